@@ -20,6 +20,10 @@ def rfc3339(time: int) -> str:
     return f"{_EPOCH + timedelta(microseconds=time // 1000):%Y-%m-%dT%H:%M:%S.%f}Z"
 
 
+def rate_json(rate: Threshold) -> dict[str, Any]:
+    return {"value": int(rate.value) if rate.value % 1 == 0 else rate.value, "unit": rate.unit}
+
+
 class Event(Protocol):
     """What outputs need of any event, about a prefix or an incident."""
 
@@ -73,13 +77,18 @@ class Hitter:
     bytes: int = 0
     residual_packets: int = 0
     estimated: bool = False
+    match: str | None = None
+    """The class of traffic that its detector counts."""
+    normal: Threshold | None = None
+    """What the prefix usually stays under, if `threshold` was learned from that."""
+    learning: bool = False
+    """Its threshold is only half learned, so nothing may act on it."""
 
     @property
     def kind(self) -> Literal["hh", "hhh"]:
         return "hh" if self.prefix.is_host else "hhh"
 
     def as_json(self) -> dict[str, Any]:
-        value = self.threshold.value
         start, end, packets, size = self.window
         return {
             "id": self.id,
@@ -90,10 +99,7 @@ class Hitter:
             "bps": round(self.bps, 3),
             "residual_pps": round(self.residual_pps, 3),
             "residual_bps": round(self.residual_bps, 3),
-            "threshold": {
-                "value": int(value) if value == int(value) else value,
-                "unit": self.threshold.unit,
-            },
+            "threshold": rate_json(self.threshold),
             "window": {
                 "start": rfc3339(start),
                 "end": rfc3339(end),
@@ -101,6 +107,9 @@ class Hitter:
                 "bytes": size,
             },
             **({"estimated": True} if self.estimated else {}),
+            **({"match": self.match} if self.match else {}),
+            **({"normal": rate_json(self.normal)} if self.normal else {}),
+            **({"learning": True} if self.learning else {}),
         }
 
 

@@ -38,3 +38,5 @@ class DetectorStatus:
     """Times so far that a heavy subtree had to wait for counters."""
     withheld: int
     """Heavy prefixes that `max_active` keeps from being reported now."""
+    learning_left: int | None = None
+    """Nanoseconds until the baseline has learned enough to be acted on. None without a baseline."""
