@@ -10,8 +10,12 @@ from pathlib import Path
 
 from hhhd.errors import HhhdError, InputError
 
-VERSION = 1
-"""Covers the text in every section, as well as the table."""
+VERSION = 2
+"""Covers the table, and the text in every section whose name has no version of its own.
+
+Version 2 adds fields and kinds of event that version 1 cannot read. So every record of version 1
+is one of version 2, and a file is migrated by renumbering it along with the first write.
+"""
 FILE_NAME = "state.sqlite3"
 
 _SCHEMA = f"""
@@ -64,6 +68,8 @@ class StateFile:
                     connection.execute("DELETE FROM records")
                 connection.executemany("DELETE FROM records WHERE section = ? AND key = ?", gone)
                 connection.executemany("REPLACE INTO records VALUES (?, ?, ?)", kept)
+                if self._version(connection) < VERSION:
+                    connection.execute(f"PRAGMA user_version = {VERSION}")
         except sqlite3.Error as error:
             self._disconnect()
             if _is_damage(error):

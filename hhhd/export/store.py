@@ -7,17 +7,30 @@ call here waits for a disk or fails with it.
 import asyncio
 import logging
 from collections import defaultdict
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
+from typing import Protocol
 
 from hhhd.export.snapshot import StoreHealth
 from hhhd.export.statefile import StateFile, WriteError
 
 RETRY_SECONDS = 2.0
 PATIENCE_SECONDS = 0.2
-"""The longest that a slow disk may hold back an event."""
+"""The longest that a slow disk or replica may hold back an event."""
 
 log = logging.getLogger(__name__)
+
+
+class Replica(Protocol):
+    """A copy of the store that is kept elsewhere."""
+
+    def changed(self, section: str, key: str, text: str | None) -> None:
+        """Called at each change, in order, and must not block. None deletes the key."""
+
+    async def flushed(self) -> None:
+        """Wait until the copy has the changes so far. A long wait is cancelled."""
 
 
 class Store:
@@ -27,6 +40,7 @@ class Store:
     """
 
     def __init__(self, directory: Path | None = None) -> None:
+        self.replica: Replica | None = None
         self._file = None if directory is None else StateFile(directory)
         self._sections: defaultdict[str, dict[str, str]] = defaultdict(dict)
         self._changes: dict[tuple[str, str], str | None] = {}
@@ -56,20 +70,41 @@ class Store:
         if self._sections[section].get(key) != text:
             self._sections[section][key] = text
             self._change(section, key, text)
+            if self.replica:
+                self.replica.changed(section, key, text)
 
     def delete(self, section: str, key: str) -> None:
         if self._sections[section].pop(key, None) is not None:
             self._change(section, key, None)
+            if self.replica:
+                self.replica.changed(section, key, None)
+
+    def records(self) -> dict[tuple[str, str], str]:
+        """A copy of everything, by section and key."""
+        return {
+            (section, key): text
+            for section, records in self._sections.items()
+            for key, text in records.items()
+        }
+
+    def replace(self, records: Mapping[tuple[str, str], str]) -> None:
+        """Hold these and nothing else. Due before any part of the daemon reads the store."""
+        for place in self.records().keys() - records.keys():
+            self.delete(*place)
+        for place, text in records.items():
+            self.put(*place, text)
 
     async def flushed(self) -> None:
         """Wait until the changes so far are committed, unless the disk is failing or slow."""
         written = self._written
-        if not written.is_set():
-            timer = asyncio.get_running_loop().call_later(PATIENCE_SECONDS, written.set)
-            try:
+        if written.is_set() and not self.replica:
+            return
+        with suppress(TimeoutError):
+            async with asyncio.timeout(PATIENCE_SECONDS):
+                if self.replica:
+                    await self.replica.flushed()
                 await written.wait()
-            finally:
-                timer.cancel()
+        written.set()
 
     def health(self) -> StoreHealth:
         path = str(self._file.path) if self._file else ""
@@ -108,7 +143,7 @@ class Store:
         rewrite = bool(self._problem)
         changes, self._changes, written = self._changes, {}, self._written
         if rewrite:
-            changes = self._everything()
+            changes = {**self.records()}
         try:
             loop = asyncio.get_running_loop()
             await loop.run_in_executor(self._thread, file.write, changes, rewrite)
@@ -129,14 +164,7 @@ class Store:
 
     def _catch_up(self, saved: dict[tuple[str, str], str | None]) -> None:
         """Queue what changed while `saved` was being written."""
-        now = self._everything()
+        now = self.records()
         for place in saved.keys() | now.keys():
             if saved.get(place) != now.get(place):
                 self._change(*place, now.get(place))
-
-    def _everything(self) -> dict[tuple[str, str], str | None]:
-        return {
-            (section, key): text
-            for section, records in self._sections.items()
-            for key, text in records.items()
-        }

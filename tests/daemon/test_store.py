@@ -5,11 +5,13 @@ import subprocess
 import sys
 import threading
 from contextlib import asynccontextmanager, closing
+from pathlib import Path
 
 import pytest
 
 from hhhd.errors import HhhdError, InputError
 from hhhd.export import store as store_module
+from hhhd.export.documents import Documents
 from hhhd.export.statefile import FILE_NAME, VERSION, StateFile
 from hhhd.export.store import Store
 from tests.support.daemon import small_disk
@@ -195,3 +197,60 @@ def test_what_was_saved_can_be_read_on_a_full_disk(tmp_path):
         save(disk.path, "a", {"key": "text"})
         disk.fill()
         assert saved(disk.path, "a") == {"key": "text"}
+
+
+def test_a_file_of_version_1_is_migrated_whole_by_its_first_write(tmp_path):
+    def read():
+        with closing(sqlite3.connect(tmp_path / FILE_NAME)) as state:
+            [[version]] = state.execute("PRAGMA user_version")
+            return version, set(state.execute("SELECT * FROM records"))
+
+    with closing(sqlite3.connect(tmp_path / FILE_NAME)) as state:
+        state.executescript(Path(__file__).with_name("state-v1.sql").read_text())
+    _, records = read()
+    assert saved(tmp_path, "alerts")
+    assert read() == (1, records)
+    save(tmp_path, "a", {"key": "text"})
+    assert read() == (VERSION, records | {("a", "key", "text")})
+
+
+def test_documents_are_upgraded_once_and_newer_ones_are_left_alone(caplog):
+    store = Store()
+    Documents(store, "rates", 1).put("old", 5)
+    Documents(store, "rates", 3).put("new", "unheard of")
+    store.put("rates@2", "damaged", "{")
+    rates = Documents(store, "rates", 2, lambda version, rate: {"pps": rate, "from": version})
+    rates.put("blob", b"\0\xff")
+    expected = {"blob": b"\0\xff", "old": {"pps": 5, "from": 1}}
+    assert rates.load() == Documents(store, "rates", 2).load() == expected
+    assert store.load("rates@3") == {"new": '"unheard of"'}
+    assert [record.message for record in caplog.records] == [
+        "the saved rates@2 damaged cannot be read, so it is dropped"
+    ]
+
+
+def test_a_replica_follows_every_change_and_can_take_the_place_of_a_store(tmp_path):
+    class StuckReplica:
+        def __init__(self, records):
+            self.records = records
+
+        def changed(self, section, key, text):
+            self.records[section, key] = text
+
+        async def flushed(self):
+            await asyncio.Event().wait()
+
+    async def take_over():
+        leader = Store()
+        leader.put("a", "before", "1")
+        leader.put("a", "gone", "2")
+        leader.replica = copy = StuckReplica(leader.records())
+        leader.put("a", "after", "3")
+        leader.delete("a", "gone")
+        await asyncio.wait_for(leader.flushed(), 30)
+        async with opened(tmp_path) as standby:
+            standby.replace({place: text for place, text in copy.records.items() if text})
+
+    save(tmp_path, "a", {"stale": "0"})
+    asyncio.run(take_over())
+    assert saved(tmp_path, "a") == {"before": "1", "after": "3"}

@@ -1,0 +1,64 @@
+"""Addresses that nothing may act on, whatever the settings say."""
+
+import socket
+import struct
+from collections.abc import Iterable, Iterator
+
+from hhhd.prefix import WIDTH, Prefix
+
+RESERVED = {
+    Prefix.parse(network): kind
+    for kind, networks in {
+        "loopback": ("127.0.0.0/8", "::1/128"),
+        "link-local": ("169.254.0.0/16", "fe80::/10"),
+        "multicast": ("224.0.0.0/4", "ff00::/8"),
+        # DHCP and duplicate address detection use these.
+        "unspecified": ("0.0.0.0/32", "::/128"),
+        "broadcast": ("255.255.255.255/32",),
+    }.items()
+    for network in networks
+}
+
+_RTM_NEWADDR, _RTM_GETADDR, _DUMP_REQUEST = 20, 22, 0x301
+_IFA_ADDRESS, _IFA_LOCAL = 1, 2
+_MESSAGE, _ATTRIBUTE = struct.Struct("=IH10x"), struct.Struct("=HH")
+_IFADDRMSG_BYTES = 8
+
+
+def overlaps(prefix: Prefix, networks: Iterable[Prefix]) -> Prefix | None:
+    """The first of the networks that covers the prefix or lies inside it."""
+    return next((each for each in networks if each.covers(prefix) or prefix.covers(each)), None)
+
+
+def reserved(prefix: Prefix) -> str | None:
+    """The kind of reserved addresses that the prefix touches, such as "loopback"."""
+    network = overlaps(prefix, RESERVED)
+    return RESERVED[network] if network else None
+
+
+def own_addresses() -> frozenset[Prefix]:
+    """Those on this host's interfaces now, from rtnetlink. Raises OSError."""
+    addresses = set()
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as kernel:
+        size = _MESSAGE.size + _IFADDRMSG_BYTES
+        kernel.send(struct.pack("=IHH", size, _RTM_GETADDR, _DUMP_REQUEST).ljust(size, b"\0"))
+        while True:
+            for kind, body in _split(kernel.recv(65_536), _MESSAGE):
+                if kind != _RTM_NEWADDR:
+                    if code := struct.unpack_from("=i", body)[0]:
+                        raise OSError(-code, "the kernel would not list this host's addresses")
+                    return frozenset(addresses)
+                attributes = dict(_split(body[_IFADDRMSG_BYTES:], _ATTRIBUTE))
+                # On a point-to-point link IFA_ADDRESS is the peer's.
+                packed = attributes.get(_IFA_LOCAL) or attributes.get(_IFA_ADDRESS, b"")
+                if version := {socket.AF_INET.value: 4, socket.AF_INET6.value: 6}.get(body[0]):
+                    addresses.add(Prefix(version, int.from_bytes(packed), WIDTH[version]))
+
+
+def _split(data: bytes, header: struct.Struct) -> Iterator[tuple[int, bytes]]:
+    """The type and the body of each netlink message or attribute."""
+    offset = 0
+    while offset < len(data):
+        length, kind = header.unpack_from(data, offset)
+        yield kind, data[offset + header.size : offset + length]
+        offset += (length + 3) & ~3
