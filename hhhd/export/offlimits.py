@@ -38,7 +38,7 @@ def reserved(prefix: Prefix) -> str | None:
 
 def own_addresses() -> frozenset[Prefix]:
     """Those on this host's interfaces now, from rtnetlink. Raises OSError."""
-    addresses = set()
+    addresses: set[Prefix] = set()
     with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as kernel:
         size = _MESSAGE.size + _IFADDRMSG_BYTES
         kernel.send(struct.pack("=IHH", size, _RTM_GETADDR, _DUMP_REQUEST).ljust(size, b"\0"))
