@@ -14,6 +14,7 @@ from hhhd.export.outputs import Outputs
 from hhhd.export.snapshot import ReloadStatus, Snapshot, SourceRow
 from hhhd.export.store import Store
 from hhhd.ingest.source import SourceHealth
+from hhhd.names import NO_NAMES
 
 _FRESH = SECOND // 10
 """Readers share a snapshot for this long, which bounds what they can cost detection."""
@@ -28,6 +29,7 @@ class Monitor:
         unwritten_lines: Callable[[], int],
     ) -> None:
         self.instance = ""
+        self.names = NO_NAMES
         self.tally = Tally()
         self.reload = ReloadStatus(time.time_ns())
         self._started_at = self.reload.loaded_at
@@ -78,6 +80,7 @@ class Monitor:
             unwritten_lines=self._unwritten_lines(),
             reload=self.reload,
             store=self._store.health(),
+            names=self.names,
         )
 
     def _sources(self) -> list[SourceHealth]:

@@ -12,6 +12,7 @@ from hhhd.detect.events import SCHEMA, rfc3339
 from hhhd.detect.incidents.events import Incident
 from hhhd.detect.status import DetectorStatus
 from hhhd.export.health import OutputHealth
+from hhhd.names import NO_NAMES, Names
 
 DELAY_BOUNDS = (0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0)
 """The upper ends, in seconds, of the buckets of `Delays`."""
@@ -117,6 +118,7 @@ class Snapshot:
     """Lost because nothing was reading standard output or standard error."""
     reload: ReloadStatus = ReloadStatus()
     store: StoreHealth = StoreHealth()
+    names: Names = NO_NAMES
     version: str = __version__
 
     def as_json(self) -> dict[str, Any]:
