@@ -2,13 +2,14 @@
 
 PYTHON ?= python3
 BIN := .venv/bin
-NATIVE := $(wildcard hhhd/native/*.c hhhd/native/*.h)
+NATIVE := $(shell find hhhd -name '*.[ch]')
 
 BUILD_PACKAGES := gcc libc6-dev linux-libc-dev python3-dev python3-venv
 FUZZ_PACKAGES := clang libclang-rt-dev llvm
-TEST_PACKAGES := $(BUILD_PACKAGES) $(FUZZ_PACKAGES) bzip2 chromium clang-14 fonts-dejavu-core git \
-	iproute2 libpcap0.8 lz4 mosquitto mosquitto-clients nfdump nftables openssl pmacct prometheus \
-	softflowd systemd tcpdump tshark util-linux xz-utils zstd
+TEST_PACKAGES := $(BUILD_PACKAGES) $(FUZZ_PACKAGES) bird2 bzip2 chromium clang-14 fonts-dejavu-core \
+	git gobgpd iproute2 libpcap0.8 lz4 mosquitto mosquitto-clients nats-server nfdump nftables \
+	openssl pmacct prometheus prometheus-alertmanager softflowd systemd tcpdump tshark util-linux \
+	xz-utils zstd
 BENCH_PACKAGES := $(TEST_PACKAGES) fastnetmon
 
 # Tests and benchmarks start Python hundreds of times, and must not compile anew each time.
@@ -49,7 +50,8 @@ bpf: .venv/developing
 	$(BIN)/python -m tests.support.bpf_object
 
 clean:
-	rm -rf .venv build dist *.egg-info hhhd/native/*.so
+	rm -rf .venv build dist *.egg-info
+	find hhhd -name '*.so' -delete
 
 $(BIN)/pip:
 	@.ci/apt-install --optional $(BUILD_PACKAGES)
