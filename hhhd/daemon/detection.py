@@ -91,8 +91,10 @@ class Detection:
             save_templates(pipeline.source, self._store)
 
     def close(self) -> None:
+        """Drop the sources and the detectors, with no event. It can be configured again."""
         for pipeline in self.pipelines.values():
             self._close(pipeline.source)
+        self.pipelines, self._recipes, self.sides = {}, {}, {}
 
     def _detectors(self, kind: Input, plan: Plan) -> list[Detector]:
         running = self.pipelines[kind].engine.detectors if kind in self.pipelines else ()

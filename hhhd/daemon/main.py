@@ -105,7 +105,7 @@ class _Process:
         monitor = self._service.monitor
         before = monitor.reload
         try:
-            self._service.reconfigure(await asyncio.to_thread(self._load))
+            await self._service.reconfigure(await asyncio.to_thread(self._load))
         except SourceLostError:
             raise
         except (HhhdError, OSError) as error:
@@ -120,7 +120,9 @@ class _Process:
         return self._watching()
 
     def _watching(self) -> str:
-        snapshot = self._service.monitor.snapshot()
+        if not self._service.leading:
+            return "standing by"
+        snapshot = self._service.snapshot()
         sources = ", ".join(f"{source.name} ({source.method})" for source in snapshot.sources)
         detectors = ", ".join(detector.settings.name for detector in snapshot.detectors)
         return f"watching {sources} with {detectors}"

@@ -1,7 +1,7 @@
 """From a config to its inputs: which detectors read which source."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -51,10 +51,13 @@ def plan_inputs(config: Config) -> dict[Input, Plan]:
     for kind, plan in plans.items():
         if not plan.detectors:
             raise InputError(f"no detector reads the {kind}: change a detector's `input`")
+    return plans
+
+
+def warn_of_idle_detectors(config: Config, plans: Container[Input]) -> None:
     for name, kind in config.inputs.items():
         if kind not in plans:
             log.warning("the detector %s is idle, since there is no source of %s", name, kind)
-    return plans
 
 
 def _packets(config: Config) -> Plan:

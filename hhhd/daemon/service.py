@@ -11,8 +11,10 @@ from hhhd.daemon.detection import Detection
 from hhhd.daemon.http import Listener
 from hhhd.daemon.ledger import Ledger
 from hhhd.daemon.monitor import Monitor
+from hhhd.daemon.part import Part
+from hhhd.daemon.parts import wanted_parts
 from hhhd.daemon.pipeline import Pipeline
-from hhhd.daemon.plans import plan_inputs
+from hhhd.daemon.plans import plan_inputs, warn_of_idle_detectors
 from hhhd.daemon.printer import Printer
 from hhhd.daemon.tasks import Tasks
 from hhhd.detect.events import Event
@@ -21,6 +23,7 @@ from hhhd.export.archive import SampleArchive
 from hhhd.export.checks import check_outputs
 from hhhd.export.metrics import render
 from hhhd.export.outputs import Outputs
+from hhhd.export.snapshot import Snapshot
 from hhhd.export.store import Store
 from hhhd.export.web.page import Page
 
@@ -30,6 +33,8 @@ _FIXED_AT_START = ("listen", "state_dir")
 
 
 class Service:
+    """The `Daemon` that parts are given."""
+
     def __init__(
         self,
         config: Config,
@@ -38,53 +43,105 @@ class Service:
         unlogged: Callable[[], int],
     ) -> None:
         self.config = config
-        self._tasks = tasks
-        self._store = store = Store(config.state_dir)
+        self.tasks = tasks
+        self.store = store = Store(config.state_dir)
+        self.detection = Detection(store)
+        self.leading = False
         self._ledger = Ledger(store)
         self._printer = printer = Printer(store, describe)
         self._outputs = Outputs(config.outputs, store)
-        self._detection = Detection(store)
         self.monitor = monitor = Monitor(
-            self._detection, self._outputs, store, lambda: printer.unwritten + unlogged()
+            self.detection, self._outputs, store, lambda: printer.unwritten + unlogged()
         )
-        self._page = Page(monitor.snapshot, monitor.traffic, store, config.history)
+        self._page = Page(self.snapshot, monitor.traffic, store, config.history)
         self.listener = Listener(self._prepare_metrics, monitor.why_unhealthy, monitor.why_unready)
         self._archive: SampleArchive | None = None
+        self._parts: list[Part] = []
         self._running: dict[Pipeline, asyncio.Task[None]] = {}
 
     async def start(self, until_exit: AsyncExitStack) -> None:
         """Whatever can be refused is tried before anything is said or saved."""
-        plan_inputs(self.config)
-        self._store.open()
-        until_exit.push_async_callback(self._store.close)
-        self.listener.bind(*self.config.listen)
+        config = self.config
+        self._parts = self._checked_parts(config)
+        self.store.open()
+        until_exit.push_async_callback(self.store.close)
+        self.listener.bind(*config.listen)
         until_exit.push_async_callback(self.listener.stop)
-        self._page.mount(self.listener.app, self.config.listen[0])
-        until_exit.callback(self._close_inputs)
-        self._apply(self.config)
-
-        alerts = self._ledger.load()
-        self._printer.start()
-        self._outputs.start(list(self._detection.sides), [alert.latest for alert in alerts])
-        until_exit.push_async_callback(self._sign_off)
-        self._announce(self._detection.restore(alerts))
-        self._run_pipelines()
-        self._tasks.spawn(self._save_now_and_then())
+        self._page.mount(self.listener.app, config.listen[0])
+        until_exit.push_async_callback(self._stop)
+        for part in self._parts:
+            part.open(config)
+        self._adopt(config)
+        if not any(part.elects for part in self._parts):
+            self.lead()
+        self.tasks.spawn(self._save_now_and_then())
         await self.listener.start()
 
-    def reconfigure(self, config: Config) -> None:
+    def lead(self) -> None:
+        self._configure_detection(self.config)
+        self.leading = True
+        self._printer.start()
+        alerts = self._ledger.load()
+        latest = [alert.latest for alert in alerts]
+        self._outputs.start(list(self.detection.sides), latest)
+        for part in self._parts:
+            part.lead(latest)
+        self.announce(self.detection.restore(alerts))
+        self._run_pipelines()
+
+    async def step_down(self) -> None:
+        was_leading, self.leading = self.leading, False
+        self.detection.close()
+        self._close_archive()
+        self._run_pipelines()
+        self.monitor.outdate()
+        if was_leading:
+            await asyncio.gather(self._outputs.stop(), *(part.step_down() for part in self._parts))
+
+    async def reconfigure(self, config: Config) -> None:
         """After an `HhhdError` the old settings are still running."""
         for key in _FIXED_AT_START:
             if getattr(config, key) != getattr(self.config, key):
                 raise InputError(f"`{key}` cannot change in a reload: restart hhhd")
-        events = self._apply(config)
-        self._announce(events)
-        self._run_pipelines()
-        self._outputs.reconfigure(config.outputs, list(self._detection.sides))
+        newcomers = self._checked_parts(config)
+        self._save()
+        async with AsyncExitStack() as undo:
+            for part in newcomers:
+                undo.push_async_callback(part.close)
+                part.open(config)
+            events = self._configure_detection(config) if self.leading else []
+            undo.pop_all()
+        self._parts += newcomers
+        self._adopt(config)
+        if self.leading:
+            for part in newcomers:
+                part.lead([alert.latest for alert in self._ledger.load()])
+            self.announce(events)
+            self._run_pipelines()
+            self._outputs.reconfigure(config.outputs, list(self.detection.sides))
 
-    def _apply(self, config: Config) -> list[Event]:
-        plans = plan_inputs(config)
+    def announce(self, events: list[Event]) -> None:
+        """For events that no interval gave rise to."""
+        self._page.history.record(events)
+        self._publish(events)
+
+    def snapshot(self) -> Snapshot:
+        snapshot = self.monitor.snapshot()
+        for part in self._parts:
+            snapshot = part.amend(snapshot)
+        return snapshot
+
+    def _checked_parts(self, config: Config) -> list[Part]:
+        """Raise for all that is wrong with a config, and give the parts that it adds."""
+        warn_of_idle_detectors(config, plan_inputs(config))
         check_outputs(config.outputs)
+        present = {type(part) for part in self._parts}
+        newcomers = [kind(self) for kind in wanted_parts(config) if kind not in present]
+        for part in self._parts + newcomers:
+            part.check(config)
+        return newcomers
+
+    def _configure_detection(self, config: Config) -> list[Event]:
         archive = self._archive
         with ExitStack() as undo:
             if archive is None or config.archive != self.config.archive:
@@ -92,60 +149,71 @@ class Service:
                 if archive:
                     archive.open()
                     undo.callback(archive.close)
-            events = self._detection.configure(plans, config)
+            events = self.detection.configure(plan_inputs(config), config)
             undo.pop_all()
-        if self._archive and self._archive is not archive:
-            self._archive.close()
-        self.config, self._archive = config, archive
-        for pipeline in self._detection.pipelines.values():
+        if self._archive is not archive:
+            self._close_archive()
+            self._archive = archive
+        for pipeline in self.detection.pipelines.values():
             pipeline.engine.keep = archive.save if archive else None
-        self._page.history.settings = config.history
-        self.monitor.instance = config.instance
-        self.monitor.tally.follow(self._detection.sides)
+        self.monitor.tally.follow(self.detection.sides)
         return events
 
+    def _adopt(self, config: Config) -> None:
+        self.config = config
+        self._page.history.settings = config.history
+        self.monitor.instance = config.instance
+        for part in self._parts:
+            part.configure(config)
+
     def _run_pipelines(self) -> None:
-        wanted = self._detection.pipelines.values()
+        wanted = self.detection.pipelines.values()
         for pipeline in self._running.keys() - wanted:
             self._running.pop(pipeline).cancel()
         for pipeline in wanted:
             if pipeline not in self._running:
-                self._running[pipeline] = self._tasks.spawn(pipeline.run(self._observe))
+                self._running[pipeline] = self.tasks.spawn(pipeline.run(self._observe))
 
     def _observe(self, interval: Interval, detectors: Sequence[str], events: list[Event]) -> None:
         self._page.observe(interval, detectors, events)
         if events:
             self._publish(events)
 
-    def _announce(self, events: list[Event]) -> None:
-        """For events that no interval gave rise to."""
-        self._page.history.record(events)
-        self._publish(events)
-
     def _publish(self, events: list[Event]) -> None:
         # With no `await` here, the alert and every output's copy of it are saved as one.
-        self._ledger.record(events, self._detection.sides)
+        self._ledger.record(events, self.detection.sides)
         self._outputs.publish(events)
         self._printer.publish(events)
         self.monitor.tally.count(events)
         self.monitor.outdate()
+        for part in self._parts:
+            part.observe(events)
 
     def _prepare_metrics(self) -> Callable[[], bytes]:
-        return partial(render, self.monitor.snapshot(), self.config.outputs.max_series)
+        return partial(render, self.snapshot(), self.config.outputs.max_series)
 
     async def _save_now_and_then(self) -> None:
         while True:
             await asyncio.sleep(_SAVE_SECONDS)
-            self._detection.save()
+            self._save()
 
-    async def _sign_off(self) -> None:
-        await self._tasks.cancel()
-        # With state saved, the next start confirms or clears each alert, and none flaps.
-        if not (self._store.durable and self._store.health().ok):
-            self._announce(self._detection.clear_all("stopped"))
-        await asyncio.gather(self._outputs.stop(), self._printer.stop(_PRINT_SECONDS))
+    def _save(self) -> None:
+        if self.leading:
+            self.detection.save()
+            for part in self._parts:
+                part.save()
 
-    def _close_inputs(self) -> None:
-        self._detection.close()
+    async def _stop(self) -> None:
+        await self.tasks.cancel()
+        self._save()
+        # With state saved, the next leader confirms or clears each alert, and none flaps.
+        is_remembered = self.store.durable and self.store.health().ok
+        if self.leading and not (is_remembered or any(part.elects for part in self._parts)):
+            self.announce(self.detection.clear_all("stopped"))
+        await asyncio.gather(self.step_down(), self._printer.stop(_PRINT_SECONDS))
+        await asyncio.gather(*(part.close() for part in self._parts))
+
+    def _close_archive(self) -> None:
         if self._archive:
             self._archive.close()
+            self._archive = None

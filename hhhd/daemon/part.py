@@ -1,0 +1,70 @@
+"""How an optional capability joins the daemon.
+
+A daemon detects and acts only while it leads. Alone, it leads from its start to its stop. All that
+one term of leading leaves to the next is in the store, so a takeover is the same as a restart.
+"""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from hhhd.config.model import Config
+from hhhd.daemon.detection import Detection
+from hhhd.daemon.tasks import Tasks
+from hhhd.detect.events import Event
+from hhhd.export.snapshot import Snapshot
+from hhhd.export.store import Store
+
+
+class Daemon(Protocol):
+    """What a part may use."""
+
+    store: Store
+    tasks: Tasks
+    detection: Detection
+    leading: bool
+
+    def announce(self, events: list[Event]) -> None:
+        """Save events, and send them to the history, the outputs and every part."""
+
+    def lead(self) -> None:
+        """Open the sources, and go on from what the store holds."""
+
+    async def step_down(self) -> None:
+        """Fall silent at once, and leave the open alerts to the next leader."""
+
+
+class Part:
+    """Made when a config first asks for it, and kept to the end. Calls come in this order."""
+
+    elects = False
+    """Whether the daemon stands by until this part tells it to lead."""
+
+    def __init__(self, daemon: Daemon) -> None:
+        self.daemon = daemon
+
+    def check(self, config: Config) -> None:
+        """Refuse a config with an `HhhdError`, before anything has changed."""
+
+    def open(self, config: Config) -> None:
+        """Once. Take sockets and spawn tasks, or raise an `HhhdError`."""
+
+    def configure(self, config: Config) -> None:
+        """At the start and at each reload, which may have dropped its section. It cannot fail."""
+
+    def lead(self, alerts: Sequence[Event]) -> None:
+        """Begin to act. The detectors exist; `alerts` has the latest event of all that is open."""
+
+    def observe(self, events: Sequence[Event]) -> None:
+        """Every event, once it is published. Detection waits for this call."""
+
+    def amend(self, snapshot: Snapshot) -> Snapshot:
+        return snapshot
+
+    def save(self) -> None:
+        """While leading: every few seconds, before a reload and before a stop."""
+
+    async def step_down(self) -> None:
+        """Stop acting, within half a second, and leave the store as it is."""
+
+    async def close(self) -> None:
+        """Give up what `open` took, if it got that far. The store is still open."""
