@@ -80,6 +80,11 @@ def question_options(
 
 detector_options = together(
     click.option(
+        "--baseline/--no-baseline",
+        default=None,
+        help="Report only what is also far above its own normal. --threshold is then the floor.",
+    ),
+    click.option(
         "--interval",
         **parsed("DURATION", values.interval),
         help="The length of one sample, such as 50ms.  [default: chosen for the input]",

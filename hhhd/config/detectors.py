@@ -11,6 +11,7 @@ from hhhd.config import values
 from hhhd.config.kinds import (
     NETWORK,
     SHORTEST_PREFIXES,
+    SWITCH,
     Entry,
     ListOf,
     Scalar,
@@ -23,6 +24,7 @@ from hhhd.config.model import Input
 from hhhd.config.reach import unreachable_rules
 from hhhd.counting import SECOND
 from hhhd.detect.settings import (
+    BaselineSettings,
     BettingSettings,
     DetectorSettings,
     HeavyTailedSettings,
@@ -37,6 +39,7 @@ MAX_RULES = 10_000
 MAX_NETWORK_BITS = 1_000_000
 """The lengths of all the networks of all detectors, added up: each bit may be a node of a trie."""
 MAX_ACTIVE = 65_536
+MAX_LEARNED_PREFIXES = 262_144
 
 _LENGTHS_KEY = {4: "lengths", 6: "lengths6"}
 _THRESHOLD = Scalar(values.threshold, lambda rate: units.format_rate(rate.value, rate.unit))
@@ -59,6 +62,32 @@ def _order(text: str) -> float:
     return order
 
 
+def _factor(text: str) -> float:
+    if not 1 < (factor := units.parse_number(text)) <= 1000:
+        raise ValueError(f"must be above 1 and at most 1000, not {text}")
+    return factor
+
+
+class _SwitchOrSection(Section):
+    """`true` stands for the section with all its defaults."""
+
+    def read(self, entry: Entry, **given: Any) -> Any:
+        if isinstance(entry.node.value, dict):
+            return super().read(entry, **given)
+        return self.build(**given) if SWITCH.read(entry) else None
+
+
+_BASELINE = _SwitchOrSection(
+    BaselineSettings,
+    {
+        "factor": Scalar(_factor),
+        "learn": duration(SECOND),
+        "memory": duration(SECOND),
+        "accept": duration(SECOND),
+        "ceiling": _THRESHOLD,
+        "prefixes": count(1, MAX_LEARNED_PREFIXES),
+    },
+)
 _LENGTHS = {
     key: ListOf(Scalar(partial(_length_range, version), _show_range), WIDTH[version] + 1)
     for version, key in _LENGTHS_KEY.items()
@@ -81,6 +110,7 @@ _DETECTOR = Section(
         "input": choice(*get_args(Input)),
         "threshold": _THRESHOLD,
         "rules": ListOf(_RULE, MAX_RULES),
+        "baseline": _BASELINE,
         "mode": choice("hhh", "hh"),
         **SHORTEST_PREFIXES,
         **_LENGTHS,
@@ -138,6 +168,10 @@ def _detector(
     test = {key: given.pop(key) for key in ("test", "order", *_TEST_RATES) if key in given}
     settings = DetectorSettings(name, **given)
     _check_reportable(settings, keys)
+    if settings.baseline and settings.baseline.ceiling:
+        _check_ceiling(
+            settings.baseline.ceiling, keys["baseline"].at("ceiling"), settings.threshold
+        )
     settings = replace(settings, test=_local_test(test, keys, settings.threshold))
     return _with_rules(settings, rules, keys["rules"]) if rules else settings, kind
 
@@ -152,6 +186,11 @@ def _check_reportable(settings: DetectorSettings, keys: dict[str, Entry]) -> Non
             raise keys[key].error(f"a /{first} would never be reported, since {cause}")
     if both := set(settings.watch) & set(settings.ignore):
         raise keys["ignore"].error(f"{min(both)} is both watched and ignored")
+
+
+def _check_ceiling(ceiling: Threshold, entry: Entry, floor: Threshold) -> None:
+    if _value_in_unit(ceiling, entry, floor) <= floor.value:
+        raise entry.error(f"must be above the detector's threshold ({_THRESHOLD.show(floor)})")
 
 
 def _value_in_unit(rate: Threshold, entry: Entry, threshold: Threshold) -> float:

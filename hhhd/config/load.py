@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from hhhd.config.model import Config, Flags
-from hhhd.detect.settings import BettingSettings, DetectorSettings
+from hhhd.detect.settings import BaselineSettings, BettingSettings, DetectorSettings, Threshold
 from hhhd.errors import InputError
 from hhhd.export.settings import MqttSettings
 
@@ -48,16 +48,28 @@ def _detectors(config: Config, flags: Flags) -> tuple[DetectorSettings, ...]:
     chosen = [detector for detector in config.detectors if flags.by in (None, detector.by)]
     if not chosen:
         raise InputError(f"--by {flags.by}: no detector in the config counts by {flags.by}")
-    for detector in chosen:
-        unit = detector.threshold.unit
-        is_tied_to_unit = detector.rules or detector.test != BettingSettings()
-        if flags.threshold and flags.threshold.unit != unit and is_tied_to_unit:
-            raise InputError(
-                f"--threshold is in {flags.threshold.unit}, but the rules or the test "
-                f"of the detector {detector.name!r} are in {unit}"
-            )
+    return tuple(_detector(detector, flags) for detector in chosen)
+
+
+def _detector(detector: DetectorSettings, flags: Flags) -> DetectorSettings:
+    if flags.baseline is not None:
+        baseline = (detector.baseline or BaselineSettings()) if flags.baseline else None
+        detector = replace(detector, baseline=baseline)
+    if flags.threshold:
+        _check_threshold(detector, flags.threshold)
     names = ("threshold", "mode", "min_prefix", "min_prefix6", "counters", "epsilon")
-    return tuple(_with_given(detector, flags, *names) for detector in chosen)
+    return _with_given(detector, flags, *names)
+
+
+def _check_threshold(detector: DetectorSettings, threshold: Threshold) -> None:
+    unit, ceiling = detector.threshold.unit, detector.baseline and detector.baseline.ceiling
+    if threshold.unit != unit and (detector.rules or ceiling or detector.test != BettingSettings()):
+        raise InputError(
+            f"--threshold is in {threshold.unit}, but the rules, the ceiling or the test "
+            f"of the detector {detector.name!r} are in {unit}"
+        )
+    if ceiling and threshold.value >= ceiling.value:
+        raise InputError(f"--threshold must be under the ceiling of the detector {detector.name!r}")
 
 
 def _mqtt(config: Config, flags: Flags) -> MqttSettings | None:

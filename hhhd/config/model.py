@@ -59,6 +59,7 @@ class Flags:
     mode: Literal["hhh", "hh"] | None = None
     min_prefix: int | None = None
     min_prefix6: int | None = None
+    baseline: bool | None = None
     counters: int | None = None
     epsilon: float | None = None
     interval: int | None = None

@@ -10,6 +10,8 @@ from hhhd.prefix import Prefix
 MIN_COUNTERS = 16
 MAX_COUNTERS = 262_144
 DEFAULT_INTERVAL = SECOND // 40
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
 
 Unit = Literal["pps", "bps", "share"]
 
@@ -55,11 +57,29 @@ class HeavyTailedSettings:
 
 
 @dataclass(frozen=True, slots=True)
+class BaselineSettings:
+    """A threshold for each prefix, learned from its past. The detector's own is the floor."""
+
+    factor: float = 2.0
+    """The threshold over the normal rate; above 1."""
+    learn: int = HOUR
+    """How long it watches before it trusts what it has learned."""
+    memory: int = 7 * DAY
+    accept: int = DAY
+    """Growth that lasts this long is normal."""
+    ceiling: Threshold | None = None
+    """Above this a prefix is reported, whatever its past. In the detector's unit."""
+    prefixes: int = 8192
+    """The most that have a normal of their own."""
+
+
+@dataclass(frozen=True, slots=True)
 class DetectorSettings:
     name: str
     by: Side
     threshold: Threshold = Threshold(0.05, "share")
     rules: tuple[Rule, ...] = ()
+    baseline: BaselineSettings | None = None
     mode: Literal["hhh", "hh"] = "hhh"
     min_prefix: int = 0
     min_prefix6: int = 0

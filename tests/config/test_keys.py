@@ -10,6 +10,7 @@ from hhhd.config.load import load
 from hhhd.config.model import Config, Flags
 from hhhd.counting import SECOND
 from hhhd.detect.settings import (
+    BaselineSettings,
     DetectorSettings,
     HeavyTailedSettings,
     Rule,
@@ -64,6 +65,18 @@ def test_a_detector_with_every_key(read):
     assert read(schema.effective_settings(config)) == config
 
 
+def test_a_baseline_is_a_switch_or_a_section(read):
+    def baseline(text, **flags):
+        return read(detector(f"baseline: {text}"), **flags).detectors[0].baseline
+
+    assert baseline("true") == baseline("false", baseline=True) == BaselineSettings()
+    assert baseline("false") is baseline("true", baseline=False) is None
+    own = BaselineSettings(factor=3, learn=60 * SECOND, ceiling=Threshold(1e6, "pps"))
+    assert baseline("{factor: 3, learn: 1min, ceiling: 1Mpps}", baseline=True) == own
+    config = read(detector("baseline: {ceiling: 1Mpps}"))
+    assert read(schema.effective_settings(config)) == config
+
+
 def test_a_share_has_its_deviation_in_percent(read):
     config = read("detectors: {d: {by: src, test: sub_gaussian, deviation: 1%}}")
     assert config.detectors[0].test == SubGaussianSettings(0.01)
@@ -98,6 +111,9 @@ def test_a_share_has_its_deviation_in_percent(read):
         ("detectors: {d: {by: src, threshold: 0%}}", "must be above zero"),
         ("detectors: {d: {by: src, threshold: 100%}}", "nothing can be above"),
         (detector("hold: 10"), "hold: expected a duration"),
+        (detector("baseline: {factor: 1}"), "factor: must be above 1"),
+        (detector("baseline: {ceiling: 10kpps}"), "ceiling: must be above the detector's"),
+        (detector("baseline: {ceiling: 1Gbps}"), "ceiling: must be in the unit"),
         (detector("lengths: 48"), "must be from 0 to 32"),
         (detector("lengths: 24-16"), "shorter length first"),
         (detector("lengths: 24, mode: hh"), "a /24 would never be reported"),
@@ -213,6 +229,8 @@ def test_flags_override_the_file(read):
 def test_flags_that_do_not_fit_the_file(refusal):
     content = detector("rules: {lengths: 8, threshold: 1pps}")
     assert "are in pps" in refusal(content, threshold=Threshold(0.1, "share"))
+    capped = detector("baseline: {ceiling: 1Mpps}")
+    assert "under the ceiling" in refusal(capped, threshold=Threshold(1e6, "pps"))
     assert "no detector" in refusal(content, by="src")
     assert "give one of them" in refusal(content, play=Path("a"), interface=("lo",))
 
