@@ -1,4 +1,4 @@
-"""Builds one extension for each hhhd/native/_NAME.c. Everything else is in pyproject.toml.
+"""Builds one extension for each _NAME.c under hhhd/native. Everything else is in pyproject.toml.
 
 To rebuild in a checkout:  python setup.py -q build_ext --inplace [--only _NAME]
 """
@@ -61,14 +61,15 @@ class BuildNative(build_ext):
 setup(
     ext_modules=[
         Extension(
-            f"hhhd.native.{source.stem}",
+            ".".join(source.with_suffix("").parts),
             sources=[str(source)],
-            depends=sorted(map(str, NATIVE.glob("*.h"))),
+            depends=sorted(map(str, NATIVE.rglob("*.h"))),
+            include_dirs=[str(NATIVE)],
             define_macros=[("Py_LIMITED_API", "0x030B0000")],
             extra_compile_args=["-std=gnu11", "-O3", "-Wall", "-Wextra", "-Wno-unused-parameter"],
             py_limited_api=True,
         )
-        for source in sorted(NATIVE.glob("_*.c"))
+        for source in sorted(NATIVE.rglob("_*.c"))
     ],
     cmdclass={"build_ext": BuildNative},
     options={"bdist_wheel": {"py_limited_api": "cp311"}},

@@ -64,7 +64,7 @@ def coverage(target: str, work: Path) -> dict[str, tuple[int, int]]:
     return {
         Path(file["filename"]).name: (lines["covered"], lines["count"])
         for file in json.loads(report.stdout)["data"][0]["files"]
-        if Path(file["filename"]).parent == NATIVE
+        if Path(file["filename"]).is_relative_to(NATIVE)
         and (lines := file["summary"]["lines"])["covered"]
     }
 

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
 
+    from hhhd.match import Match
+
 SECOND = 1_000_000_000
 PACKETS, BYTES = 0, 1
 MAX_BLOCK_BITS = 8
@@ -33,6 +35,8 @@ class Scope(NamedTuple):
     by: Side
     watch: tuple[Prefix, ...] = ()
     ignore: tuple[Prefix, ...] = ()
+    match: Match | None = None
+    """The class of traffic. None is all of it."""
 
 
 class Block(NamedTuple):
@@ -108,8 +112,11 @@ class SampleRequest(NamedTuple):
     key: str
     detector: int
     """Position among the source's scopes."""
-    prefix: Prefix
+    prefix: Prefix | None
+    """None is anywhere in the detector's scope."""
     limit: int
+    any_class: bool = False
+    """Take packets whatever the scope's `match`. Its `watch` and `ignore` still apply."""
 
 
 class SampledPacket(NamedTuple):

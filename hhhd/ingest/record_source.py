@@ -33,7 +33,7 @@ class RecordSource:
         """Count a batch and, if it has headers, sample it."""
         for tally in self._tallies:
             tally.add(batch.records)
-        for key, detector, prefix, limit in self._requests:
+        for key, detector, prefix, limit, _ in self._requests:
             if batch.headers.size and (wanted := limit - self._sampled[key]) > 0:
                 rows = self._tallies[detector].select(batch.records, prefix, wanted)
                 self._sampled[key] += len(rows)

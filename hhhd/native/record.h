@@ -2,7 +2,7 @@
 #ifndef HHHD_RECORD_H
 #define HHHD_RECORD_H
 
-#include <stdint.h>
+#include "fields.h"
 
 #define NO_TIME INT64_MIN /* the stamp of a packet that was captured without one */
 #define HEADER_BYTES 128  /* how much of a packet is kept for sampling */
@@ -16,10 +16,11 @@ struct record {
     uint8_t version;  /* 4 or 6 */
     uint8_t captured; /* how many bytes of its header were kept beside it */
     uint8_t synthetic; /* that header was rebuilt from a flow record */
-    uint8_t unused[5];
+    uint8_t unused;
+    struct packet_fields fields;
 };
 
-_Static_assert(sizeof(struct record) == 64, "a record is one cache line");
+_Static_assert(sizeof(struct record) == 72, "as records.py has it");
 
 /* The target may lie past an array, which is harmless to the processor but not to a C pointer. */
 #define PREFETCH(from, distance) __builtin_prefetch((const void *)((uintptr_t)(from) + (distance)))

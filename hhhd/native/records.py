@@ -20,7 +20,8 @@ RECORD = np.dtype(
         ("version", np.uint8),
         ("captured", np.uint8),
         ("synthetic", np.uint8),
-        ("unused", np.uint8, 5),
+        ("unused", np.uint8),
+        ("fields", np.uint8, 12),
     ]
 )
 """`struct record` in record.h."""

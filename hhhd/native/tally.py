@@ -7,7 +7,7 @@ from hhhd.counting import Counts, Placement, Scope
 from hhhd.native._tally import Counters
 from hhhd.native.records import Records
 from hhhd.native.scopes import Table, scope_table
-from hhhd.prefix import Prefix
+from hhhd.prefix import ROOTS, Prefix
 
 
 class Tally:
@@ -35,9 +35,11 @@ class Tally:
         cells = np.empty((2, self.placement.size), np.uint64)
         return Counts(self.placement, cells, *self._counters.take(cells))
 
-    def select(self, records: Records, prefix: Prefix, limit: int) -> list[int]:
+    def select(self, records: Records, prefix: Prefix | None, limit: int) -> list[int]:
         """The positions of the first `limit` records that are counted under `prefix`."""
-        return self._counters.select(records, *prefix, limit)
+        prefixes = [prefix] if prefix else ROOTS
+        rows = [row for each in prefixes for row in self._counters.select(records, *each, limit)]
+        return sorted(rows)[:limit]
 
     def table(self) -> Table:
         """The placement's table, for counting elsewhere.

@@ -10,6 +10,7 @@
 
 enum protocol {
     PROTOCOL_HOP_BY_HOP = 0,
+    PROTOCOL_ICMP = 1,
     PROTOCOL_IPV4 = 4,
     PROTOCOL_TCP = 6,
     PROTOCOL_UDP = 17,
@@ -18,6 +19,7 @@ enum protocol {
     PROTOCOL_FRAGMENT = 44,
     PROTOCOL_GRE = 47,
     PROTOCOL_AUTHENTICATION = 51,
+    PROTOCOL_ICMPV6 = 58,
     PROTOCOL_NONE = 59,
     PROTOCOL_DESTINATION = 60,
     PROTOCOL_MPLS = 137,
@@ -32,32 +34,56 @@ struct transport {
 #define NO_TRANSPORT ((struct transport){PROTOCOL_NONE, 0})
 #define NO_TUNNEL ((struct cursor){LAYER_OTHER, 0})
 
-INLINE struct transport find_transport(const struct frame *frame, const struct ip_header *ip)
+enum fragment { UNFRAGMENTED, FIRST_FRAGMENT, LATER_FRAGMENT };
+
+struct payload {
+    uint32_t offset;
+    uint8_t protocol, fragment;
+    bool is_found; /* false if extension headers are cut, too many, or in another fragment */
+};
+
+INLINE bool is_extension(uint32_t kind)
+{
+    return kind == PROTOCOL_HOP_BY_HOP || kind == PROTOCOL_ROUTING || kind == PROTOCOL_FRAGMENT ||
+           kind == PROTOCOL_AUTHENTICATION || kind == PROTOCOL_DESTINATION;
+}
+
+INLINE uint8_t fragment_kind(uint32_t offset, bool more)
+{
+    return offset ? LATER_FRAGMENT : more ? FIRST_FRAGMENT : UNFRAGMENTED;
+}
+
+INLINE struct payload find_payload(const struct frame *frame, const struct ip_header *ip)
 {
     uint8_t head[10];
     if (!frame_load(frame, ip->offset, head, 10))
-        return NO_TRANSPORT;
-    if (ip->version == 4) {
-        if (be16(head + 6) & 0x1fff)
-            return NO_TRANSPORT;
-        return (struct transport){head[9], ip->offset + (head[0] & 15) * 4};
-    }
-    struct transport next = {head[6], ip->offset + 40};
-    for (int extensions = 0; extensions <= MAX_EXTENSIONS; extensions++) {
-        uint32_t kind = next.protocol;
-        if (kind != PROTOCOL_HOP_BY_HOP && kind != PROTOCOL_ROUTING && kind != PROTOCOL_FRAGMENT &&
-            kind != PROTOCOL_AUTHENTICATION && kind != PROTOCOL_DESTINATION)
+        return (struct payload){0};
+    if (ip->version == 4)
+        return (struct payload){ip->offset + (head[0] & 15) * 4, head[9],
+                                fragment_kind(be16(head + 6) & 0x1fff, head[6] & 0x20), true};
+    struct payload next = {ip->offset + 40, head[6], UNFRAGMENTED, false};
+    for (int extensions = 0; is_extension(next.protocol); extensions++) {
+        if (extensions == MAX_EXTENSIONS || next.fragment == LATER_FRAGMENT ||
+            !frame_load(frame, next.offset, head, 4))
             return next;
-        if (!frame_load(frame, next.offset, head, 4))
-            break;
-        if (kind == PROTOCOL_FRAGMENT && be16(head + 2) >> 3)
-            break;
+        uint32_t kind = next.protocol;
+        if (kind == PROTOCOL_FRAGMENT && be16(head + 2) & 0xfff9)
+            next.fragment = fragment_kind(be16(head + 2) >> 3, true);
         next.protocol = head[0];
         next.offset += kind == PROTOCOL_FRAGMENT         ? 8
                        : kind == PROTOCOL_AUTHENTICATION ? (head[1] + 2) * 4
                                                          : (head[1] + 1) * 8;
     }
-    return NO_TRANSPORT;
+    next.is_found = true;
+    return next;
+}
+
+INLINE struct transport find_transport(const struct frame *frame, const struct ip_header *ip)
+{
+    struct payload payload = find_payload(frame, ip);
+    if (!payload.is_found || payload.fragment == LATER_FRAGMENT)
+        return NO_TRANSPORT;
+    return (struct transport){payload.protocol, payload.offset};
 }
 
 static inline struct cursor inside_erspan3(const struct frame *frame, uint32_t offset)

@@ -14,7 +14,7 @@ from hhhd.native import _tap
 from hhhd.native.records import HEADER_BYTES, SKIP_REASONS
 from hhhd.native.scopes import SEGMENT_BYTES, Table
 from hhhd.native.tally import Tally
-from hhhd.prefix import WIDTH
+from hhhd.prefix import ROOTS, WIDTH
 
 OUTCOMES = ("ipv4", "ipv6", *SKIP_REASONS)
 SAMPLE_SLOTS = 128
@@ -156,7 +156,7 @@ class Banks:
     def _write_request(self, part: _Part, request: SampleRequest | None) -> None:
         first = last = version = quota = 0
         if request:
-            version, network, length = request.prefix
+            version, network, length = request.prefix or ROOTS[0]
             first = network << 128 - WIDTH[version]
             last = first | (1 << 128 - length) - 1
             quota = min(request.limit, SAMPLE_SLOTS)

@@ -1,0 +1,45 @@
+"""A `match` key: the name of a class, a term, or a list of alternatives."""
+
+from typing import Any
+
+from hhhd.config.kinds import Entry, suggestion
+from hhhd.match import Match, dump, parse
+from hhhd.match.notation import KEYS, parse_values
+
+
+class MatchKind:
+    def read(self, entry: Entry) -> Match:
+        data = _plain(entry)
+        with entry.blamed():
+            return parse(data)
+
+    def show(self, value: Match) -> Any:
+        return dump(value)
+
+
+def _plain(entry: Entry) -> Any:
+    """Checks each part on the way, so that a mistake is reported at its own line."""
+    data: Any
+    if isinstance(entry.node.value, list):
+        data = [_plain(item) for item in entry.items()]
+    elif isinstance(entry.node.value, dict):
+        data = {key: _plain_value(key, child) for key, child in entry.children().items()}
+    else:
+        data = entry.text()
+    with entry.blamed():
+        parse(data)
+    return data
+
+
+def _plain_value(key: str, entry: Entry) -> Any:
+    if key not in KEYS:
+        raise entry.error(f"unknown key; {suggestion(key, KEYS)}")
+    if key in ("class", "not"):
+        return _plain(entry)
+    items = [item.text() for item in entry.items()]
+    with entry.blamed():
+        parse_values(key, items)
+    return items
+
+
+MATCH = MatchKind()
