@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 import click
 
 from hhhd import units
 from hhhd.config import values
+from hhhd.config.model import Config
 from hhhd.detect.settings import DetectorSettings, Threshold
 from hhhd.export.settings import Secret
+from hhhd.ingest.live.settings import Method
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 _DEFAULTS = DetectorSettings("", "dst")
@@ -103,5 +105,40 @@ detector_options = together(
         "--mqtt",
         **parsed("URL", Secret),
         help="Publish events to the broker at mqtt://HOST[:PORT] or mqtts://.",
+    ),
+)
+input_options = together(
+    click.option(
+        "--interface",
+        metavar="IF",
+        multiple=True,
+        help="Capture here, on `auto` (each packet once), or on `any`. Repeatable.",
+    ),
+    click.option(
+        "--capture",
+        type=click.Choice(get_args(Method)),
+        help="How live packets are counted.  [default: auto]",
+    ),
+    click.option(
+        "--collect", **ENDPOINT, multiple=True, help="Receive sFlow, NetFlow and IPFIX. Repeatable."
+    ),
+    click.option(
+        "--play",
+        type=PATH,
+        metavar="FILE",
+        help="Loop a capture in real time, in place of an interface. Needs no root.",
+    ),
+)
+service_options = together(
+    click.option(
+        "--listen",
+        **ENDPOINT,
+        help=f"The page, the API and /metrics.  [default: {units.format_endpoint(Config().listen)}]",
+    ),
+    click.option(
+        "--state-dir",
+        type=PATH,
+        metavar="DIR",
+        help="Keeps alerts and undelivered events across restarts.  [default: $STATE_DIRECTORY]",
     ),
 )

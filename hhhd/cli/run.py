@@ -6,51 +6,24 @@ import signal
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import click
 
 from hhhd.cli.lines import clock, event_line
-from hhhd.cli.options import ENDPOINT, PATH, detector_options, question_options
+from hhhd.cli.options import detector_options, input_options, question_options, service_options
 from hhhd.cli.terminal import use_colour
 from hhhd.config.load import load
 from hhhd.config.model import Config, Flags
 from hhhd.detect.events import Event
-from hhhd.ingest.live.settings import Method
-from hhhd.units import format_endpoint
+from hhhd.names import Names
 
 
 @click.command()
-@click.option(
-    "--interface", metavar="IF", multiple=True, help="Capture here, or on `any`. Repeatable."
-)
-@click.option(
-    "--capture",
-    type=click.Choice(get_args(Method)),
-    help="How live packets are counted.  [default: auto]",
-)
-@click.option(
-    "--collect", **ENDPOINT, multiple=True, help="Receive sFlow, NetFlow and IPFIX. Repeatable."
-)
-@click.option(
-    "--play",
-    type=PATH,
-    metavar="FILE",
-    help="Loop a capture in real time, in place of an interface. Needs no root.",
-)
+@input_options
 @question_options()
 @detector_options
-@click.option(
-    "--listen",
-    **ENDPOINT,
-    help=f"The page, the API and /metrics.  [default: {format_endpoint(Config().listen)}]",
-)
-@click.option(
-    "--state-dir",
-    type=PATH,
-    metavar="DIR",
-    help="Keeps alerts and undelivered events across restarts.  [default: $STATE_DIRECTORY]",
-)
+@service_options
 def run(path: Path | None, as_json: bool, **flags: Any) -> None:
     """Run the daemon, on interfaces or on flow export.
 
@@ -61,18 +34,18 @@ def run(path: Path | None, as_json: bool, **flags: Any) -> None:
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
     from hhhd.daemon import main
 
-    main.run(lambda: _with_state_dir(load(path, Flags(**flags))), _json if as_json else text_line)
+    main.run(lambda: with_state_dir(load(path, Flags(**flags))), _json if as_json else text_line)
 
 
-def text_line(event: Event) -> str:
+def text_line(event: Event, names: Names) -> str:
     return f"{clock(event.time)}  {event_line(event, use_colour(sys.stdout))}"
 
 
-def _json(event: Event) -> str:
+def _json(event: Event, names: Names) -> str:
     return json.dumps(event.as_json())
 
 
-def _with_state_dir(config: Config) -> Config:
+def with_state_dir(config: Config) -> Config:
     # systemd joins several directories with colons.
     given = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
     return replace(config, state_dir=Path(given)) if given and not config.state_dir else config

@@ -12,6 +12,7 @@ from hhhd.detect.settings import DetectorSettings, Threshold
 from hhhd.export.settings import ArchiveSettings, HistorySettings, OutputSettings, Secret
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.live.settings import CaptureSettings, Method
+from hhhd.names import NO_NAMES, Names
 
 VERSION = 1
 FLOWS_SUFFIX = "-flows"
@@ -44,6 +45,7 @@ class Config:
     sampling: SamplingSettings = field(default_factory=SamplingSettings)
     archive: ArchiveSettings | None = None
     history: HistorySettings = field(default_factory=HistorySettings)
+    names: Names = NO_NAMES
     outputs: OutputSettings = field(default_factory=OutputSettings)
 
     def detectors_on(self, kind: Input) -> tuple[DetectorSettings, ...]:

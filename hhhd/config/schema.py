@@ -28,6 +28,7 @@ from hhhd.config.kinds import (
     suggestion,
 )
 from hhhd.config.model import FLOWS_SUFFIX, VERSION, Config
+from hhhd.config.names import NAMES
 from hhhd.config.outputs import OUTPUTS
 from hhhd.counting import SECOND
 from hhhd.detect.incidents.settings import IncidentSettings
@@ -126,6 +127,7 @@ ROOT = Section(
         "history": Section(
             HistorySettings, {"retention": duration(SECOND), "incidents": count(0, MAX_HISTORY)}
         ),
+        "names": NAMES,
         "outputs": OUTPUTS,
     },
 )

@@ -45,7 +45,7 @@ class Detection:
             gone = self.pipelines.pop(kind)
             events += gone.engine.clear_all(now, "reconfigured")
             self._close(gone.source)
-        for kind in plans:
+        for kind, plan in plans.items():
             if pipeline := self.pipelines.get(kind):
                 if kind == "packets" and kind in sources:
                     self._close(pipeline.source)
@@ -55,7 +55,7 @@ class Detection:
                 )
             else:
                 engine = Engine(detectors[kind], config.incidents, config.sampling)
-                pipeline = Pipeline(kind, engine, sources[kind], punctual=kind == "packets")
+                pipeline = Pipeline(kind, engine, sources[kind], punctual=plan.punctual)
                 self.pipelines[kind] = pipeline
             pipeline.steer()
         self._recipes = {kind: plan.recipe for kind, plan in plans.items()}
@@ -91,10 +91,14 @@ class Detection:
             save_templates(pipeline.source, self._store)
 
     def close(self) -> None:
-        """Drop the sources and the detectors, with no event. It can be configured again."""
-        for pipeline in self.pipelines.values():
-            self._close(pipeline.source)
-        self.pipelines, self._recipes, self.sides = {}, {}, {}
+        """Close the sources. The detectors can still be looked at."""
+        for kind in self._recipes:
+            self._close(self.pipelines[kind].source)
+        self._recipes = {}
+
+    def forget(self) -> None:
+        """Once closed, drop the detectors with no event, so that it can be configured anew."""
+        self.pipelines, self.sides = {}, {}
 
     def _detectors(self, kind: Input, plan: Plan) -> list[Detector]:
         running = self.pipelines[kind].engine.detectors if kind in self.pipelines else ()

@@ -22,6 +22,7 @@ from hhhd.daemon.service import Service
 from hhhd.daemon.tasks import Tasks
 from hhhd.detect.events import Event
 from hhhd.errors import HhhdError
+from hhhd.names import Names
 
 STOP_SECONDS = 1.8
 """Whatever is still stuck this long after SIGTERM is left behind, as `kill -9` would leave it."""
@@ -31,7 +32,7 @@ log = logging.getLogger(__name__)
 
 def run(
     load: Callable[[], Config],
-    describe: Callable[[Event], str],
+    describe: Callable[[Event, Names], str],
     on_ready: Callable[[str], None] | None = None,
 ) -> None:
     """Serve until SIGTERM or SIGINT.

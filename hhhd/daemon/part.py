@@ -7,8 +7,9 @@ one term of leading leaves to the next is in the store, so a takeover is the sam
 from collections.abc import Sequence
 from typing import Protocol
 
-from hhhd.config.model import Config
+from hhhd.config.model import Config, Input
 from hhhd.daemon.detection import Detection
+from hhhd.daemon.plans import Plan
 from hhhd.daemon.tasks import Tasks
 from hhhd.detect.events import Event
 from hhhd.export.snapshot import Snapshot
@@ -30,7 +31,10 @@ class Daemon(Protocol):
         """Open the sources, and go on from what the store holds."""
 
     async def step_down(self) -> None:
-        """Fall silent at once, and leave the open alerts to the next leader."""
+        """Fall silent at once, and leave the open alerts to the next leader. They stay in view."""
+
+    def stand_by(self) -> None:
+        """Another leads now, so take the alerts out of view."""
 
 
 class Part:
@@ -44,6 +48,10 @@ class Part:
 
     def check(self, config: Config) -> None:
         """Refuse a config with an `HhhdError`, before anything has changed."""
+
+    def plan(self, config: Config) -> dict[Input, Plan] | None:
+        """Inputs that take the place of this machine's own."""
+        return None
 
     def open(self, config: Config) -> None:
         """Once. Take sockets and spawn tasks, or raise an `HhhdError`."""

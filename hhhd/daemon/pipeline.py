@@ -30,34 +30,57 @@ class Pipeline:
     """Packets and flows run on different clocks, so each kind of input has its own."""
 
     def __init__(self, name: str, engine: Engine, source: LiveSource, *, punctual: bool) -> None:
-        """A `punctual` source owes an interval at every tick, unlike one that waits for routers."""
         self.name = name
         self.engine = engine
         self.source = source
         self._punctual = punctual
-        self._progress = time.monotonic_ns()
+        self._running = False
+        self._progress = 0
         self._intervals = 0
         self._overruns = 0
 
     @property
     def stalled(self) -> bool:
-        return time.monotonic_ns() - self._progress > STALL + 2 * self.source.interval
+        idle = time.monotonic_ns() - self._progress
+        return self._running and idle > STALL + 2 * self.source.interval
 
     def health(self) -> LoopHealth:
         return LoopHealth(self.name, self.source.interval / SECOND, self._intervals, self._overruns)
 
     async def run(self, report: Report) -> None:
         """A reload may replace the source and the detectors at any `await`."""
-        due = time.monotonic_ns()
+        self._running, self._progress = True, time.monotonic_ns()
+        try:
+            await self._follow(report)
+        finally:
+            self._running = False
+
+    async def _follow(self, report: Report) -> None:
+        due, woken = time.monotonic_ns(), False
         while True:
             now, worked = time.monotonic_ns(), time.thread_time_ns()
             if now - due > self.source.interval:
                 self._overran(now - due)
                 due = now
-            if self._take_turn(report):
+            if self._take_turn(report) and not woken:
                 due += min(self.source.interval, _LONGEST_SLEEP)
             rest = (time.thread_time_ns() - worked) * _LEAST_REST
+            woken = await self._sleep(rest, due)
+
+    async def _sleep(self, rest: float, due: int) -> bool:
+        """Whether it was woken early, by a source that has a `ready` event for that."""
+        ready: asyncio.Event | None = getattr(self.source, "ready", None)
+        if ready is None:
             await asyncio.sleep(max(due - time.monotonic_ns(), rest) / SECOND)
+            return False
+        await asyncio.sleep(rest / SECOND)
+        try:
+            async with asyncio.timeout((due - time.monotonic_ns()) / SECOND):
+                await ready.wait()
+        except TimeoutError:
+            return False
+        ready.clear()
+        return time.monotonic_ns() < due
 
     def steer(self) -> None:
         """Tell the source what the engine wants counted and sampled."""

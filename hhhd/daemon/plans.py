@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from hhhd.config.model import FLOWS_SUFFIX, Config, Input
 from hhhd.counting import SECOND, Scope
-from hhhd.detect.settings import DEFAULT_INTERVAL, DetectorSettings, thresholds_of
+from hhhd.detect.settings import DEFAULT_INTERVAL, DetectorSettings, Unit, thresholds_of
 from hhhd.errors import InputError
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.live.settings import CaptureSettings
@@ -34,6 +34,8 @@ class Recipe(NamedTuple):
 class Plan(NamedTuple):
     detectors: tuple[DetectorSettings, ...]
     recipe: Recipe
+    punctual: bool = False
+    """Whether the source owes an interval at every tick, unlike one that waits for others."""
 
 
 def plan_inputs(config: Config) -> dict[Input, Plan]:
@@ -62,23 +64,41 @@ def warn_of_idle_detectors(config: Config, plans: Container[Input]) -> None:
 
 def _packets(config: Config) -> Plan:
     detectors = config.detectors_on("packets")
-    shared = (_scopes(detectors), config.interval or DEFAULT_INTERVAL)
-    if config.play:
-        return Plan(detectors, Recipe(_play, (config.play, *shared, config.decap)))
     budgets = [detector.counters for detector in detectors]
-    return Plan(detectors, Recipe(_capture, (config.capture, *shared, budgets)))
+    recipe = packet_recipe(config, _scopes(detectors), config.interval or DEFAULT_INTERVAL, budgets)
+    return Plan(detectors, recipe, punctual=True)
 
 
 def _flows(config: Config, beside_packets: bool) -> Plan:
-    detectors = tuple(
+    detectors = flow_detectors(config, beside_packets)
+    thresholds = thresholds_of(detectors)
+    return Plan(detectors, flow_recipe(config, _scopes(detectors), thresholds, config.interval))
+
+
+def flow_detectors(config: Config, beside_packets: bool) -> tuple[DetectorSettings, ...]:
+    return tuple(
         replace(detector, name=detector.name + FLOWS_SUFFIX)
         if beside_packets and detector.name not in config.inputs
         else detector
         for detector in config.detectors_on("flows")
     )
-    rates = thresholds_of(detectors)
-    arguments = (config.flows, _scopes(detectors), rates, config.interval, config.decap)
-    return Plan(detectors, Recipe(_collect, arguments))
+
+
+def packet_recipe(
+    config: Config, scopes: Sequence[Scope], interval: int, budgets: Sequence[int]
+) -> Recipe:
+    if config.play:
+        return Recipe(_play, (config.play, scopes, interval, config.decap))
+    return Recipe(_capture, (config.capture, scopes, interval, budgets))
+
+
+def flow_recipe(
+    config: Config,
+    scopes: Sequence[Scope],
+    thresholds: Sequence[tuple[float, Unit]],
+    interval: int | None,
+) -> Recipe:
+    return Recipe(_collect, (config.flows, scopes, thresholds, interval, config.decap))
 
 
 def _scopes(detectors: Sequence[DetectorSettings]) -> list[Scope]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack, ExitStack
 from functools import partial
 
-from hhhd.config.model import Config
+from hhhd.config.model import Config, Input
 from hhhd.counting import Interval
 from hhhd.daemon.detection import Detection
 from hhhd.daemon.http import Listener
@@ -14,7 +14,7 @@ from hhhd.daemon.monitor import Monitor
 from hhhd.daemon.part import Part
 from hhhd.daemon.parts import wanted_parts
 from hhhd.daemon.pipeline import Pipeline
-from hhhd.daemon.plans import plan_inputs, warn_of_idle_detectors
+from hhhd.daemon.plans import Plan, plan_inputs, warn_of_idle_detectors
 from hhhd.daemon.printer import Printer
 from hhhd.daemon.tasks import Tasks
 from hhhd.detect.events import Event
@@ -26,6 +26,7 @@ from hhhd.export.outputs import Outputs
 from hhhd.export.snapshot import Snapshot
 from hhhd.export.store import Store
 from hhhd.export.web.page import Page
+from hhhd.names import Names
 
 _SAVE_SECONDS = 5
 _PRINT_SECONDS = 0.5
@@ -39,7 +40,7 @@ class Service:
         self,
         config: Config,
         tasks: Tasks,
-        describe: Callable[[Event], str],
+        describe: Callable[[Event, Names], str],
         unlogged: Callable[[], int],
     ) -> None:
         self.config = config
@@ -48,7 +49,7 @@ class Service:
         self.detection = Detection(store)
         self.leading = False
         self._ledger = Ledger(store)
-        self._printer = printer = Printer(store, describe)
+        self._printer = printer = Printer(store, lambda e: describe(e, self.config.names))
         self._outputs = Outputs(config.outputs, store)
         self.monitor = monitor = Monitor(
             self.detection, self._outputs, store, lambda: printer.unwritten + unlogged()
@@ -78,6 +79,7 @@ class Service:
         await self.listener.start()
 
     def lead(self) -> None:
+        self.stand_by()
         self._configure_detection(self.config)
         self.leading = True
         self._printer.start()
@@ -97,6 +99,10 @@ class Service:
         self.monitor.outdate()
         if was_leading:
             await asyncio.gather(self._outputs.stop(), *(part.step_down() for part in self._parts))
+
+    def stand_by(self) -> None:
+        self.detection.forget()
+        self.monitor.outdate()
 
     async def reconfigure(self, config: Config) -> None:
         """After an `HhhdError` the old settings are still running."""
@@ -133,12 +139,12 @@ class Service:
 
     def _checked_parts(self, config: Config) -> list[Part]:
         """Raise for all that is wrong with a config, and give the parts that it adds."""
-        warn_of_idle_detectors(config, plan_inputs(config))
-        check_outputs(config.outputs)
         present = {type(part) for part in self._parts}
         newcomers = [kind(self) for kind in wanted_parts(config) if kind not in present]
         for part in self._parts + newcomers:
             part.check(config)
+        warn_of_idle_detectors(config, _plan(config, self._parts + newcomers))
+        check_outputs(config.outputs)
         return newcomers
 
     def _configure_detection(self, config: Config) -> list[Event]:
@@ -149,7 +155,7 @@ class Service:
                 if archive:
                     archive.open()
                     undo.callback(archive.close)
-            events = self.detection.configure(plan_inputs(config), config)
+            events = self.detection.configure(_plan(config, self._parts), config)
             undo.pop_all()
         if self._archive is not archive:
             self._close_archive()
@@ -162,12 +168,12 @@ class Service:
     def _adopt(self, config: Config) -> None:
         self.config = config
         self._page.history.settings = config.history
-        self.monitor.instance = config.instance
+        self.monitor.instance, self.monitor.names = config.instance, config.names
         for part in self._parts:
             part.configure(config)
 
     def _run_pipelines(self) -> None:
-        wanted = self.detection.pipelines.values()
+        wanted = list(self.detection.pipelines.values()) if self.leading else []
         for pipeline in self._running.keys() - wanted:
             self._running.pop(pipeline).cancel()
         for pipeline in wanted:
@@ -217,3 +223,7 @@ class Service:
         if self._archive:
             self._archive.close()
             self._archive = None
+
+
+def _plan(config: Config, parts: Sequence[Part]) -> dict[Input, Plan]:
+    return next(filter(None, (part.plan(config) for part in parts)), None) or plan_inputs(config)
