@@ -48,6 +48,7 @@ class Announcer:
             return
         patient = waited < min(self._update_every, self._pace.time - waited - told.opened_at)
         urgent = group.cover != told.prefix or _verdict(group.profile) != _verdict(told.profile)
+        urgent |= told.learning != any(member.learning for member in group.members.values())
         if urgent or ((at_once or not patient) and _has_drifted(group, told)):
             self.update(group)
 

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from hhhd.detect.events import SCHEMA, ClearReason, rfc3339
+from hhhd.detect.events import SCHEMA, ClearReason, rate_json, rfc3339
+from hhhd.detect.settings import Threshold
 from hhhd.prefix import Prefix
+from hhhd.signature import Signature
 
 MAX_LISTED_MEMBERS = 64
 
@@ -31,6 +33,15 @@ class Incident:
     peak_bps: float = 0.0
     estimated: bool = False
     profile: Mapping[str, Any] | None = None
+    signature: Signature | None = None
+    match: str | None = None
+    """The class of traffic that its detector counts."""
+    threshold: Threshold | None = None
+    """That of its heaviest member."""
+    normal: Threshold | None = None
+    """What its members together usually stay under, as far as that was learned."""
+    learning: bool = False
+    """A member's threshold is only half learned, so nothing may act on it."""
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -46,7 +57,12 @@ class Incident:
             "peak_pps": round(self.peak_pps, 3),
             "peak_bps": round(self.peak_bps, 3),
             **({"estimated": True} if self.estimated else {}),
+            **({"match": self.match} if self.match else {}),
+            **({"threshold": rate_json(self.threshold)} if self.threshold else {}),
+            **({"normal": rate_json(self.normal)} if self.normal else {}),
+            **({"learning": True} if self.learning else {}),
             **({"profile": self.profile} if self.profile else {}),
+            **({"signature": self.signature.as_json()} if self.signature else {}),
         }
 
 

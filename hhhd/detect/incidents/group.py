@@ -8,7 +8,8 @@ from hhhd.detect.events import Hitter
 from hhhd.detect.incidents.cover import area, mostly_fills, tightest_cover
 from hhhd.detect.incidents.events import MAX_LISTED_MEMBERS, CloseReason, Incident
 from hhhd.detect.profile.sample import Profile, Sample, joint_profile
-from hhhd.prefix import Prefix
+from hhhd.detect.settings import Threshold
+from hhhd.prefix import Prefix, outermost
 
 LONG_AGO = -(1 << 63)
 
@@ -20,6 +21,13 @@ _RECENT_RATES = 4
 def rate_of(hitter: Hitter) -> float:
     """Its residual, in the measure that its threshold counts."""
     return hitter.residual_bps if hitter.threshold.unit == "bps" else hitter.residual_pps
+
+
+def _joint_normal(members: Iterable[Hitter]) -> Threshold | None:
+    """A prefix's normal includes those of the prefixes inside it."""
+    normals = {member.prefix: member.normal for member in members if member.normal}
+    parts = [normals[prefix] for prefix in outermost(normals)]
+    return Threshold(sum(part.value for part in parts), parts[0].unit) if parts else None
 
 
 class Group:
@@ -49,6 +57,7 @@ class Group:
         self._peak_bps = told.peak_bps if told else 0.0
         self._samples: list[Sample] = []
         self._profile: Profile | None = told.profile if told else None
+        self.signature = told.signature if told else None
         self.measure()
 
     @property
@@ -147,6 +156,11 @@ class Group:
             peak_bps=max(self._peak_bps, bps),
             estimated=any(member.estimated for member in members),
             profile=self.profile,
+            signature=self.signature,
+            match=members[0].match if members else told.match,
+            threshold=members[0].threshold if members else told.threshold,
+            normal=_joint_normal(members) if members else told.normal,
+            learning=any(member.learning for member in members),
         )
 
     def _blank(self, founder: Hitter, time: int) -> Incident:

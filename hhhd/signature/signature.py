@@ -1,0 +1,68 @@
+"""What is said of a flood's rules, and its JSON form."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+from hhhd.signature.rule import Rule
+
+MAX_RULES = 5
+GOOD_COVERAGE, GOOD_COLLATERAL = 0.95, 0.01
+
+Caveat = Literal["indistinct", "usual_unknown", "collateral", "partial"]
+
+_NOTES: dict[Caveat, str] = {
+    "indistinct": "This traffic cannot be told from the usual traffic, so there is no rule.",
+    "usual_unknown": "The usual traffic is unknown, so what else the rules take is too.",
+    "collateral": f"The rules also take over {GOOD_COLLATERAL:.0%} of the usual traffic.",
+    "partial": f"The rules miss over {1 - GOOD_COVERAGE:.0%} of the flood.",
+}
+
+
+class Shares(NamedTuple):
+    coverage: float
+    """Of the flood's packets."""
+    collateral: float | None
+    """Of the usual packets under the incident's prefix, if enough of them are known."""
+
+
+@dataclass(frozen=True, slots=True)
+class Signature:
+    """`coverage` and `collateral` are the `Shares` that the rules take together."""
+
+    rules: tuple[Rule, ...]
+    coverage: float
+    collateral: float | None
+    shares: tuple[Shares, ...] = ()
+    """What each rule would take alone."""
+    packets: int = 0
+    """How many sampled packets of the incident it rests on."""
+    usual_packets: int = 0
+
+    @property
+    def caveat(self) -> Caveat | None:
+        """The gravest way in which it falls short."""
+        if not self.rules:
+            return "usual_unknown" if self.collateral is None else "indistinct"
+        if self.collateral is None:
+            return "usual_unknown"
+        if self.collateral > GOOD_COLLATERAL:
+            return "collateral"
+        return "partial" if self.coverage < GOOD_COVERAGE else None
+
+    @property
+    def note(self) -> str | None:
+        """The caveat as a sentence."""
+        return self.caveat and _NOTES[self.caveat]
+
+    def as_json(self) -> dict[str, Any]:
+        rules = [rule.as_json() for rule in self.rules]
+        for rule, shares in zip(rules, self.shares, strict=False):
+            rule |= shares._asdict()
+        return {
+            "coverage": self.coverage,
+            "collateral": self.collateral,
+            "rules": rules,
+            **({"caveat": self.caveat, "note": self.note} if self.caveat else {}),
+            "packets": self.packets,
+            "usual_packets": self.usual_packets,
+        }
