@@ -12,6 +12,7 @@ from hhhd.config.model import Config
 from hhhd.detect.settings import DetectorSettings, Threshold
 from hhhd.export.settings import Secret
 from hhhd.ingest.live.settings import Method
+from hhhd.match import CLASSES
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 _DEFAULTS = DetectorSettings("", "dst")
@@ -54,6 +55,12 @@ def question_options(
             "--by",
             type=click.Choice(["src", "dst"]),
             help="Which address is counted.  [default: both]",
+        ),
+        click.option(
+            "--match",
+            type=click.Choice(list(CLASSES)),
+            metavar="CLASS",
+            help=f"Count only one of {', '.join(CLASSES)}.  [default: everything]",
         ),
         click.option(
             "--threshold",
@@ -133,7 +140,7 @@ service_options = together(
     click.option(
         "--listen",
         **ENDPOINT,
-        help=f"The page, the API and /metrics.  [default: {units.format_endpoint(Config().listen)}]",
+        help=f"The page, API and metrics.  [default: {units.format_endpoint(Config().listen)}]",
     ),
     click.option(
         "--state-dir",

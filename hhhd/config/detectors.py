@@ -20,6 +20,7 @@ from hhhd.config.kinds import (
     count,
     duration,
 )
+from hhhd.config.match import MATCH
 from hhhd.config.model import Input
 from hhhd.config.reach import unreachable_rules
 from hhhd.counting import SECOND
@@ -108,6 +109,7 @@ _DETECTOR = Section(
     {
         "by": choice("src", "dst"),
         "input": choice(*get_args(Input)),
+        "match": MATCH,
         "threshold": _THRESHOLD,
         "rules": ListOf(_RULE, MAX_RULES),
         "baseline": _BASELINE,

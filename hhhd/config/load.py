@@ -9,6 +9,7 @@ from hhhd.config.model import Config, Flags
 from hhhd.detect.settings import BaselineSettings, BettingSettings, DetectorSettings, Threshold
 from hhhd.errors import InputError
 from hhhd.export.settings import MqttSettings
+from hhhd.match import CLASSES
 
 _Settings = TypeVar("_Settings", Config, DetectorSettings)
 
@@ -55,6 +56,8 @@ def _detector(detector: DetectorSettings, flags: Flags) -> DetectorSettings:
     if flags.baseline is not None:
         baseline = (detector.baseline or BaselineSettings()) if flags.baseline else None
         detector = replace(detector, baseline=baseline)
+    if flags.match:
+        detector = replace(detector, match=CLASSES[flags.match])
     if flags.threshold:
         _check_threshold(detector, flags.threshold)
     names = ("threshold", "mode", "min_prefix", "min_prefix6", "counters", "epsilon")

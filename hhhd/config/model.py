@@ -57,6 +57,7 @@ class Flags:
     """Each is named after its flag. None, or an empty tuple, leaves the file's value."""
 
     by: Side | None = None
+    match: str | None = None
     threshold: Threshold | None = None
     mode: Literal["hhh", "hh"] | None = None
     min_prefix: int | None = None

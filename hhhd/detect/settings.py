@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from hhhd.counting import SECOND, Scope, Side
+from hhhd.match import Match
 from hhhd.prefix import Prefix
 
 MIN_COUNTERS = 16
@@ -88,6 +89,8 @@ class DetectorSettings:
     lengths6: tuple[int, ...] = ()
     watch: tuple[Prefix, ...] = ()
     ignore: tuple[Prefix, ...] = ()
+    match: Match | None = None
+    """The class of traffic that is counted. None is all of it."""
     sustain: int = 0
     """`for` in the config: how long a prefix must stay heavy before it is reported."""
     hold: int = 10 * SECOND
@@ -100,7 +103,7 @@ class DetectorSettings:
 
     @property
     def scope(self) -> Scope:
-        return Scope(self.by, self.watch, self.ignore)
+        return Scope(self.by, self.watch, self.ignore, self.match)
 
 
 def thresholds_of(detectors: Sequence[DetectorSettings]) -> list[tuple[float, Unit]]:

@@ -17,6 +17,7 @@ from hhhd.detect.settings import (
     SubGaussianSettings,
     Threshold,
 )
+from hhhd.match import CLASSES
 from hhhd.prefix import Prefix
 from tests.support.needs import PROJECT
 
@@ -29,7 +30,8 @@ def detector(keys):
 
 def test_a_detector_with_every_key(read):
     content = detector("""
-        input: flows, min_prefix: /8, min_prefix6: 32, lengths: [8, 16, 22-24], lengths6: 48,
+        input: flows, match: syn,
+        min_prefix: /8, min_prefix6: 32, lengths: [8, 16, 22-24], lengths6: 48,
         watch: [10.0.0.0/8, 2001:db8::/32], ignore: 10.0.0.1, for: 2s, hold: 1min,
         update_every: 5s, max_active: 9, counters: 64, epsilon: 0.001, mode: hhh,
         test: heavy_tailed, order: 1.5, norm: 2kpps,
@@ -47,6 +49,7 @@ def test_a_detector_with_every_key(read):
             Rule(high, net("0.0.0.0/0"), (8, 16)),
             Rule(high, net("::/0"), (48, 48)),
         ),
+        match=CLASSES["syn"],
         min_prefix=8,
         min_prefix6=32,
         lengths=(8, 16, 22, 23, 24),
