@@ -1,6 +1,7 @@
 """The `outputs` section, and the secrets in it."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args
 
@@ -24,6 +25,7 @@ from hhhd.errors import InputError
 from hhhd.export.settings import (
     MAX_OUTBOX,
     MAX_SERIES,
+    UNGUARDED,
     CommandSettings,
     Filter,
     HookSettings,
@@ -71,10 +73,10 @@ class _SecretText:
         return repr(value)
 
 
-_SECRET = _SecretText()
+SECRET = _SecretText()
 _EVENTS = choice(*get_args(Subject))
 _TLS = Section(
-    TlsSettings, {"ca_file": PATH, "cert_file": PATH, "key_file": PATH, "key_password": _SECRET}
+    TlsSettings, {"ca_file": PATH, "cert_file": PATH, "key_file": PATH, "key_password": SECRET}
 )
 
 
@@ -88,11 +90,26 @@ class _Service(Section):
 
 _MQTT = _Service(
     MqttSettings,
-    {"url": _SECRET, "username": TEXT, "password": _SECRET, "tls": _TLS, "events": _EVENTS},
+    {
+        "url": SECRET,
+        "username": TEXT,
+        "password": SECRET,
+        "tls": _TLS,
+        "events": _EVENTS,
+        "mitigations": SWITCH,
+    },
     required=("url",),
 )
+
+
+def _filter(**given: Any) -> Filter:
+    # A hook that would hear even of 0.0.0.0/0 and ::/0 cannot be one that blocks.
+    hears_all = given.get("min_prefix") == given.get("min_prefix6") == 0
+    return replace(Filter() if given.get("acts", not hears_all) else UNGUARDED, **given)
+
+
 _FILTER = Section(
-    Filter,
+    _filter,
     {
         "events": _EVENTS,
         "updates": SWITCH,
@@ -101,14 +118,16 @@ _FILTER = Section(
         **SHORTEST_PREFIXES,
         "never_touch": ListOf(NETWORK),
         "max_active": count(1),
+        "mitigations": SWITCH,
+        "acts": SWITCH,
     },
 )
 _TIMEOUT = duration(SECOND // 1000, 3600 * SECOND)
 _WEBHOOK = _Service(
     WebhookSettings,
     {
-        "url": _SECRET,
-        "headers": Pairs(_SECRET),
+        "url": SECRET,
+        "headers": Pairs(SECRET),
         "tls": _TLS,
         "timeout": _TIMEOUT,
         "filter": _FILTER,
@@ -126,7 +145,7 @@ class _Arguments(ListOf):
 
 _COMMAND = Section(
     CommandSettings,
-    {"command": _Arguments(TEXT), "env": Pairs(_SECRET), "timeout": _TIMEOUT, "filter": _FILTER},
+    {"command": _Arguments(TEXT), "env": Pairs(SECRET), "timeout": _TIMEOUT, "filter": _FILTER},
     required=("command",),
 )
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from hhhd.counting import Side
 from hhhd.daemon.saved import UNREADABLE, from_saved, to_saved
 from hhhd.detect.events import Event, PrefixEvent
+from hhhd.detect.incidents.events import IncidentEvent
 from hhhd.export.store import Store
 
 _SECTION = "alerts"
@@ -40,6 +41,8 @@ class Ledger:
 
     def record(self, events: Iterable[Event], sides: Mapping[str, Side]) -> None:
         for event in events:
+            if not isinstance(event, PrefixEvent | IncidentEvent):
+                continue
             kind = "prefix" if isinstance(event, PrefixEvent) else "incident"
             key = f"{kind}/{event.id}"
             if event.event in _ENDINGS:

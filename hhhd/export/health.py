@@ -6,7 +6,7 @@ from typing import Literal
 
 OutputKind = Literal["mqtt", "webhook", "command"]
 DROP_REASONS = ("overflow", "refused")
-GUARDS = ("min_prefix", "never_touch", "max_active")
+GUARDS = ("min_prefix", "never_touch", "max_active", "off_limits", "learning")
 
 
 @dataclass(slots=True)

@@ -5,8 +5,7 @@ A bad value raises ValueError, with a message that never repeats a secret.
 
 import os
 import re
-import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 from urllib.parse import SplitResult, unquote, unquote_to_bytes, urlsplit
@@ -80,6 +79,13 @@ class Filter:
     """No prefix that overlaps one of these."""
     max_active: int = 100
     """How many it may have heard begin and not yet end."""
+    mitigations: bool = False
+    acts: bool = True
+    """It may block what it hears of, so it hears of nothing that is off limits or unsure."""
+
+
+UNGUARDED = Filter(min_prefix=0, min_prefix6=0, max_active=2**53, acts=False)
+"""The defaults of an output that only passes the news on."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,6 +99,7 @@ class MqttSettings:
     password: Secret | None = None
     tls: TlsSettings = TlsSettings()
     events: Subject = "all"
+    mitigations: bool = False
 
     def __post_init__(self) -> None:
         url = _split(self.url, "mqtt", self.tls)
@@ -125,8 +132,7 @@ class MqttSettings:
 
     @property
     def filter(self) -> Filter:
-        """A broker only passes events on, so it needs no guards."""
-        return Filter(self.events, min_prefix=0, min_prefix6=0, max_active=sys.maxsize)
+        return replace(UNGUARDED, events=self.events, mitigations=self.mitigations)
 
 
 @dataclass(frozen=True, slots=True)
@@ -147,6 +153,11 @@ class WebhookSettings:
                 raise ValueError(f"the header {name} holds a line break or control character")
             if name.lower() == "authorization" and url.username is not None:
                 raise ValueError("give a user in the URL or an Authorization header, not both")
+
+    @property
+    def endpoint(self) -> str:
+        """The URL to post to, which may hold secrets."""
+        return self.url.reveal()
 
     @property
     def address(self) -> str:

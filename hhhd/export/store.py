@@ -56,6 +56,10 @@ class Store:
     def durable(self) -> bool:
         return self._file is not None
 
+    @property
+    def directory(self) -> Path | None:
+        return self._file.path.parent if self._file else None
+
     def open(self) -> None:
         """Take the directory and read it, or raise an `HhhdError`."""
         if self._file:

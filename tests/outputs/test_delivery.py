@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hhhd.export.delivery.gate import Gate, obstacle
 from hhhd.export.delivery.notice import Notice, Phase
 from hhhd.export.delivery.outbox import MAX_IN_FLIGHT, Outbox
-from hhhd.export.delivery.shelf import Shelf
+from hhhd.export.delivery.saved import SavedNotices
 from hhhd.export.settings import Filter
 from hhhd.export.store import Store
 from hhhd.prefix import Prefix
@@ -28,9 +28,12 @@ class Line:
     def __init__(self, rules=DEFAULT, capacity=100, store=None, alive=()):
         self.store = store or Store()
         self.dropped, self.spared = [], Counter()
-        self.outbox = Outbox(Shelf(self.store, "outbox"), capacity, self.dropped.append)
+        self.outbox = Outbox(SavedNotices(self.store, "outbox"), capacity, self.dropped.append)
         self.gate = Gate(
-            Shelf(self.store, "told"), self.outbox, lambda _, guard: self.spared.update([guard])
+            SavedNotices(self.store, "told"),
+            self.outbox,
+            lambda _, guard: self.spared.update([guard]),
+            lambda _: False,
         )
         self.outbox.load()
         self.gate.load(alive, NOON)

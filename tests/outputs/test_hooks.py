@@ -10,7 +10,7 @@ import pytest
 from hhhd.counting import SECOND
 from hhhd.errors import InputError
 from hhhd.export.delivery import waiting
-from hhhd.export.hooks.courier import MAX_REFUSALS
+from hhhd.export.hooks.sender import MAX_REFUSALS
 from hhhd.export.settings import CommandSettings, Secret, TlsSettings, WebhookSettings
 from tests.support.needs import needs_programs
 from tests.support.outputs import Receiver, Running, cleared, detected, hosts, outline, updated

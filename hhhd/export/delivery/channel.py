@@ -3,13 +3,14 @@
 import asyncio
 import logging
 import time
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 
 from hhhd.export.delivery.gate import Gate
 from hhhd.export.delivery.notice import Notice
 from hhhd.export.delivery.outbox import Entry, Outbox
-from hhhd.export.delivery.shelf import Shelf
+from hhhd.export.delivery.receipt import Receipt
+from hhhd.export.delivery.saved import SavedNotices
 from hhhd.export.health import OutputHealth, OutputKind
 from hhhd.export.settings import Filter
 from hhhd.export.store import Store
@@ -30,8 +31,8 @@ def saved_names(store: Store) -> list[str]:
 
 def forget(store: Store, name: str) -> None:
     """Drop what is kept for an output that is gone, and say what it never heard."""
-    shelves = _shelves(store, name)
-    prefixes = sorted({notice.prefix for shelf in shelves for notice in shelf.load().values()})
+    sections = _sections(store, name)
+    prefixes = sorted({notice.prefix for saved in sections for notice in saved.load().values()})
     if prefixes:
         log.warning(
             "output %s is no longer configured, and misses events about %d prefixes: %s",
@@ -39,23 +40,29 @@ def forget(store: Store, name: str) -> None:
             len(prefixes),
             " ".join(map(str, prefixes[:_LISTED_PREFIXES])),
         )
-    for shelf in shelves:
-        shelf.clear()
+    for saved in sections:
+        saved.clear()
+    Receipt(store.directory, name).discard()
     store.delete(_NAMES, name)
 
 
-def _shelves(store: Store, name: str) -> tuple[Shelf, Shelf]:
-    return Shelf(store, f"outbox/{name}"), Shelf(store, f"told/{name}")
+def _sections(store: Store, name: str) -> tuple[SavedNotices, SavedNotices]:
+    return SavedNotices(store, f"outbox/{name}"), SavedNotices(store, f"told/{name}")
 
 
 class Channel:
-    def __init__(self, name: str, kind: OutputKind, store: Store) -> None:
+    def __init__(
+        self, name: str, kind: OutputKind, store: Store, is_own: Callable[[Notice], bool]
+    ) -> None:
         self.name = name
         self.kind = kind
         self._store = store
-        queued, told = _shelves(store, name)
+        queued, told = _sections(store, name)
         self._outbox = Outbox(queued, 1, self._overflowed)
-        self._gate = Gate(told, self._outbox, self._spared)
+        self._gate = Gate(told, self._outbox, self._spared, is_own)
+        self._receipt = Receipt(store.directory, name)
+        self._committed = 0
+        """The number of the newest entry that need not wait for the disk."""
         self._health = OutputHealth(name, kind)
         self._filled = asyncio.Event()
         self._emptied = asyncio.Event()
@@ -65,7 +72,7 @@ class Channel:
         """Take up what the store holds. `alive` has the ids of all that is active."""
         self._store.put(_NAMES, self.name, "")
         self._outbox.capacity = capacity
-        self._outbox.load()
+        self._outbox.load(self._receipt.covered)
         self._gate.load(alive, time.time_ns())
 
     def refilter(self, rules: Filter | None, capacity: int, active: Iterable[Notice]) -> None:
@@ -87,7 +94,10 @@ class Channel:
             await self._filled.wait()
         entries = self._outbox.peek(limit)
         # What an output has heard must be on disk first, or a crash would lose its end.
-        await self._store.flushed()
+        if entries[-1][0] > self._committed:
+            newest = self._outbox.last
+            await self._store.flushed()
+            self._committed = newest
         return entries
 
     async def drained(self) -> None:
@@ -95,17 +105,17 @@ class Channel:
             self._emptied.clear()
             await self._emptied.wait()
 
-    def delivered(self, entries: Sequence[Entry]) -> None:
+    async def delivered(self, entries: Sequence[Entry]) -> None:
         self._health.delivered += len(entries)
         self.reached()
-        self._settle(entries)
+        await self._settle(entries)
 
-    def refused(self, entry: Entry, cause: str) -> None:
-        """The output works, but will not have this event."""
-        notice = entry[1]
-        self._health.dropped["refused"] += 1
+    async def refused(self, entries: Sequence[Entry], cause: str) -> None:
+        """The output works, but will not have these events."""
+        notice = entries[0][1]
+        self._health.dropped["refused"] += len(entries)
         log.error("output %s refused %s %s: %s", self.name, notice.event, notice.prefix, cause)
-        self._settle([entry])
+        await self._settle(entries)
 
     def reached(self) -> None:
         if self._health.failures and not self._health.up:
@@ -131,10 +141,11 @@ class Channel:
             spared=self._health.spared.copy(),
         )
 
-    def _settle(self, entries: Sequence[Entry]) -> None:
+    async def _settle(self, entries: Sequence[Entry]) -> None:
         self._outbox.remove(number for number, _ in entries)
         self._gate.admit_waiting()
         self._emptied.set()
+        await self._receipt.write(entries[-1])
 
     def _overflowed(self, count: int) -> None:
         self._health.dropped["overflow"] += count
@@ -143,7 +154,7 @@ class Channel:
 
     def _spared(self, notice: Notice, guard: str) -> None:
         self._health.spared[guard] += 1
-        self._warn(guard, "not told of %s, because of its %s", notice.prefix, guard)
+        self._warn(guard, "not told of %s, because of the guard %s", notice.prefix, guard)
 
     def _warn(self, kind: str, message: str, *values: object) -> None:
         now = time.monotonic()

@@ -5,12 +5,21 @@ import socket
 import ssl
 
 
-class UnavailableError(Exception):
-    """The output could not take an event now. The message holds no secret."""
+class DeliveryError(Exception):
+    """The message holds no secret."""
+
+    def __init__(self, message: str, retry_after: float = 0) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after
+        """Seconds for which the output asked to be left alone."""
 
 
-class RefusedError(Exception):
-    """The output is there, and said no to this very event. The message holds no secret."""
+class UnavailableError(DeliveryError):
+    """The output could not take an event now."""
+
+
+class RefusedError(DeliveryError):
+    """The output is there, and said no to this very event."""
 
 
 def explain(error: BaseException) -> str:

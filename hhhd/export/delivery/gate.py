@@ -5,7 +5,8 @@ from collections.abc import Callable, Collection, Iterable
 
 from hhhd.export.delivery.notice import Notice, Phase
 from hhhd.export.delivery.outbox import Outbox
-from hhhd.export.delivery.shelf import Shelf
+from hhhd.export.delivery.saved import SavedNotices
+from hhhd.export.offlimits import overlaps, reserved
 from hhhd.export.settings import Filter
 
 _UNWANTED = "unwanted"
@@ -45,9 +46,17 @@ class Gate:
     filter comes to forbid is `cleared` for this output alone.
     """
 
-    def __init__(self, shelf: Shelf, outbox: Outbox, spared: Callable[[Notice, str], None]) -> None:
+    def __init__(
+        self,
+        saved: SavedNotices,
+        outbox: Outbox,
+        spared: Callable[[Notice, str], None],
+        is_own: Callable[[Notice], bool],
+    ) -> None:
+        """`is_own` tells whether acting on a notice would shut out this host's own packets."""
+        self._is_own = is_own
         self._filter: Filter | None = None
-        self._shelf = shelf
+        self._saved = saved
         self._outbox = outbox
         self._spared = spared
         self._told: dict[str, Notice] = {}
@@ -63,7 +72,7 @@ class Gate:
 
     def load(self, alive: Collection[str], now: int) -> None:
         """Read what the output was told before a restart, and end what did not survive it."""
-        self._told = self._shelf.load()
+        self._told = self._saved.load()
         for notice in [notice for notice in self.told if notice.id not in alive]:
             self._end(notice.as_end(now, "not_confirmed"))
 
@@ -79,7 +88,10 @@ class Gate:
 
     def offer(self, notice: Notice, now: int) -> None:
         told = self._told.get(notice.id)
-        if notice.phase is Phase.END:
+        if notice.phase is Phase.SINGLE:
+            if not self._obstacle(notice):
+                self._outbox.add(notice)
+        elif notice.phase is Phase.END:
             self._waiting.discard(notice.id)
             self._reported.discard(notice.id)
             if told:
@@ -124,28 +136,40 @@ class Gate:
         if not self._outbox.add(notice):
             return False
         self._told[notice.id] = notice
-        self._shelf.put(notice.id, notice)
+        self._saved.put(notice.id, notice)
         return True
 
     def _end(self, notice: Notice) -> None:
         self._outbox.add(notice.under(self._told.pop(notice.id).prefix))
-        self._shelf.delete(notice.id)
+        self._saved.delete(notice.id)
 
     def _obstacle(self, notice: Notice) -> str | None:
-        return _UNWANTED if self._filter is None else obstacle(self._filter, notice)
+        if self._filter is None:
+            return _UNWANTED
+        reason = obstacle(self._filter, notice)
+        if not reason and self._filter.acts and self._is_own(notice):
+            return "off_limits"
+        return reason
 
 
 def obstacle(rules: Filter, notice: Notice) -> str | None:
     """Why a filter stops a notice, if it does: it is not wanted, or a guard forbids it."""
     prefix = notice.prefix
+    subject = "incidents" if notice.is_incident else "prefixes"
     if (
-        rules.events not in ("all", "incidents" if notice.is_incident else "prefixes")
-        or (rules.detectors and notice.detector not in rules.detectors)
+        not (rules.mitigations if notice.is_mitigation else rules.events in ("all", subject))
+        or (rules.detectors and notice.detector and notice.detector not in rules.detectors)
         or (rules.networks and not any(network.covers(prefix) for network in rules.networks))
     ):
         return _UNWANTED
+    if notice.is_mitigation:
+        return None
     if prefix.length < (rules.min_prefix if prefix.version == 4 else rules.min_prefix6):
         return "min_prefix"
-    if any(safe.covers(prefix) or prefix.covers(safe) for safe in rules.never_touch):
+    if overlaps(prefix, rules.never_touch):
         return "never_touch"
+    if rules.acts and reserved(prefix):
+        return "off_limits"
+    if rules.acts and notice.learning:
+        return "learning"
     return None

@@ -14,10 +14,14 @@ class Phase(enum.IntEnum):
     BEGIN = 0
     UPDATE = 1
     END = 2
+    SINGLE = 3
+    """It begins and ends nothing: what was done about a flood."""
 
 
 PREFIX_EVENTS = ("detected", "updated", "cleared")
 INCIDENT_EVENTS = ("incident_opened", "incident_updated", "incident_closed")
+MITIGATION = "mitigation_"
+"""How the name of every event about a mitigation begins."""
 
 
 def to_text(body: dict[str, Any]) -> str:
@@ -33,6 +37,8 @@ class Notice:
     pps: float
     moves: bool
     """It gives its subject, an incident, a new prefix."""
+    learning: bool
+    """Its threshold is only half learned."""
     text: str
 
     @classmethod
@@ -47,14 +53,19 @@ class Notice:
             notice = cls._build(body, Prefix.parse(body["prefix"]))
         except (KeyError, TypeError):
             raise ValueError("not an event") from None
-        if notice.event not in PREFIX_EVENTS + INCIDENT_EVENTS:
+        if notice.event not in PREFIX_EVENTS + INCIDENT_EVENTS and not notice.is_mitigation:
             raise ValueError("not an event")
         return notice
 
     @classmethod
     def _build(cls, body: dict[str, Any], prefix: Prefix) -> "Notice":
         names = body["event"], body["id"], body["detector"]
-        return cls(*names, prefix, body["pps"], "previous_prefix" in body, to_text(body))
+        marks = "previous_prefix" in body, "learning" in body
+        return cls(*names, prefix, body.get("pps", 0), *marks, to_text(body))
+
+    @property
+    def is_mitigation(self) -> bool:
+        return str(self.event).startswith(MITIGATION)
 
     @property
     def is_incident(self) -> bool:
@@ -62,7 +73,7 @@ class Notice:
 
     @property
     def phase(self) -> Phase:
-        return Phase(self._family.index(self.event))
+        return Phase.SINGLE if self.is_mitigation else Phase(self._family.index(self.event))
 
     @property
     def is_routine(self) -> bool:
@@ -73,6 +84,15 @@ class Notice:
     def state(self) -> str:
         """JSON for the prefix or incident itself, without its bulky profile."""
         return to_text(self._without("schema", "event", "previous_prefix", "profile"))
+
+    @property
+    def body(self) -> dict[str, Any]:
+        return self._without()
+
+    @property
+    def brief(self) -> str:
+        """The text without its bulky parts, for an output that cannot take it whole."""
+        return to_text(self._without("profile", "signature"))
 
     def as_beginning(self) -> "Notice":
         """This news, for an output that has not heard of its subject."""
@@ -97,7 +117,7 @@ class Notice:
         """The same, naming its subject by the prefix that an output knows."""
         if prefix == self.prefix:
             return self
-        return self._build(self._without() | {"prefix": str(prefix)}, prefix)
+        return self._build(self.body | {"prefix": str(prefix)}, prefix)
 
     @property
     def _family(self) -> tuple[str, str, str]:

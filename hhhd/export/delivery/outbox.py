@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from itertools import islice
 
 from hhhd.export.delivery.notice import Notice, Phase
-from hhhd.export.delivery.shelf import Shelf
+from hhhd.export.delivery.saved import SavedNotices
 
 MAX_IN_FLIGHT = 16
 
@@ -20,9 +20,11 @@ class Outbox:
     capacity by as many ends as the output is owed.
     """
 
-    def __init__(self, shelf: Shelf, capacity: int, overflowed: Callable[[int], None]) -> None:
+    def __init__(
+        self, saved: SavedNotices, capacity: int, overflowed: Callable[[int], None]
+    ) -> None:
         self.capacity = capacity
-        self._shelf = shelf
+        self._saved = saved
         self._overflowed = overflowed
         self._entries: OrderedDict[int, Notice] = OrderedDict()
         self._updates: OrderedDict[int, None] = OrderedDict()
@@ -35,10 +37,18 @@ class Outbox:
     def __len__(self) -> int:
         return len(self._entries)
 
-    def load(self) -> None:
-        for key, notice in self._shelf.load().items():
+    @property
+    def last(self) -> int:
+        """The number of the newest entry."""
+        return self._last
+
+    def load(self, delivered: Callable[[list[Entry]], list[Entry]] = lambda _: []) -> None:
+        """`delivered` picks out the entries that the output is known to have taken."""
+        for key, notice in self._saved.load().items():
             self._last = int(key)
             self._index(notice)
+        heard = delivered(list(self._entries.items()))
+        self.remove(number for number, _ in self.peek(len(heard)))
         self.peek(MAX_IN_FLIGHT)  # These may have been on their way when the daemon stopped.
 
     def add(self, notice: Notice) -> bool:
@@ -50,7 +60,7 @@ class Outbox:
                 self._overflowed(1)
                 return False
         self._last += 1
-        self._shelf.put(_key(self._last), notice)
+        self._saved.put(_key(self._last), notice)
         self._index(notice)
         return True
 
@@ -67,7 +77,7 @@ class Outbox:
         for number in numbers:
             self._entries.pop(number, None)
             self._updates.pop(number, None)
-            self._shelf.delete(_key(number))
+            self._saved.delete(_key(number))
 
     def _index(self, notice: Notice) -> None:
         number = self._last
@@ -76,7 +86,7 @@ class Outbox:
             self._running[notice.id] = [number]
         elif notice.is_routine:
             self._updates[number] = None
-        elif story := self._running.get(notice.id):
+        elif notice.phase is not Phase.SINGLE and (story := self._running.get(notice.id)):
             story.append(number)
             if notice.phase is Phase.END:
                 self._finished[story[0]] = self._running.pop(notice.id)

@@ -48,8 +48,8 @@ class Backoff:
         self._pause = FIRST_PAUSE_SECONDS
         self._reset.set()
 
-    async def pause(self) -> None:
-        seconds = self._pause * random.uniform(0.5, 1)
+    async def pause(self, at_least: float = 0) -> None:
+        seconds = at_least + self._pause * random.uniform(0.5, 1)
         self._pause = min(2 * self._pause, LONGEST_PAUSE_SECONDS)
         self._reset.clear()
         with contextlib.suppress(TimeoutError):

@@ -73,7 +73,7 @@ class Connection:
 
     async def publish_events(self, notices: Iterable[Notice]) -> None:
         """Send them in order, without waiting for one's acknowledgement before the next."""
-        sending = (self.publish(self.topics.events(n.detector), n.text) for n in notices)
+        sending = (self.publish(self.topics.of(n), n.text) for n in notices)
         await asyncio.gather(*sending)
 
     async def list_retained(self, pattern: str, seconds: float) -> None:

@@ -3,6 +3,7 @@
 import socket
 from urllib.parse import quote
 
+from hhhd.export.delivery.notice import Notice
 from hhhd.export.settings import MqttSettings
 
 
@@ -24,8 +25,10 @@ class Topics:
         self.status = f"hhhd/{self.instance}/status"
         self.every_active = f"hhhd/{self.instance}/active/+"
 
-    def events(self, detector: str) -> str:
-        return f"hhhd/{self.instance}/events/{level(detector)}"
+    def of(self, notice: Notice) -> str:
+        if notice.is_mitigation:
+            return f"hhhd/{self.instance}/mitigations"
+        return f"hhhd/{self.instance}/events/{level(notice.detector)}"
 
     def active(self, detector: str) -> str:
         return f"hhhd/{self.instance}/active/{level(detector)}"

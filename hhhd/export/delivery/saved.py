@@ -8,13 +8,13 @@ from hhhd.export.store import Store
 log = logging.getLogger(__name__)
 
 
-class Shelf:
+class SavedNotices:
     def __init__(self, store: Store, section: str) -> None:
         self._store = store
         self._section = section
 
     def load(self) -> dict[str, Notice]:
-        """Everything on it, sorted by key."""
+        """All of them, sorted by key."""
         notices = {}
         for key, text in self._store.load(self._section).items():
             try:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from hhhd.export.delivery.notice import Notice, Phase
 
 
-class Board:
+class ActiveAlerts:
     def __init__(self) -> None:
         self.detectors: tuple[str, ...] = ()
         self.active: dict[str, Notice] = {}
@@ -15,11 +15,11 @@ class Board:
         self.active = {notice.id: notice for notice in notices}
         self._unconfirmed = set(self.active)
 
-    def post(self, notice: Notice) -> None:
+    def update(self, notice: Notice) -> None:
         self._unconfirmed.discard(notice.id)
         if notice.phase is Phase.END:
             self.active.pop(notice.id, None)
-        else:
+        elif notice.phase is not Phase.SINGLE:
             self.active[notice.id] = notice
 
     def confirmed(self) -> Iterator[Notice]:

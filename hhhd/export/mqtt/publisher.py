@@ -2,21 +2,24 @@
 
 import asyncio
 import contextlib
+import logging
 import math
 import ssl
 import time
 from collections.abc import Iterable
+from itertools import accumulate, takewhile
 
 from aiomqtt import MqttError
 
 from hhhd.detect.events import SCHEMA, rfc3339
-from hhhd.export.delivery.board import Board
+from hhhd.export.delivery.active import ActiveAlerts
 from hhhd.export.delivery.channel import Channel
 from hhhd.export.delivery.failures import UnavailableError
-from hhhd.export.delivery.notice import to_text
-from hhhd.export.delivery.outbox import MAX_IN_FLIGHT
+from hhhd.export.delivery.notice import Notice, to_text
+from hhhd.export.delivery.outbox import MAX_IN_FLIGHT, Entry
 from hhhd.export.delivery.waiting import Backoff, end_tasks
 from hhhd.export.mqtt.connection import Connection, connect
+from hhhd.export.mqtt.limit import SizeLimit
 from hhhd.export.mqtt.topics import Topics
 from hhhd.export.settings import MqttSettings
 
@@ -28,14 +31,16 @@ _STEADY_SECONDS = 5.0
 _SWEEP_SECONDS = 5.0
 _FAREWELL_SECONDS = 0.2
 
+log = logging.getLogger(__name__)
 
-class MqttCourier:
+
+class MqttPublisher:
     _settings: MqttSettings
     _tls: ssl.SSLContext | None
 
-    def __init__(self, channel: Channel, board: Board) -> None:
+    def __init__(self, channel: Channel, alerts: ActiveAlerts) -> None:
         self._channel = channel
-        self._board = board
+        self._alerts = alerts
         self._backoff = Backoff()
         self._reconfigured = asyncio.Event()
         self._retired = False
@@ -44,13 +49,17 @@ class MqttCourier:
         """Topics whose retained set is not the current one."""
         self._retained: set[str] = set()
         self._wake = asyncio.Event()
+        self._limit = SizeLimit()
+        self._sending = asyncio.Lock()
+        """Keeps a probe of the limit alone on the connection."""
 
     def configure(self, settings: MqttSettings, tls: ssl.SSLContext | None) -> None:
         """Reconnects only if the settings differ. Renewed certificates serve the next time."""
         self._settings, self._tls, self._retired = settings, tls, False
+        self._limit.refused = math.inf
         self._reconfigured.set()
         self._backoff.reset()
-        self.refresh(self._board.detectors)
+        self.refresh(self._alerts.detectors)
         self._outdated |= self._retained
 
     def retire(self) -> None:
@@ -71,10 +80,23 @@ class MqttCourier:
                     await self._serve(connection, settings)
             except UnavailableError as error:
                 self._channel.failed(str(error))
-                if time.monotonic() - connected_at > _STEADY_SECONDS:
+                if self._blames_size() or time.monotonic() - connected_at > _STEADY_SECONDS:
                     self._backoff.reset()
                 if settings == self._settings:
                     await self._backoff.pause()
+            else:
+                self._limit = SizeLimit()
+
+    def _blames_size(self) -> bool:
+        before = self._limit.refused
+        blamed = self._limit.disconnected()
+        if self._limit.refused < before:
+            log.warning(
+                "the broker hangs up on a message of %d bytes, so active sets are cut to their "
+                "heaviest and large events lose their details: raise its limit on size",
+                self._limit.refused,
+            )
+        return blamed
 
     async def _serve(self, connection: Connection, settings: MqttSettings) -> None:
         self._connection, self._outdated, self._retained = connection, set(), set()
@@ -84,7 +106,7 @@ class MqttCourier:
                 connection.publish(connection.topics.status, "online", retain=True)
             )
             self._channel.reached()
-            self.refresh(self._board.detectors)
+            self.refresh(self._alerts.detectors)
             await connection.race(
                 self._send_events(connection),
                 self._send_sets(connection),
@@ -97,8 +119,40 @@ class MqttCourier:
     async def _send_events(self, connection: Connection) -> None:
         while True:
             entries = await self._channel.take(MAX_IN_FLIGHT)
-            await connection.publish_events(notice for _, notice in entries)
-            self._channel.delivered(entries)
+            if small := self._known_to_fit(connection, entries):
+                async with self._sending:
+                    await connection.publish_events(notice for _, notice in small)
+                await self._channel.delivered(small)
+            else:
+                await self._send_large(connection, entries[0])
+
+    def _known_to_fit(self, connection: Connection, entries: list[Entry]) -> list[Entry]:
+        def fits(entry: Entry) -> bool:
+            return _size(connection.topics.of(entry[1]), entry[1].text) <= self._limit.accepted
+
+        return list(takewhile(fits, entries))
+
+    async def _send_large(self, connection: Connection, entry: Entry) -> None:
+        topic = connection.topics.of(notice := entry[1])
+        text = notice.text if _size(topic, notice.text) <= self._limit.target else notice.brief
+        if _size(topic, text) >= self._limit.refused:
+            await self._channel.refused([entry], "it is over the broker's limit on size")
+            return
+        await self._send_alone(connection, topic, text)
+        await self._channel.delivered([entry])
+
+    async def _send_alone(
+        self, connection: Connection, topic: str, text: str, *, retain: bool = False
+    ) -> None:
+        async with self._sending:
+            size = _size(topic, text)
+            self._limit.probe = size if size > self._limit.accepted else None
+            try:
+                await connection.publish(topic, text, retain=retain)
+            except MqttError:
+                self._limit.probe = None  # It went unanswered, or never left.
+                raise
+            self._limit.acknowledged()
 
     async def _send_sets(self, connection: Connection) -> None:
         while True:
@@ -107,7 +161,8 @@ class MqttCourier:
             for topic in sorted(self._outdated):
                 self._outdated.discard(topic)
                 self._retained.add(topic)
-                await connection.publish(topic, self._set_for(connection, topic), retain=True)
+                text = self._set_for(connection, topic)
+                await self._send_alone(connection, topic, text, retain=True)
             await asyncio.sleep(SET_PAUSE_SECONDS)
 
     async def _watch(self, connection: Connection, settings: MqttSettings) -> None:
@@ -149,17 +204,32 @@ class MqttCourier:
 
     def _set_for(self, connection: Connection, topic: str) -> str:
         """The message to retain there. An empty one deletes what the broker has."""
-        for detector in self._board.detectors:
+        for detector in self._alerts.detectors:
             if connection.topics.active(detector) == topic:
-                return active_set(self._board, detector, time.time_ns())
+                room = self._limit.target - _size(topic, "")
+                return active_set(self._alerts, detector, time.time_ns(), room)
         return ""
 
 
-def active_set(board: Board, detector: str, now: int) -> str:
-    # Joined from text that is already made, since a set can be large and change often.
-    active = [notice for notice in board.active.values() if notice.detector == detector]
-    active.sort(key=lambda notice: notice.prefix)
-    head = to_text({"schema": SCHEMA, "detector": detector, "time": rfc3339(now)})
+def _size(topic: str, text: str) -> int:
+    return len(topic.encode()) + len(text)  # Our JSON is ASCII.
+
+
+def active_set(alerts: ActiveAlerts, detector: str, now: int, room: float) -> str:
+    """In at most `room` bytes: incidents and then the heaviest prefixes stay, or nothing does."""
+    head = {"schema": SCHEMA, "detector": detector, "time": rfc3339(now)}
+    active = [notice for notice in alerts.active.values() if notice.detector == detector]
+    if len(whole := _joined(head, active)) <= room:
+        return whole
+    active.sort(key=lambda notice: (not notice.is_incident, -notice.pps))
+    room -= len(_joined(head | {"omitted": len(active)}, []))
+    kept = sum(size <= room for size in accumulate(len(notice.state) + 1 for notice in active))
+    return _joined(head | {"omitted": len(active) - kept}, active[:kept]) if room >= 0 else ""
+
+
+def _joined(head: dict[str, object], active: list[Notice]) -> str:
+    # From text that is already made, since a set can be large and change often.
+    active = sorted(active, key=lambda notice: notice.prefix)
     hitters = ",".join(notice.state for notice in active if not notice.is_incident)
     incidents = ",".join(notice.state for notice in active if notice.is_incident)
-    return f'{head[:-1]},"hitters":[{hitters}],"incidents":[{incidents}]}}'
+    return f'{to_text(head)[:-1]},"hitters":[{hitters}],"incidents":[{incidents}]}}'

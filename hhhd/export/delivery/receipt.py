@@ -1,0 +1,57 @@
+"""Remembers the last event that an output took, without waiting for the store to commit.
+
+A commit waits for the disk, which allows some dozens a second. A receipt is only written to the
+page cache, which outlives the process. It can prevent repeats and nothing else, so it does no harm
+when it is lost, stale or damaged: it counts only if it matches an entry of the outbox exactly.
+"""
+
+import asyncio
+import hashlib
+import os
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+
+from hhhd.export.delivery.outbox import Entry
+from hhhd.export.store import PATIENCE_SECONDS
+
+_WRITER = ThreadPoolExecutor(1, "receipts")
+
+
+class Receipt:
+    def __init__(self, directory: Path | None, output: str) -> None:
+        self._path = directory and directory / f"receipt-v1-{_digest(output).hex()}"
+        self._writing: asyncio.Future[None] | None = None
+
+    def covered(self, entries: list[Entry]) -> list[Entry]:
+        """Those of an outbox's entries that were delivered before the daemon stopped."""
+        with suppress(OSError, ValueError):
+            if self._path:
+                last = self._path.read_bytes()
+                return entries[: [_mark(entry) for entry in entries].index(last) + 1]
+        return []
+
+    async def write(self, entry: Entry) -> None:
+        """A stuck disk holds it up once, and briefly."""
+        if self._path and (self._writing is None or self._writing.done()):
+            loop = asyncio.get_running_loop()
+            self._writing = loop.run_in_executor(_WRITER, _overwrite, self._path, _mark(entry))
+            await asyncio.wait([self._writing], timeout=PATIENCE_SECONDS)
+
+    def discard(self) -> None:
+        if self._path:
+            _WRITER.submit(self._path.unlink, missing_ok=True)
+
+
+def _digest(text: str) -> bytes:
+    return hashlib.blake2b(text.encode(), digest_size=8).digest()
+
+
+def _mark(entry: Entry) -> bytes:
+    return _digest(f"{entry[0]} {entry[1].text}")
+
+
+def _overwrite(path: Path, mark: bytes) -> None:
+    # The store reports a failing disk.
+    with suppress(OSError), open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600), "wb", 0) as file:
+        file.write(mark)

@@ -1,0 +1,68 @@
+"""Carries events to one hook, one at a time and in order."""
+
+from __future__ import annotations
+
+import ssl
+from typing import TYPE_CHECKING
+
+from hhhd.export.delivery.channel import Channel
+from hhhd.export.delivery.failures import DeliveryError, RefusedError
+from hhhd.export.delivery.outbox import Entry
+from hhhd.export.delivery.waiting import Backoff
+from hhhd.export.hooks.command import run_command
+from hhhd.export.settings import CommandSettings, HookSettings
+
+if TYPE_CHECKING:
+    from hhhd.export.hooks.webhook import Webhook
+
+MAX_REFUSALS = 4
+"""After this many, an event is given up, so that it cannot hold back all that follow."""
+
+
+class HookSender:
+    _settings: HookSettings
+    _tls: ssl.SSLContext | None
+
+    def __init__(self, channel: Channel) -> None:
+        self._channel = channel
+        self._backoff = Backoff()
+        self._webhook: Webhook | None = None
+
+    def configure(self, settings: HookSettings, tls: ssl.SSLContext | None) -> None:
+        """Takes effect at the next attempt, which is made at once."""
+        self._settings, self._tls = settings, tls
+        self._channel.kind = "command" if isinstance(settings, CommandSettings) else "webhook"
+        self._backoff.reset()
+
+    async def run(self) -> None:
+        refusals = 0
+        try:
+            while True:
+                entries = await self._channel.take(1)
+                try:
+                    await self._send(entries)
+                except DeliveryError as error:
+                    self._channel.failed(str(error))
+                    refusals += isinstance(error, RefusedError)
+                    if refusals < MAX_REFUSALS:
+                        await self._backoff.pause(error.retry_after)
+                        continue
+                    await self._channel.refused(entries, str(error))
+                else:
+                    await self._channel.delivered(entries)
+                refusals = 0
+                self._backoff.reset()
+        finally:
+            if self._webhook:
+                await self._webhook.close()
+
+    async def _send(self, entries: list[Entry]) -> None:
+        [(_, notice)] = entries
+        if isinstance(self._settings, CommandSettings):
+            await run_command(self._settings, notice)
+            return
+        if self._webhook is None:
+            from hhhd.export.hooks.webhook import Webhook
+
+            self._webhook = Webhook()
+        await self._webhook.post(self._settings, self._tls, notice.text)
