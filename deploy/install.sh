@@ -1,5 +1,5 @@
 #!/bin/sh
-# Install hhhd from this checkout as a systemd service, or upgrade it.
+# Install hhhd from this checkout as a systemd service, or upgrade it, where apt cannot.
 # Usage: deploy/install.sh [CONFIG]
 # Without CONFIG, an existing /etc/hhhd/hhhd.yaml is kept, and otherwise the default is used.
 set -eu
@@ -20,6 +20,7 @@ fail() {
     fail "$1 is private, but every user can read the service's config; move its secrets out (see docs/operate.md) and run: chmod o+r $1" 2
 [ "$(id -u)" -eq 0 ] || fail "run it as root, with sudo"
 [ -d /run/systemd/system ] || fail "systemd is not running here; start \`hhhd run\` another way"
+[ ! -d /usr/lib/hhhd ] || fail "the hhhd package is installed; upgrade that, or remove it first"
 
 # The service cannot see home directories, so it cannot use a Python that lives in one.
 python=${PYTHON:-/usr/bin/python3}
@@ -34,18 +35,21 @@ trap 'rm -rf "$copy"' EXIT
 (cd "$checkout" && cp -R hhhd pyproject.toml setup.py MANIFEST.in README.md "$copy")
 find "$copy" -name '*.so' -delete
 "$python" -m venv "$home"
-"$home/bin/pip" install --quiet --disable-pip-version-check "$copy"
+"$home/bin/pip" install --quiet --disable-pip-version-check "${copy}[bgp,nats]"
 
 if [ $# -eq 1 ]; then
     [ "$(realpath "$1")" = "$config" ] || install -D --mode=644 --backup=numbered "$1" "$config"
 elif [ ! -e "$config" ]; then
     install -D --mode=644 "$checkout/config/hhhd.yaml" "$config"
 fi
-install --mode=644 "$checkout/deploy/hhhd.service" /etc/systemd/system/hhhd.service
+for unit in "$checkout"/deploy/*.service; do
+    sed "s|/usr/bin/hhhd|$home/bin/hhhd|" "$unit" >"/etc/systemd/system/${unit##*/}"
+done
 ln -sf "$home/bin/hhhd" /usr/local/bin/hhhd
 
 systemctl daemon-reload
 systemctl enable --quiet hhhd.service
+systemctl try-restart hhhd-sensor.service 2>/dev/null || true
 systemctl restart hhhd.service || {
     journalctl --unit hhhd.service --lines 10 --output cat --no-pager >&2
     fail "hhhd did not start; correct $config, and systemd will try again"

@@ -4,7 +4,7 @@
 # The config and the state stay, unless --purge is given.
 set -eu
 
-unit=/etc/systemd/system/hhhd.service
+units="/etc/systemd/system/hhhd.service /etc/systemd/system/hhhd-sensor.service"
 
 case "$*" in
     "" | --purge) ;;
@@ -12,11 +12,16 @@ case "$*" in
 esac
 [ "$(id -u)" -eq 0 ] || { echo "uninstall.sh: run it as root, with sudo" >&2 && exit 1; }
 
-[ ! -e "$unit" ] || systemctl disable --quiet --now hhhd.service
+for unit in $units; do
+    [ ! -e "$unit" ] || systemctl disable --quiet --now "${unit##*/}"
+    rm -f "$unit"
+    [ "$*" != --purge ] || rm -rf "$unit.d"
+done
 [ "$(readlink /usr/local/bin/hhhd)" != /opt/hhhd/bin/hhhd ] || rm /usr/local/bin/hhhd
-rm -rf "$unit" /opt/hhhd
+rm -rf /opt/hhhd
 if [ "$*" = --purge ]; then
-    rm -rf /etc/hhhd "$unit.d" /var/lib/hhhd /var/lib/private/hhhd
+    rm -rf /etc/hhhd /var/lib/hhhd /var/lib/private/hhhd \
+        /var/lib/hhhd-sensor /var/lib/private/hhhd-sensor
     echo "hhhd is removed, with its config and its state."
 else
     echo "hhhd is removed. /etc/hhhd and /var/lib/hhhd stay; --purge removes them too."

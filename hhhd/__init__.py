@@ -1,3 +1,3 @@
 """Find the IP prefixes that carry too much traffic."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

@@ -100,6 +100,7 @@ class _Process:
             status = await self._reload()
             _settle_memory()
             self._notifier.ready(status)
+            self._notifier.answer_reload(self._service.monitor.reload.detail)
 
     async def _reload(self) -> str:
         """Gives the status line for systemd."""

@@ -6,6 +6,7 @@ import os
 import socket
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 from hhhd.units import printable
 
@@ -19,7 +20,8 @@ log = logging.getLogger(__name__)
 class Notifier:
     """Says nothing unless a service manager has asked to be told."""
 
-    def __init__(self, address: str = "", watchdog_seconds: float = 0) -> None:
+    def __init__(self, address: str = "", watchdog_seconds: float = 0, runtime: str = "") -> None:
+        self._runtime = runtime
         self._address = "\0" + address[1:] if address.startswith("@") else address
         self._watchdog_seconds = watchdog_seconds
 
@@ -31,9 +33,8 @@ class Notifier:
         is_for_us = os.environ.pop("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
         if not address.startswith(("/", "@")):
             return cls()
-        return cls(
-            address, int(microseconds) / 1e6 if is_for_us and microseconds.isdecimal() else 0
-        )
+        seconds = int(microseconds) / 1e6 if is_for_us and microseconds.isdecimal() else 0
+        return cls(address, seconds, os.environ.get("RUNTIME_DIRECTORY", "").partition(":")[0])
 
     def ready(self, status: str) -> None:
         """Ends a start or a reload, a failed reload too."""
@@ -42,6 +43,16 @@ class Notifier:
 
     def reloading(self) -> None:
         self._send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+
+    def answer_reload(self, problem: str) -> None:
+        """The protocol cannot say that a reload failed, so the unit's ExecReload reads a file."""
+        if self._runtime:
+            draft = Path(self._runtime, "reload.new")
+            try:
+                draft.write_text(printable(problem))
+                draft.replace(draft.with_name("reload"))
+            except OSError as error:
+                log.warning("cannot answer the reload in %s: %s", self._runtime, error.strerror)
 
     def stopping(self) -> None:
         self._send("STOPPING=1")

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import re
+import shlex
 import signal
 import socket
 import subprocess
@@ -18,6 +19,9 @@ from tests.support.daemon import Daemon
 from tests.support.needs import PROJECT, needs_programs
 
 UNIT = PROJECT / "deploy" / "hhhd.service"
+each_unit = pytest.mark.parametrize(
+    "unit", sorted(UNIT.parent.glob("*.service")), ids=lambda u: u.stem
+)
 
 
 @pytest.fixture
@@ -111,25 +115,45 @@ def test_a_manager_that_is_absent_or_does_not_read_is_only_logged(tmp_path, mana
     assert "cannot send WATCHDOG=1" in caplog.text
 
 
+def test_the_unit_s_reload_needs_no_credentials_and_fails_when_the_daemon_refuses(tmp_path):
+    line = re.search(r"^ExecReload=(.*)", UNIT.read_text().replace("\\\n", " "), re.M)[1]
+    command = shlex.split(line.replace("$$", "$"))
+    (tmp_path / "credentials").mkdir()
+    (tmp_path / "credentials/token").write_text("secret")
+    hook = {"command": ["true"], "env": {"TOKEN": {"file": "token"}}}
+    config = {"detectors": {"dst": DETECTOR}, "outputs": {"hooks": {"hook": hook}}}
+    env = {"NOTIFY_SOCKET": str(tmp_path / "notify"), "RUNTIME_DIRECTORY": str(tmp_path)}
+    secrets = {"CREDENTIALS_DIRECTORY": str(tmp_path / "credentials")}
+    capture = flood_capture(tmp_path / "quiet.pcap")
+    with Daemon(tmp_path, "--play", capture, config=config, env=env | secrets) as daemon:
+        env |= {"MAINPID": str(daemon.process.pid), "PATH": os.defpath}
+        for changes, status in ({}, 0), ({"state_dir": "moved"}, 1), ({}, 0):
+            daemon.configure(config | changes)
+            assert subprocess.run(command, env=env, timeout=60).returncode == status
+
+
 @needs_programs("systemd-analyze")
-def test_the_unit_verifies(tmp_path):
-    installed = tmp_path / UNIT.name
-    installed.write_text(UNIT.read_text().replace("/opt/hhhd/bin/hhhd", sys.executable))
+@each_unit
+def test_the_unit_verifies(tmp_path, unit):
+    installed = tmp_path / unit.name
+    installed.write_text(unit.read_text().replace("/usr/bin/hhhd", sys.executable))
     verify = subprocess.run(
-        ["systemd-analyze", "verify", installed], capture_output=True, text=True
+        ["systemd-analyze", "verify", "--man=no", installed], capture_output=True, text=True
     )
     assert (verify.returncode, verify.stdout + verify.stderr) == (0, "")
 
 
-def test_the_unit_runs_no_program_that_a_minimal_system_lacks():
-    programs = set(re.findall(r"^Exec\w+=(\S+)", UNIT.read_text(), re.M))
-    assert programs == {"/opt/hhhd/bin/hhhd", "/bin/sh"}
+@each_unit
+def test_the_unit_runs_no_program_that_a_minimal_system_lacks(unit):
+    programs = set(re.findall(r"^Exec\w+=(\S+)", unit.read_text(), re.M))
+    assert programs - {"/bin/sh"} == {"/usr/bin/hhhd"}
 
 
 @needs_programs("systemd-analyze")
-def test_the_unit_is_confined():
-    report = subprocess.check_output(["systemd-analyze", "security", "--offline=true", UNIT])
-    assert float(re.search(rb"Overall exposure level for \S+ ([\d.]+)", report)[1]) <= 2.5
+@each_unit
+def test_the_unit_is_confined(unit):
+    report = subprocess.check_output(["systemd-analyze", "security", "--offline=true", unit])
+    assert float(re.search(rb"Overall exposure level for \S+ ([\d.]+)", report)[1]) <= 2.0
 
 
 @pytest.mark.parametrize(
