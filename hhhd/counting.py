@@ -74,6 +74,8 @@ class Counts(NamedTuple):
     cells: NDArray[np.uint64]
     packets: int
     bytes: int
+    unjudged: int = 0
+    """Packets left out because they lacked a field that the scope's `match` asks about."""
 
 
 class Coverage(enum.Enum):

@@ -1,6 +1,6 @@
 """Traffic as arrays of records, which is how every source hands it to the counters."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,7 +29,8 @@ RECORD = np.dtype(
 Records = NDArray[np.void]
 
 
-class Batch(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Batch:
     """Records in time order, each with the start of its packet."""
 
     records: Records
@@ -37,6 +38,31 @@ class Batch(NamedTuple):
     """A row for each record: its first `captured` bytes, from the IP header on."""
     stray: bool = False
     """These have no place in time. They belong to the totals, but to no interval."""
+
+    def __len__(self) -> int:
+        return len(self.records)
+
+    @property
+    def times(self) -> NDArray[np.int64]:
+        return self.records["time"]
+
+    @property
+    def packets(self) -> NDArray[np.uint64]:
+        return self.records["packets"]
+
+    @property
+    def bytes(self) -> NDArray[np.uint64]:
+        return self.records["bytes"]
+
+    @property
+    def has_headers(self) -> bool:
+        return bool(self.headers.size)
+
+    def as_stray(self) -> "Batch":
+        return Batch(self.records, self.headers, stray=True)
+
+    def _replace(self, stray: bool) -> "Batch":
+        return Batch(self.records, self.headers, stray)
 
     def part(self, start: int, stop: int | None = None) -> "Batch":
         return Batch(self.records[start:stop], self.headers[start:stop], self.stray)

@@ -128,12 +128,14 @@ def last_time(batch: Batch) -> int:
 def split_late(batch: Batch, time: int) -> list[Batch]:
     """A sorted batch as its strays, which are before `time`, and the rest. Neither is empty."""
     late = int(batch.records["time"].searchsorted(time))
-    pieces = batch.part(0, late)._replace(stray=True), batch.trimmed(late)
+    pieces = batch.part(0, late).as_stray(), batch.trimmed(late)
     return [piece for piece in pieces if len(piece.records)]
 
 
 def sorted_together(batches: Sequence[Batch]) -> Sequence[Batch]:
     """Sorts them in place, as one array. Equal stamps keep their order."""
     order = np.concatenate([batch.records["time"] for batch in batches]).argsort(kind="stable")
-    permute(tuple(batches), order.astype(np.int64, copy=False))
+    permute(
+        tuple((b.records, b.headers, b.stray) for b in batches), order.astype(np.int64, copy=False)
+    )
     return batches
