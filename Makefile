@@ -15,7 +15,7 @@ BENCH_PACKAGES := $(TEST_PACKAGES) fastnetmon
 # Tests and benchmarks start Python hundreds of times, and must not compile anew each time.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-packages lint bench paper fuzz bpf clean
+.PHONY: demo test test-packages test-deb lint wheel deb bench paper fuzz bpf clean
 
 demo: .venv/installed
 	$(BIN)/hhhd replay pcaps/carpet-bombing.pcap.xz --by dst --threshold 1kpps --min-prefix 16
@@ -33,6 +33,21 @@ lint: .venv/developing
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# By way of the sdist, so that nothing stale in the checkout gets in.
+wheel: .venv/packaging
+	rm -rf build/wheel dist/*.whl
+	$(BIN)/python -m build --outdir build/wheel
+	PATH="$(CURDIR)/$(BIN):$$PATH" auditwheel repair --strip --wheel-dir dist build/wheel/*.whl
+
+deb: wheel
+	rm -f dist/*.deb
+	deploy/debian/build.sh $(BIN)/python dist/*.whl
+
+# As root. It boots a minimal Debian in a container, and takes some minutes.
+test-deb: .venv/developing deb
+	@.ci/apt-install debootstrap systemd-container
+	$(BIN)/pytest -q tests/package/on_debian.py
 
 bench: .venv/developing
 	@.ci/apt-install $(BENCH_PACKAGES)
@@ -59,6 +74,10 @@ $(BIN)/pip:
 
 .venv/installed: pyproject.toml setup.py $(NATIVE) | $(BIN)/pip
 	$(BIN)/pip install -q --no-compile -e .
+	@touch $@
+
+.venv/packaging: .venv/installed
+	$(BIN)/pip install -q --no-compile auditwheel build patchelf
 	@touch $@
 
 .venv/developing: pyproject.toml setup.py $(NATIVE) | $(BIN)/pip
