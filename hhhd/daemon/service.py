@@ -85,7 +85,7 @@ class Service:
         self._printer.start()
         alerts = self._ledger.load()
         latest = [alert.latest for alert in alerts]
-        self._outputs.start(list(self.detection.sides), latest)
+        self._outputs.start(list(self.detection.sides), latest, self.config.outputs)
         for part in self._parts:
             part.lead(latest)
         self.announce(self.detection.restore(alerts))
