@@ -3,7 +3,7 @@
 #include <assert.h>
 
 #define WHEEL_SLOTS 64
-#include "flow_decode.h"
+#include "flow/decode.h"
 
 enum { CAPACITY = 24, MAP_LIMIT = 4, STATE_BUDGET = 4096, ORPHAN_BUDGET = 4096, ROOM = 5 };
 

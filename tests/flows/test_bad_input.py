@@ -8,7 +8,7 @@ from hhhd.errors import InputError
 from hhhd.ingest.flows.exporters import FORGOTTEN_AFTER, MAX_EXPORTERS, Exporters
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.flows.templates import dump_templates, load_templates
-from hhhd.native._flows import Backlog
+from hhhd.native.flow._flows import Backlog
 from hhhd.prefix import Prefix
 from tests.support import flow_wire as w
 from tests.support.captures import FRAME

@@ -4,7 +4,7 @@ from dataclasses import fields
 from hhhd.config.load import load
 from hhhd.config.model import Flags
 from hhhd.ingest.flows.settings import ExporterSettings, FlowSettings
-from hhhd.native.flows import DROP_REASONS
+from hhhd.native.flow.decoder import DROP_REASONS
 from tests.support.needs import PROJECT
 
 PAGE = (PROJECT / "docs/flow-export.md").read_text()

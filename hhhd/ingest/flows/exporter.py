@@ -5,8 +5,8 @@ from array import array
 from hhhd.counting import SECOND
 from hhhd.ingest.flows.health import ExporterHealth
 from hhhd.ingest.flows.settings import ExporterSettings
-from hhhd.native._flows import Backlog, Decoder
-from hhhd.native.flows import MAX_LEARNT_DELAY, totals_of
+from hhhd.native.flow._flows import Backlog, Decoder
+from hhhd.native.flow.decoder import MAX_LEARNT_DELAY, totals_of
 
 MEMORY = 600 * SECOND
 """How long a delay or a pause is remembered."""

@@ -8,8 +8,8 @@ from hhhd.ingest.flows.exporter import Exporter
 from hhhd.ingest.flows.health import ExporterHealth
 from hhhd.ingest.flows.settings import ExporterSettings, FlowSettings
 from hhhd.ingest.source import SourceHealth
-from hhhd.native._flows import Backlog, is_flow_export
-from hhhd.native.flows import totals_of
+from hhhd.native.flow._flows import Backlog, is_flow_export
+from hhhd.native.flow.decoder import totals_of
 from hhhd.prefix import Prefix
 
 MAX_EXPORTERS = 1024

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from hhhd.counting import SECOND
 from hhhd.ingest.flows.exporter import MEMORY, Exporter
-from hhhd.native.flows import MAX_LEARNT_DELAY
+from hhhd.native.flow.decoder import MAX_LEARNT_DELAY
 
 _MARGIN = SECOND // 4
 """Added to the learnt delay, for the network and for an exporter that is a little slower yet."""

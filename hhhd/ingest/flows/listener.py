@@ -8,7 +8,7 @@ import threading
 from collections.abc import Sequence
 
 from hhhd.errors import HhhdError, InputError
-from hhhd.native._inbox import Inbox
+from hhhd.native.flow._inbox import Inbox
 
 MAX_SOCKETS = 64
 _SOCKET_BUFFER = 8 << 20

@@ -8,8 +8,8 @@ from hhhd.ingest.files.datagrams import Datagram
 from hhhd.ingest.flows.exporters import Exporters
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.flows.templates import dump_templates, load_templates
-from hhhd.native._flows import Backlog
-from hhhd.native.flows import MAX_LEARNT_DELAY
+from hhhd.native.flow._flows import Backlog
+from hhhd.native.flow.decoder import MAX_LEARNT_DELAY
 
 _PREVIEW_BYTES = 8 << 20
 _PREVIEW_DATAGRAMS = 256

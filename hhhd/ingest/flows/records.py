@@ -7,8 +7,8 @@ from hhhd.ingest.flows.exporters import Exporters
 from hhhd.ingest.flows.recorded import recorded
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.source import SourceHealth
-from hhhd.native._flows import Backlog
-from hhhd.native.flows import release, span_of
+from hhhd.native.flow._flows import Backlog
+from hhhd.native.flow.decoder import release, span_of
 from hhhd.native.records import Batch
 
 _RECORDS_AT_ONCE = 8192

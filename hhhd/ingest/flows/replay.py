@@ -13,7 +13,7 @@ from hhhd.ingest.flows.settings import MAX_DELAY, FlowSettings
 from hhhd.ingest.flows.source import QUIET_INTERVALS, REVIEW_EVERY, FlowSource, total
 from hhhd.ingest.source import SourceHealth
 from hhhd.native.census import Census
-from hhhd.native.flows import MAX_LEARNT_DELAY, span_of
+from hhhd.native.flow.decoder import MAX_LEARNT_DELAY, span_of
 from hhhd.native.records import Batch
 
 _LONGEST_INTERVAL = 60 * SECOND

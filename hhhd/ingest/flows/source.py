@@ -18,8 +18,8 @@ from hhhd.ingest.flows.health import ExporterHealth
 from hhhd.ingest.flows.horizon import Horizon
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.record_source import RecordSource
-from hhhd.native._flows import Backlog
-from hhhd.native.flows import release
+from hhhd.native.flow._flows import Backlog
+from hhhd.native.flow.decoder import release
 from hhhd.native.records import Batch
 
 REVIEW_EVERY = SECOND // 10

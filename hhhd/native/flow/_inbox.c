@@ -206,7 +206,7 @@ static PyMethodDef methods[] = {
     {"fill", inbox_fill, METH_O, NULL}, {"take", inbox_take, METH_O, NULL}, {0}};
 static PyType_Slot slots[] = {
     {Py_tp_new, inbox_new}, {Py_tp_dealloc, inbox_free}, {Py_tp_methods, methods}, {0}};
-static PyType_Spec spec = {"hhhd.native._inbox.Inbox", sizeof(Inbox), 0, Py_TPFLAGS_DEFAULT, slots};
-static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "hhhd.native._inbox"};
+static PyType_Spec spec = {"hhhd.native.flow._inbox.Inbox", sizeof(Inbox), 0, Py_TPFLAGS_DEFAULT, slots};
+static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "hhhd.native.flow._inbox"};
 
 PyMODINIT_FUNC PyInit__inbox(void) { return module_with_class(&module, &spec); }

@@ -2,7 +2,7 @@
 #ifndef HHHD_FLOW_NETFLOW5_H
 #define HHHD_FLOW_NETFLOW5_H
 
-#include "flow_exporter.h"
+#include "flow/exporter.h"
 
 #define NETFLOW5_RECORD_BYTES 48
 

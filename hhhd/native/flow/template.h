@@ -2,7 +2,7 @@
 #ifndef HHHD_FLOW_TEMPLATE_H
 #define HHHD_FLOW_TEMPLATE_H
 
-#include "flow_exporter.h"
+#include "flow/exporter.h"
 
 #define MAX_FIELDS 512
 #define FIRST_TEMPLATE_ID 256

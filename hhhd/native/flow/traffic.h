@@ -2,7 +2,7 @@
 #ifndef HHHD_FLOW_TRAFFIC_H
 #define HHHD_FLOW_TRAFFIC_H
 
-#include "flow_wire.h"
+#include "flow/wire.h"
 #include "record.h"
 #include "tunnels.h"
 

@@ -8,7 +8,7 @@
 #ifndef HHHD_FLOW_CLOCK_H
 #define HHHD_FLOW_CLOCK_H
 
-#include "flow_wire.h"
+#include "flow/wire.h"
 
 #define MAX_LEARNT_DELAY (130 * SECOND) /* an active timeout of two minutes, and a cache scan */
 

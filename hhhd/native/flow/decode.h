@@ -2,9 +2,9 @@
 #ifndef HHHD_FLOW_DECODE_H
 #define HHHD_FLOW_DECODE_H
 
-#include "flow_netflow5.h"
-#include "flow_sets.h"
-#include "flow_sflow.h"
+#include "flow/netflow5.h"
+#include "flow/sets.h"
+#include "flow/sflow.h"
 
 #define MAX_DATAGRAM_BYTES 65535
 #define MAX_ARRIVAL (INT64_C(1) << 62) /* the year 2116 */

@@ -8,8 +8,8 @@
 
 #include <stdlib.h>
 
-#include "flow_clock.h"
-#include "flow_scatter.h"
+#include "flow/clock.h"
+#include "flow/scatter.h"
 
 #ifndef WHEEL_SLOTS
 #define WHEEL_SLOTS 65536

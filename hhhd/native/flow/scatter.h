@@ -10,7 +10,7 @@
 
 #include <math.h>
 
-#include "flow_traffic.h"
+#include "flow/traffic.h"
 
 #define MANY 6 /* from this many observations in an interval on, draw their number at once */
 

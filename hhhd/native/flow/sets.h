@@ -2,7 +2,7 @@
 #ifndef HHHD_FLOW_SETS_H
 #define HHHD_FLOW_SETS_H
 
-#include "flow_fields.h"
+#include "flow/fields.h"
 
 #define ORPHAN_PATIENCE MAX_LEARNT_DELAY /* after this its intervals have closed */
 

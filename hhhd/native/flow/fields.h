@@ -2,7 +2,7 @@
 #ifndef HHHD_FLOW_FIELDS_H
 #define HHHD_FLOW_FIELDS_H
 
-#include "flow_samplers.h"
+#include "flow/samplers.h"
 
 #define ASSUMED_DURATION (60 * SECOND) /* of a flow that tells none: the usual active timeout */
 

@@ -2,7 +2,7 @@
 #ifndef HHHD_FLOW_SAMPLERS_H
 #define HHHD_FLOW_SAMPLERS_H
 
-#include "flow_template.h"
+#include "flow/template.h"
 
 /* What a rate applies to. These numbers are saved with the templates. */
 enum reach { FOR_SAMPLER, FOR_INTERFACE, FOR_TEMPLATE, FOR_DOMAIN, REACHES };

@@ -5,7 +5,7 @@
 
 #include <stdlib.h>
 
-#include "flow_wire.h"
+#include "flow/wire.h"
 
 #define UNUSED_FOR (3600 * SECOND) /* after this an entry gives way, once its map is full */
 #define ENTRY_OVERHEAD 96          /* its share of the array, and the allocator's own */

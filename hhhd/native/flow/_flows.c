@@ -1,6 +1,6 @@
 /* Flow export for Python: a Backlog of records, and a Decoder for each exporter that feeds it. */
 #include "binding.h"
-#include "flow_decode.h"
+#include "flow/decode.h"
 
 typedef struct {
     PyObject_HEAD
@@ -290,11 +290,11 @@ static PyType_Slot backlog_slots[] = {{Py_tp_new, backlog_new}, {Py_tp_dealloc, 
                                       {Py_sq_length, backlog_length}, {0}};
 static PyType_Slot decoder_slots[] = {{Py_tp_new, decoder_new}, {Py_tp_dealloc, decoder_free},
                                       {Py_tp_methods, decoder_methods}, {0}};
-static PyType_Spec backlog_spec = {"hhhd.native._flows.Backlog", sizeof(Backlog), 0,
+static PyType_Spec backlog_spec = {"hhhd.native.flow._flows.Backlog", sizeof(Backlog), 0,
                                    Py_TPFLAGS_DEFAULT, backlog_slots};
-static PyType_Spec decoder_spec = {"hhhd.native._flows.Decoder", sizeof(Decoder), 0,
+static PyType_Spec decoder_spec = {"hhhd.native.flow._flows.Decoder", sizeof(Decoder), 0,
                                    Py_TPFLAGS_DEFAULT, decoder_slots};
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "hhhd.native._flows",
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "hhhd.native.flow._flows",
                                  .m_methods = functions};
 
 PyMODINIT_FUNC PyInit__flows(void)

@@ -1,4 +1,4 @@
-"""What the flow decoder gives, as Python values. flow_exporter.h has these names in this order."""
+"""What the flow decoder gives, as Python values. exporter.h has these names in this order."""
 
 from array import array
 from collections import Counter
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hhhd.counting import SECOND
-from hhhd.native._flows import MAX_LEARNT_DELAY_SECONDS, Backlog, Decoder
+from hhhd.native.flow._flows import MAX_LEARNT_DELAY_SECONDS, Backlog, Decoder
 from hhhd.native.records import HEADER_BYTES, RECORD, SKIP_REASONS, Batch
 
 MAX_LEARNT_DELAY = MAX_LEARNT_DELAY_SECONDS * SECOND

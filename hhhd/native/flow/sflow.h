@@ -2,7 +2,7 @@
 #ifndef HHHD_FLOW_SFLOW_H
 #define HHHD_FLOW_SFLOW_H
 
-#include "flow_exporter.h"
+#include "flow/exporter.h"
 
 /* XDR's variable-length opaque. Some agents leave out the padding at the very end. */
 INLINE struct span take_opaque(struct span *from)

@@ -2,8 +2,8 @@
 #ifndef HHHD_FLOW_EXPORTER_H
 #define HHHD_FLOW_EXPORTER_H
 
-#include "flow_backlog.h"
-#include "flow_map.h"
+#include "flow/backlog.h"
+#include "flow/map.h"
 
 #define MAX_DOMAINS 256    /* these four are for each exporter */
 #define MAX_TEMPLATES 1024
@@ -16,7 +16,7 @@
 #define MAX_RECORD_BYTES 0x1p50
 #define LARGEST_PACKET 1500 /* gives the fewest packets that a count of bytes can stand for */
 
-/* flows.py names the members of these three, in the same order. */
+/* decoder.py names the members of these three, in the same order. */
 enum format { SFLOW, NETFLOW5, NETFLOW9, IPFIX, FORMATS };
 enum origin { BY_DEFAULT, BY_HEADER, BY_RECORD, BY_OPTIONS, BY_OVERRIDE };
 enum drop { /* goes on from enum verdict */

@@ -1,0 +1,1 @@
+"""The C that decodes flow export and holds its records."""
