@@ -34,10 +34,11 @@ lint: .venv/developing
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-# By way of the sdist, so that nothing stale in the checkout gets in.
+# By way of the sdist, so that nothing stale in the checkout gets in, and with a plain link
+# command, since that of a private Python would leave its own folder in the libraries' search path.
 wheel: .venv/packaging
 	rm -rf build/wheel dist/*.whl
-	$(BIN)/python -m build --outdir build/wheel
+	LDSHARED='$(CC) -shared' $(BIN)/python -m build --quiet --outdir build/wheel
 	PATH="$(CURDIR)/$(BIN):$$PATH" auditwheel repair --strip --wheel-dir dist build/wheel/*.whl
 
 deb: wheel
@@ -77,7 +78,7 @@ $(BIN)/pip:
 	@touch $@
 
 .venv/packaging: .venv/installed
-	$(BIN)/pip install -q --no-compile auditwheel build patchelf
+	$(BIN)/pip install -q --no-compile auditwheel 'build>=1.4' patchelf
 	@touch $@
 
 .venv/developing: pyproject.toml setup.py $(NATIVE) | $(BIN)/pip
