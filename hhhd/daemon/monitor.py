@@ -9,6 +9,7 @@ from hhhd.counting import SECOND
 from hhhd.daemon.detection import Detection
 from hhhd.daemon.flows import exporter_rows
 from hhhd.daemon.tally import Tally
+from hhhd.detect.incidents.events import Incident
 from hhhd.detect.status import Traffic
 from hhhd.export.outputs import Outputs
 from hhhd.export.snapshot import ReloadStatus, Snapshot, SourceRow
@@ -53,6 +54,9 @@ class Monitor:
     def traffic(self) -> dict[str, list[Traffic]]:
         return {each.settings.name: each.traffic() for each in self._detection.detectors}
 
+    def incidents(self) -> list[Incident]:
+        return [i for p in self._detection.pipelines.values() for i in p.engine.incidents()]
+
     def outdate(self) -> None:
         """Whoever has just heard of an event must find it in the next snapshot."""
         self._latest = None
@@ -70,7 +74,7 @@ class Monitor:
             started_at=self._started_at,
             ready=not self.why_unready(),
             detectors=tuple(detector.status() for detector in self._detection.detectors),
-            incidents=tuple(i for pipeline in pipelines for i in pipeline.engine.incidents()),
+            incidents=tuple(self.incidents()),
             sources=tuple(map(_source_row, self._sources())),
             exporters=tuple(row for p in pipelines for row in exporter_rows(p.source)),
             outputs=tuple(self._outputs.health()),

@@ -5,7 +5,7 @@ Times are nanoseconds of Unix time.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, Literal
 
 from hhhd import __version__
 from hhhd.detect.events import SCHEMA, rfc3339
@@ -98,6 +98,50 @@ class StoreHealth:
 
 
 @dataclass(frozen=True, slots=True)
+class SensorStatus:
+    name: str
+    input: str
+    """`packets` or `flows`. A sensor with both has two rows."""
+    up: bool
+    """Its counts are in the sums."""
+    detail: str = ""
+    """Why not."""
+    version: str = ""
+    pps: float = 0.0
+    delay_seconds: float = 0.0
+    """From the end of an interval to the arrival of its counts."""
+    round_trip_seconds: float = 0.0
+    skew_seconds: float = 0.0
+    """How far its clock is ahead of the detector's, give or take half the round trip."""
+    skewed: bool = False
+    """The skew is surely over `max_skew`."""
+    intervals: int = 0
+    """Summed with its counts."""
+    missed_intervals: int = 0
+    """Summed without them."""
+    received_bytes: int = 0
+    rejected: Mapping[str, int] = field(default_factory=dict)
+    """Messages, by reason."""
+
+
+@dataclass(frozen=True, slots=True)
+class ClusterStatus:
+    name: str
+    role: Literal["leader", "standby", "sensor"]
+    leader: str = ""
+    """The instance that holds the lease, or empty if none is known to."""
+    connected: bool = False
+    server: str = ""
+    detail: str = ""
+    """What is wrong with NATS or JetStream."""
+    terms: int = 0
+    """Times that this daemon began to lead."""
+    dropped_messages: int = 0
+    """That could not be sent, or came faster than they could be read."""
+    sensors: tuple[SensorStatus, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
 class Snapshot:
     instance: str
     time: int
@@ -118,6 +162,9 @@ class Snapshot:
     """Lost because nothing was reading standard output or standard error."""
     reload: ReloadStatus = ReloadStatus()
     store: StoreHealth = StoreHealth()
+    cluster: ClusterStatus | None = None
+    mitigation: Mapping[str, Any] | None = None
+    """In its JSON form: `mode`, `paused`, `rules`, `targets`, `events` and `refusals`."""
     names: Names = NO_NAMES
     version: str = __version__
 
@@ -138,11 +185,17 @@ class Snapshot:
             "unwritten_lines": self.unwritten_lines,
             "reload": _row_json(self.reload) | {"loaded_at": rfc3339(self.reload.loaded_at)},
             "store": _row_json(self.store),
+            **({"cluster": _cluster_json(self.cluster)} if self.cluster else {}),
+            **({"mitigation": self.mitigation} if self.mitigation else {}),
         }
 
 
 def _row_json(row: Any) -> dict[str, Any]:
     return {column.name: getattr(row, column.name) for column in fields(row)}
+
+
+def _cluster_json(cluster: ClusterStatus) -> dict[str, Any]:
+    return _row_json(cluster) | {"sensors": [_row_json(sensor) for sensor in cluster.sensors]}
 
 
 def _detector_json(status: DetectorStatus) -> dict[str, Any]:

@@ -131,7 +131,7 @@ def ending(second, reason="below_threshold"):
 
 
 def ids(history):
-    return [incident["id"] for incident in history.newest(100)]
+    return [incident["id"] for incident in history.incidents.newest(100)]
 
 
 def test_history_is_limited_by_count_and_age_and_survives_a_restart(tmp_path):
@@ -147,7 +147,7 @@ def test_history_is_limited_by_count_and_age_and_survives_a_restart(tmp_path):
     limits = HistorySettings(retention=60 * SECOND, incidents=3)
     assert asyncio.run(run(limits, lambda h: h.record(events))) == ["id4", "id3", "id2"]
     assert asyncio.run(run(limits, lambda h: h.expire(START + 63 * SECOND))) == ["id4", "id3"]
-    assert asyncio.run(run(HistorySettings(), len)) == ["id4", "id3"]
+    assert asyncio.run(run(HistorySettings(), History.reload)) == ["id4", "id3"]
 
 
 def timeline_of(stretches, **options):

@@ -1,6 +1,6 @@
-"""Closed incidents, kept across restarts.
+"""Closed incidents and what mitigation did, kept across restarts.
 
-Each is stored as its `incident_closed` event, whose `schema` is the format's version.
+Each is stored as its event, whose `schema` is the format's version.
 """
 
 import json
@@ -15,7 +15,8 @@ from hhhd.export.settings import HistorySettings
 from hhhd.export.store import Store
 from hhhd.export.web.document import compact_json
 
-_SECTION = "history"
+_ACTIONS_PER_INCIDENT = 4
+"""A rule is announced and withdrawn, and may return once."""
 
 
 def endings(events: Iterable[Event]) -> list[IncidentEvent]:
@@ -31,26 +32,50 @@ class History:
     def __init__(self, store: Store, settings: HistorySettings) -> None:
         self.settings = settings
         self._store = store
+        self.reload()
+
+    def reload(self) -> None:
+        """Go by the store again, as after another daemon has written it."""
+        self.incidents = _Log(self._store, "history")
+        self.actions = _Log(self._store, "actions")
+
+    def record(self, events: Iterable[Event]) -> None:
+        for event in events:
+            if event.event.startswith("mitigation_"):
+                self.actions.add(f"{event.id} {event.event}", event)
+            elif endings([event]):
+                self.incidents.add(event.id, event)
+            else:
+                continue
+            self.expire(event.time)
+
+    def expire(self, now: int) -> None:
+        cutoff, most = now - self.settings.retention, self.settings.incidents
+        self.incidents.expire(cutoff, most)
+        self.actions.expire(cutoff, _ACTIONS_PER_INCIDENT * most)
+
+
+class _Log:
+    def __init__(self, store: Store, section: str) -> None:
+        self._store = store
+        self._section = section
 
     @cached_property
     def _entries(self) -> dict[str, str]:
         """Oldest first. Read on first use, by when the store is open."""
-        return self._store.load(_SECTION)
+        return self._store.load(self._section)
 
-    def record(self, events: Iterable[Event]) -> None:
-        for event in endings(events):
-            key = f"{_stamp(event.time)} {event.id}"
-            self._entries[key] = compact_json(event.as_json())
-            self._store.put(_SECTION, key, self._entries[key])
-            self.expire(event.time)
+    def add(self, name: str, event: Event) -> None:
+        key = f"{_stamp(event.time)} {name}"
+        self._entries[key] = compact_json(event.as_json())
+        self._store.put(self._section, key, self._entries[key])
 
-    def expire(self, now: int) -> None:
-        excess = max(len(self._entries) - self.settings.incidents, 0)
-        cutoff = _stamp(now - self.settings.retention)
+    def expire(self, before: int, most: int) -> None:
+        excess, cutoff = max(len(self._entries) - most, 0), _stamp(before)
         keys = iter(self._entries)
         for key in [*islice(keys, excess), *takewhile(lambda key: key < cutoff, keys)]:
             del self._entries[key]
-            self._store.delete(_SECTION, key)
+            self._store.delete(self._section, key)
 
     def __len__(self) -> int:
         return len(self._entries)

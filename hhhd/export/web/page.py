@@ -79,8 +79,14 @@ class Page:
     async def _get_history(self, request: web.Request) -> web.StreamResponse:
         limit = _number(request, "limit", MAX_HISTORY_PAGE, most=MAX_HISTORY_PAGE)
         offset = _number(request, "offset", 0, most=1_000_000)
-        incidents = self.history.newest(limit, offset)
-        reply = {"schema": SCHEMA, "total": len(self.history), "incidents": incidents}
+        incidents, actions = self.history.incidents, self.history.actions
+        reply = {
+            "schema": SCHEMA,
+            "total": len(incidents),
+            "incidents": incidents.newest(limit, offset),
+        }
+        if actions:
+            reply |= {"actions_total": len(actions), "actions": actions.newest(limit, offset)}
         return await self._sender.send(request, Body.of_json(reply))
 
     def _prepare_view(self) -> Callable[[], dict[str, Any]]:
@@ -89,8 +95,9 @@ class Page:
         self._timelines = {name: line for name, line in self._timelines.items() if name in names}
         ready = {
             "timelines": {name: line.as_json() for name, line in self._timelines.items()},
-            "history": self.history.newest(_HISTORY_IN_VIEW),
-            "history_total": len(self.history),
+            "history": self.history.incidents.newest(_HISTORY_IN_VIEW),
+            "history_total": len(self.history.incidents),
+            "actions": self.history.actions.newest(MAX_HISTORY_PAGE),
         }
 
         def build() -> dict[str, Any]:
