@@ -26,7 +26,7 @@ from hhhd.prefix import Prefix
 from tests.support.live import placement
 from tests.support.network import LINK, udp_frame
 
-RUNS, REPEATS = 200, 20_000
+RUNS, REPEATS = 40, 20_000
 SHAPES = {
     "2 detectors of 30 blocks": (2, 30),
     "2 detectors of 1,000 blocks": (2, 1_000),

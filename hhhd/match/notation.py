@@ -125,8 +125,10 @@ def _items(key: str, values: Ranges) -> list[Any]:
     if key == "tcp_flags":
         return [_flag_words(test) for test in flag_tests(values)]
     if key == "fragment":
-        name = next((name for name, named in _NAMES[key].items() if named == values), "not first")
-        return [{"true": True, "false": False}.get(name, name)]
+        for name, named in _NAMES[key].items():
+            if named == values:
+                return [{"true": True, "false": False}.get(name, name)]
+        return ["not first" if ranges.contains(values, LATER_FRAGMENT) else "not later"]
     others = ranges.complement(values, HIGHEST[key])
     if key == "protocol":
         if ranges.contains(values, ICMPV6):  # which only a negation can include

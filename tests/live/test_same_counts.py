@@ -151,7 +151,7 @@ def test_a_flood_while_the_counters_move_in_every_interval(network, method, tmp_
 
     summed = 0
     for interval in watch.intervals:
-        placed, cells, packets, _ = interval.counts[0]
+        placed, cells, packets, *_ = interval.counts[0]
         summed += cells[:, -256:]
         assert cells[PACKETS, -256:].sum() == packets
         for prefix, _, slot in placed.blocks[:-1]:

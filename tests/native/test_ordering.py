@@ -36,7 +36,8 @@ def test_a_header_moves_with_its_record(tmp_path):
 @pytest.mark.parametrize("order", [[1, 1, 2], [1, 2, 3], [1, 0], [-1, 1, 2], [0, 1, 2, 3]])
 def test_only_a_permutation_is_applied(order):
     with pytest.raises(ValueError, match="not a permutation"):
-        permute((BatchPool().take().part(0, 3),), np.array(order))
+        batch = BatchPool().take().part(0, 3)
+        permute(((batch.records, batch.headers, False),), np.array(order))
 
 
 @pytest.mark.parametrize("position", [0, 5, BATCH_RECORDS - 1, BATCH_RECORDS, 60_000])
