@@ -11,9 +11,9 @@ from hhhd import units
 from hhhd.config import values
 from hhhd.config.detectors import Detectors
 from hhhd.config.document import parse_file
+from hhhd.config.flows import FLOWS, check_exporters
 from hhhd.config.kinds import (
     ENDPOINT,
-    NETWORK,
     PATH,
     SWITCH,
     TEXT,
@@ -34,7 +34,6 @@ from hhhd.counting import SECOND
 from hhhd.detect.incidents.settings import IncidentSettings
 from hhhd.detect.profile.settings import MAX_SAMPLE_PACKETS, SamplingSettings
 from hhhd.export.settings import MAX_HISTORY, MIN_QUOTA, ArchiveSettings, HistorySettings
-from hhhd.ingest.flows import settings as flows
 from hhhd.ingest.live import settings as live
 
 MAX_INSTANCE_LENGTH = 255
@@ -58,31 +57,6 @@ _CAPTURE = Section(
         "filter": Scalar(_filter),
         "threads": count(1, live.MAX_THREADS),
         "buffer": size(live.MIN_BUFFER, live.MAX_BUFFER),
-    },
-)
-_SAMPLING_RATE = count(1, flows.MAX_SAMPLING_RATE)
-_INTERFACE_INDEXES = ListOf(count(0, flows.MAX_INTERFACE_INDEX), flows.MAX_INTERFACES)
-_EXPORTER = Section(
-    flows.ExporterSettings,
-    {
-        "address": NETWORK,
-        "sampling_rate": _SAMPLING_RATE,
-        "default_sampling_rate": _SAMPLING_RATE,
-        "input_interfaces": _INTERFACE_INDEXES,
-        "output_interfaces": _INTERFACE_INDEXES,
-        "direction": choice("both", "ingress", "egress"),
-    },
-    required=("address",),
-)
-_FLOWS = Section(
-    flows.FlowSettings,
-    {
-        "collect": ListOf(ENDPOINT),
-        "allow": ListOf(NETWORK),
-        "exporters": ListOf(_EXPORTER),
-        "default_sampling_rate": _SAMPLING_RATE,
-        "delay": duration(0, flows.MAX_DELAY),
-        "buffer": count(flows.MIN_BUFFER, flows.MAX_BUFFER),
     },
 )
 
@@ -117,7 +91,7 @@ ROOT = Section(
         "decap": SWITCH,
         "play": PATH,
         "capture": _CAPTURE,
-        "flows": _FLOWS,
+        "flows": FLOWS,
         "detectors": Detectors(),
         "incidents": Section(IncidentSettings, {"together": duration()}),
         "sampling": Section(SamplingSettings, {"packets": count(0, MAX_SAMPLE_PACKETS)}),
@@ -145,7 +119,7 @@ def read_config(path: Path, unused_outputs: Collection[str] = ()) -> Config:
     if config.archive and not config.sampling.packets:
         raise keys["archive"].error("would stay empty, since sampling.packets is 0")
     _check_names(config, root)
-    _check_exporters(config.flows, root)
+    check_exporters(config.flows, root)
     return config
 
 
@@ -162,17 +136,6 @@ def _check_names(config: Config, root: Entry) -> None:
             if name not in names + copies:
                 entry = root.at("outputs", "hooks", hook.name, "filter", "detectors")
                 raise entry.error(f"there is no detector {name!r}; {suggestion(name, names)}")
-
-
-def _check_exporters(settings: flows.FlowSettings, root: Entry) -> None:
-    seen = set()
-    for position, exporter in enumerate(settings.exporters):
-        address = exporter.address
-        allowed = (net.covers(address) or address.covers(net) for net in settings.allow)
-        if address in seen or (settings.allow and not any(allowed)):
-            cause = "is listed twice" if address in seen else "is outside flows.allow"
-            raise root.at("flows", "exporters").items()[position].error(f"{address} {cause}")
-        seen.add(address)
 
 
 class _Dumper(yaml.SafeDumper):

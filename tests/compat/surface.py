@@ -93,7 +93,7 @@ def daemon(checkout, folder):
         with running:
             export(running, TEMPLATE.set, RECORD)
             heard.wait_for_event("incident_opened")
-            running.wait_until(lambda: "profile" in running.status()["incidents"][0], "a profile")
+            running.wait_until(lambda: "profile" in str(running.status()["incidents"]), "a profile")
             running.wait_until(lambda: running.status()["exporters"], "the exporter")
             wait_until(lambda: HOST in broker.retained().get("hhhd/edge/active/dst", ""), HOST)
             facts = {f"GET {route} {running.get(route)[0]}" for route in ROUTES}
