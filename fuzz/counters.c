@@ -1,7 +1,7 @@
 /* Any bytes as blocks and addresses. Every cell must equal a plain count of its prefix. */
 #include <assert.h>
 
-#include "count.h"
+#include "counters/count.h"
 
 #define ITEM_BYTES 19
 #define MOST_ITEMS 24

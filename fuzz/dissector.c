@@ -1,8 +1,8 @@
 /* Two bytes of link type, and then any bytes as a frame. */
 #include <assert.h>
 
-#include "links.h"
-#include "tunnels.h"
+#include "packet/links.h"
+#include "packet/tunnels.h"
 
 static void check(const struct frame *frame, const struct ip_header *ip)
 {

@@ -3,7 +3,7 @@
 #include <stddef.h>
 #include <stdlib.h>
 
-#include "capture.h"
+#include "files/capture.h"
 
 #define ROOM 512
 

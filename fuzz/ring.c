@@ -2,7 +2,7 @@
 #include <assert.h>
 #include <stdlib.h>
 
-#include "ring.h"
+#include "live/ring.h"
 
 enum { DETECTORS = 2, LEAVES = 257, STRIDE = OUTCOMES + DETECTORS * LEAVES };
 

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from hhhd.counting import Scope
 from hhhd.errors import InputError
-from hhhd.native._census import Addresses
+from hhhd.native.counters._census import Addresses
+from hhhd.native.counters.scopes import scope_table
 from hhhd.native.records import Batch
-from hhhd.native.scopes import scope_table
 from hhhd.prefix import WIDTH
 
 MAX_ADDRESSES = 50_000_000

@@ -2,7 +2,7 @@
 #ifndef HHHD_RECORD_H
 #define HHHD_RECORD_H
 
-#include "fields.h"
+#include "packet/fields.h"
 
 #define NO_TIME INT64_MIN /* the stamp of a packet that was captured without one */
 #define HEADER_BYTES 128  /* how much of a packet is kept for sampling */

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hhhd.counting import Counts, Placement, Scope
-from hhhd.native._tally import Counters
+from hhhd.native.counters._tally import Counters
+from hhhd.native.counters.scopes import Table, scope_table
 from hhhd.native.records import Records
-from hhhd.native.scopes import Table, scope_table
 from hhhd.prefix import ROOTS, Prefix
 
 

@@ -11,7 +11,7 @@ import pytest
 from hhhd.counting import Scope
 from hhhd.errors import InputError
 from hhhd.ingest.live import ebpf
-from hhhd.native import _tap
+from hhhd.native.live import _tap
 from tests.support.bpf_object import COMPILER, OBJECT, compile_object
 from tests.support.live import Watch, send
 from tests.support.needs import PROJECT, needs_programs

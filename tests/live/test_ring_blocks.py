@@ -9,7 +9,7 @@ from hhhd.counting import Placement, Scope
 from hhhd.ingest.live.banks import Banks
 from hhhd.ingest.live.ring import RingTap
 from hhhd.ingest.live.settings import CaptureSettings
-from hhhd.native import _tap
+from hhhd.native.live import _tap
 from tests.support.captures import FRAME
 from tests.support.ring_blocks import block, slot
 

@@ -19,7 +19,7 @@ from hhhd.ingest.files.capture import BatchPool
 from hhhd.ingest.files.captures import Captures
 from hhhd.ingest.files.compression import CHUNK_BYTES, Stored
 from hhhd.ingest.files.zstd_frames import ZstdFrames
-from hhhd.native._capture import Reader
+from hhhd.native.files._capture import Reader
 from tests.support.captures import (
     FRAME,
     START,

@@ -5,11 +5,12 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+from pathlib import Path
 
 from fuzz.runner import QUICK_BUILD
 from tests.support.needs import PROJECT, needs_programs
 
-MODULES = ("_capture", "_census", "_rows", "_tally")
+MODULES = ("files/_capture", "counters/_census", "counters/_tally", "_rows")
 SANITIZERS = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 FLAGS = ("-shared", "-fPIC", "-g1", *QUICK_BUILD, *SANITIZERS)
 CHOSEN = (
@@ -20,12 +21,22 @@ CHOSEN = (
 
 @needs_programs("gcc")
 def test_the_bindings_are_clean(tmp_path):
-    unwanted = shutil.ignore_patterns("__pycache__", *(f"{name}.*so" for name in MODULES))
+    unwanted = shutil.ignore_patterns(
+        "__pycache__", *(f"{Path(name).name}.*so" for name in MODULES)
+    )
     for folder in ("hhhd", "fuzz", "tests"):
         shutil.copytree(PROJECT / folder, tmp_path / folder, ignore=unwanted)
     shutil.copy(PROJECT / "pyproject.toml", tmp_path)
     for name in MODULES:
-        command = ["gcc", *FLAGS, "-I", sysconfig.get_path("include"), f"{name}.c", f"-o{name}.so"]
+        command = [
+            "gcc",
+            *FLAGS,
+            "-I.",
+            "-I",
+            sysconfig.get_path("include"),
+            f"{name}.c",
+            f"-o{name}.so",
+        ]
         subprocess.run(command, cwd=tmp_path / "hhhd" / "native", check=True)
     runtime = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()
     done = subprocess.run(

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from hhhd.counting import Block, Placement, Scope
 from hhhd.errors import InputError
+from hhhd.native.counters.scopes import MAX_SCOPE_NETWORKS
 from hhhd.native.records import RECORD
-from hhhd.native.scopes import MAX_SCOPE_NETWORKS
 from hhhd.native.tally import Tally
 from hhhd.prefix import ROOTS, WIDTH, Prefix
 

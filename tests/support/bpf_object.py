@@ -7,7 +7,7 @@ from tests.support.needs import PROJECT
 
 COMPILER = "clang-14"
 """The same source gives the same bytes only with the same release."""
-OBJECT = PROJECT / "hhhd" / "native" / "tap.bpf.o"
+OBJECT = PROJECT / "hhhd" / "native" / "live" / "tap.bpf.o"
 FLAGS = [
     *("-target", "bpfel", "-mcpu=v3", "-O2", "-ffreestanding", "-fno-addrsig", "-Wall", "-Werror"),
     *("-idirafter", f"/usr/include/{sysconfig.get_config_var('MULTIARCH')}"),
@@ -18,7 +18,7 @@ FLAGS = [
 
 
 def compile_object():
-    command = [COMPILER, *FLAGS, "-c", "tap.bpf.c", "-o", "-"]
+    command = [COMPILER, *FLAGS, "-I..", "-c", "tap.bpf.c", "-o", "-"]
     return subprocess.run(command, cwd=OBJECT.parent, check=True, stdout=subprocess.PIPE).stdout
 
 

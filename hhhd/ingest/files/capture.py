@@ -13,7 +13,7 @@ import numpy as np
 from hhhd.errors import InputError
 from hhhd.ingest.files.ahead import ahead
 from hhhd.ingest.files.compression import Stored
-from hhhd.native._capture import Reader
+from hhhd.native.files._capture import Reader
 from hhhd.native.records import HEADER_BYTES, RECORD, Batch
 
 STDIN = "-"

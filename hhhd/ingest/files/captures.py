@@ -30,7 +30,7 @@ class Captures:
     def __init__(self, paths: Sequence[str], *, decap: bool = False, warn: Warn) -> None:
         self._captures = [Capture(path, decap, warn) for path in sorted(paths, key=_natural)]
         self._opened: list[Capture] = []
-        self._warn = warn
+        self.warn = warn
         self._size: int | None = None
 
     def batches(self) -> Generator[Batch, None, None]:
@@ -95,17 +95,17 @@ class Captures:
 
     def _explain(self, unstamped: int, late: int) -> None:
         if unstamped:
-            self._warn(
+            self.warn(
                 f"{unstamped:,} packet(s) have no usable timestamp; "
                 "they are in the totals, but in no interval"
             )
         if late:
-            self._warn(
+            self.warn(
                 f"{late:,} packet(s) came too far out of time order; they are in the totals, but "
                 "in no interval, so windows may fall short by as many. reordercap sorts a capture"
             )
         if offloaded := sum(capture.totals.offloaded for capture in self._opened):
-            self._warn(
+            self.warn(
                 f"{offloaded:,} packet(s) are oversized, joined by segmentation offload: bytes are "
                 "right, but each counts as one packet. `ethtool -K IF gro off tso off` avoids it"
             )

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from hhhd.counting import Counts, Placement, SampledPacket, SampleRequest, Scope
 from hhhd.ingest.live.tap import Tap
-from hhhd.native import _tap
+from hhhd.native.counters.scopes import SEGMENT_BYTES, Table
+from hhhd.native.live import _tap
 from hhhd.native.records import HEADER_BYTES, SKIP_REASONS
-from hhhd.native.scopes import SEGMENT_BYTES, Table
 from hhhd.native.tally import Tally
 from hhhd.prefix import ROOTS, WIDTH
 

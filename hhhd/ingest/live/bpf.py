@@ -8,7 +8,7 @@ import struct
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from hhhd.native import _tap
+from hhhd.native.live import _tap
 
 NUMBER, MAP, ADDRESS = range(3)
 

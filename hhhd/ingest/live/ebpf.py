@@ -17,7 +17,7 @@ from hhhd.ingest.live.links import EVERY_LINK, LOOPBACK, Link
 from hhhd.ingest.live.settings import CaptureSettings
 from hhhd.ingest.live.sockets import SOL_PACKET, listen, packet_socket
 from hhhd.ingest.live.tap import Tap
-from hhhd.native import _tap
+from hhhd.native.live import _tap
 
 MAX_DETECTORS = 32
 """Each takes one of the tail calls that the kernel allows for a packet."""
@@ -78,7 +78,7 @@ class EbpfTap(Tap):
         chain = self._keep(bpf.create_chain())
         self._symbols["chain"] = bpf.Symbol(bpf.MAP, chain)
         self._symbols["stride"] = bpf.Symbol(bpf.NUMBER, stride)
-        elf = resources.files("hhhd.native").joinpath("tap.bpf.o").read_bytes()
+        elf = resources.files("hhhd.native.live").joinpath("tap.bpf.o").read_bytes()
         bpf.set_chain(chain, self._keep(bpf.load_socket_filter(elf, "count", self._symbols)))
         self.program = self._keep(bpf.load_socket_filter(elf, "dissect", self._symbols))
 

@@ -8,7 +8,7 @@ from hhhd.errors import HhhdError, InputError
 from hhhd.ingest.live.links import EVERY_LINK, Link, LinkWatch
 from hhhd.ingest.live.settings import ANY, MAX_INTERFACES
 from hhhd.ingest.live.tap import Tap
-from hhhd.native import _tap
+from hhhd.native.live import _tap
 
 RETRY_AFTER = 5 * SECOND
 _NO_KNOWN_HEADER = 0x10000  # LAYER_OTHER in dissect.h

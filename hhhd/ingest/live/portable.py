@@ -14,7 +14,7 @@ from hhhd.ingest.live.links import Link
 from hhhd.ingest.live.settings import ANY, CaptureSettings
 from hhhd.ingest.live.sockets import take_drops
 from hhhd.ingest.live.tap import Tap, start_thread
-from hhhd.native import _tap
+from hhhd.native.live import _tap
 
 _WHOLE_FRAME = 1 << 18
 _HEADERLESS = 0xFFFE

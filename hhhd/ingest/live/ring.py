@@ -15,7 +15,7 @@ from hhhd.ingest.live.links import Link
 from hhhd.ingest.live.settings import MEBIBYTE, CaptureSettings
 from hhhd.ingest.live.sockets import SOL_PACKET, listen, packet_socket, take_drops
 from hhhd.ingest.live.tap import Tap, start_thread
-from hhhd.native import _tap
+from hhhd.native.live import _tap
 
 SNAP, SNAP_WITH_TUNNELS = 256, 512
 """How much of each frame is copied."""

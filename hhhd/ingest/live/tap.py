@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from hhhd.errors import InputError
 from hhhd.ingest.live.links import Link
 from hhhd.ingest.live.settings import CaptureSettings
-from hhhd.native import _tap
+from hhhd.native.live import _tap
 
 MAX_BANK_BYTES = 4 << 30
 """For all detectors' counts in all threads."""

@@ -4,7 +4,7 @@
 
 #include "flow/wire.h"
 #include "record.h"
-#include "tunnels.h"
+#include "packet/tunnels.h"
 
 struct traffic {
     uint8_t src[16], dst[16]; /* as in struct record */

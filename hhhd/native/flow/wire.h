@@ -2,7 +2,7 @@
 #ifndef HHHD_FLOW_WIRE_H
 #define HHHD_FLOW_WIRE_H
 
-#include "dissect.h"
+#include "packet/dissect.h"
 
 #define MICROSECOND INT64_C(1000)
 #define MILLISECOND (1000 * MICROSECOND)

@@ -2,7 +2,7 @@
 #ifndef HHHD_LINKS_H
 #define HHHD_LINKS_H
 
-#include "dissect.h"
+#include "packet/dissect.h"
 
 #define CUT_SHORT ((struct cursor){LAYER_CUT, 0})
 #define NOT_IP ((struct cursor){LAYER_OTHER, 0})

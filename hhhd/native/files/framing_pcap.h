@@ -2,7 +2,7 @@
 #ifndef HHHD_FRAMING_PCAP_H
 #define HHHD_FRAMING_PCAP_H
 
-#include "framing.h"
+#include "files/framing.h"
 
 #define MAX_PACKET_BYTES (1u << 20) /* twice what BIG TCP makes */
 #define PCAP_MAGIC_MICRO 0xa1b2c3d4

@@ -4,7 +4,7 @@
 
 #include <time.h>
 
-#include "dissect.h"
+#include "packet/dissect.h"
 
 #define SECOND 1000000000
 #define GATE_PATIENCE 50000 /* nanoseconds; a CPU passes in far less, unless it is preempted */
@@ -23,7 +23,7 @@ INLINE uint32_t copy_start(const struct frame *frame, uint32_t offset, void *to,
 
 INLINE int64_t stamp_of(const struct frame *frame) { return ((const struct stamped *)frame)->time; }
 
-#include "gate.h"
+#include "live/gate.h"
 
 struct banks {
     struct control *control;

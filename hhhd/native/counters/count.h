@@ -2,7 +2,7 @@
 #ifndef HHHD_COUNT_H
 #define HHHD_COUNT_H
 
-#include "layout.h"
+#include "counters/layout.h"
 #include "record.h"
 
 #define LANES 8  /* searches that run side by side, so that none waits for its own loads */

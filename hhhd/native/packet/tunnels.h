@@ -2,7 +2,7 @@
 #ifndef HHHD_TUNNELS_H
 #define HHHD_TUNNELS_H
 
-#include "dissect.h"
+#include "packet/dissect.h"
 
 #define MAX_TUNNELS 8
 #define MAX_EXTENSIONS 16 /* of IPv6 or of GTP, in one packet */

@@ -7,7 +7,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "banks.h"
+#include "live/banks.h"
 
 enum { CONTROL, PLANS, SAMPLES, SEGMENTS, COUNTS, BUFFERS };
 
@@ -123,13 +123,13 @@ static PyMethodDef banks_methods[] = {
 };
 static PyType_Slot banks_slots[] = {
     {Py_tp_new, banks_new}, {Py_tp_dealloc, banks_free}, {Py_tp_methods, banks_methods}, {0}};
-static PyType_Spec banks_spec = {"hhhd.native._tap.Banks", sizeof(Banks), 0, Py_TPFLAGS_DEFAULT,
+static PyType_Spec banks_spec = {"hhhd.native.live._tap.Banks", sizeof(Banks), 0, Py_TPFLAGS_DEFAULT,
                                  banks_slots};
 
 #ifdef __linux__
 #include <sys/syscall.h>
 
-#include "ring.h"
+#include "live/ring.h"
 
 #define LAST_BLOCK_WAIT 100 /* milliseconds */
 
@@ -244,7 +244,7 @@ static PyMethodDef ring_methods[] = {
 };
 static PyType_Slot ring_slots[] = {
     {Py_tp_new, ring_new}, {Py_tp_dealloc, ring_free}, {Py_tp_methods, ring_methods}, {0}};
-static PyType_Spec ring_spec = {"hhhd.native._tap.Ring", sizeof(Ring), 0, Py_TPFLAGS_DEFAULT,
+static PyType_Spec ring_spec = {"hhhd.native.live._tap.Ring", sizeof(Ring), 0, Py_TPFLAGS_DEFAULT,
                                 ring_slots};
 #endif
 
@@ -256,7 +256,7 @@ static PyMethodDef functions[] = {
 #endif
     {0},
 };
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "hhhd.native._tap",
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "hhhd.native.live._tap",
                                  .m_methods = functions};
 
 PyMODINIT_FUNC PyInit__tap(void)

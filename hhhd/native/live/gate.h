@@ -2,7 +2,7 @@
 #ifndef HHHD_GATE_H
 #define HHHD_GATE_H
 
-#include "tap.h"
+#include "live/tap.h"
 
 #define SNAP 256 /* how much of a frame is dissected */
 

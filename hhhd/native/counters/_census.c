@@ -1,6 +1,6 @@
 /* A hash table with a row for every address seen. See census.py. */
 #include "binding.h"
-#include "count.h"
+#include "counters/count.h"
 
 #define FIRST_CAPACITY 1024
 #define LOOKAHEAD 16 /* records, so that a row is in cache by the time it is needed */
@@ -150,8 +150,8 @@ static PyMethodDef methods[] = {
 };
 static PyType_Slot slots[] = {
     {Py_tp_new, addresses_new}, {Py_tp_dealloc, addresses_free}, {Py_tp_methods, methods}, {0}};
-static PyType_Spec spec = {"hhhd.native._census.Addresses", sizeof(Addresses), 0,
+static PyType_Spec spec = {"hhhd.native.counters._census.Addresses", sizeof(Addresses), 0,
                            Py_TPFLAGS_DEFAULT, slots};
-static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "hhhd.native._census"};
+static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "hhhd.native.counters._census"};
 
 PyMODINIT_FUNC PyInit__census(void) { return module_with_class(&module, &spec); }

@@ -33,7 +33,7 @@ INLINE bool frame_load(const struct frame *frame, uint32_t offset, void *to, uin
 INLINE uint32_t copy_start(const struct frame *frame, uint32_t offset, void *to, uint64_t room);
 INLINE int64_t stamp_of(const struct frame *frame);
 
-#include "gate.h"
+#include "live/gate.h"
 
 /* A link is in one of the ways of the set that its index chooses. Each is written in one store. */
 union link {

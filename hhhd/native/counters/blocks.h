@@ -3,7 +3,7 @@
 #define HHHD_BLOCKS_H
 
 #include "binding.h"
-#include "layout.h"
+#include "counters/layout.h"
 
 static bool parse_prefix(int version, PyObject *network, int length, struct address *first)
 {

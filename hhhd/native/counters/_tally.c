@@ -1,6 +1,6 @@
 /* Python's handle on one detector's counters. See tally.py. */
-#include "blocks.h"
-#include "count.h"
+#include "counters/blocks.h"
+#include "counters/count.h"
 
 /* Handing the lock over costs as much as counting this many records. */
 #define WORTH_RELEASING_GIL 2048
@@ -184,8 +184,8 @@ static PyMethodDef methods[] = {
 };
 static PyType_Slot slots[] = {
     {Py_tp_new, counters_new}, {Py_tp_dealloc, counters_free}, {Py_tp_methods, methods}, {0}};
-static PyType_Spec spec = {"hhhd.native._tally.Counters", sizeof(Counters), 0, Py_TPFLAGS_DEFAULT,
+static PyType_Spec spec = {"hhhd.native.counters._tally.Counters", sizeof(Counters), 0, Py_TPFLAGS_DEFAULT,
                            slots};
-static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "hhhd.native._tally"};
+static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "hhhd.native.counters._tally"};
 
 PyMODINIT_FUNC PyInit__tally(void) { return module_with_class(&module, &spec); }

@@ -8,7 +8,7 @@
 #ifndef HHHD_SEGMENTS_H
 #define HHHD_SEGMENTS_H
 
-#include "dissect.h"
+#include "packet/dissect.h"
 
 #define MAX_SEARCH_STEPS 20
 #define MAX_SEGMENTS (1u << MAX_SEARCH_STEPS)

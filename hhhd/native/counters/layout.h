@@ -9,7 +9,7 @@
 
 #include <stdlib.h>
 
-#include "segments.h"
+#include "counters/segments.h"
 
 #define MAX_BLOCK_BITS 8
 #define MAX_BLOCKS (MAX_SEGMENTS / 2 - 1)

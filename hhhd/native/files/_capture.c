@@ -4,7 +4,7 @@
 #include <errno.h>
 #include <unistd.h>
 
-#include "capture.h"
+#include "files/capture.h"
 
 #define CACHE_LINE 64
 #define READ_BYTES (128 * 1024) /* stays in the processor's own cache until it is parsed */
@@ -185,8 +185,8 @@ static PyMethodDef methods[] = {
 };
 static PyType_Slot slots[] = {
     {Py_tp_new, reader_new}, {Py_tp_dealloc, reader_free}, {Py_tp_methods, methods}, {0}};
-static PyType_Spec spec = {"hhhd.native._capture.Reader", sizeof(Reader), 0, Py_TPFLAGS_DEFAULT,
+static PyType_Spec spec = {"hhhd.native.files._capture.Reader", sizeof(Reader), 0, Py_TPFLAGS_DEFAULT,
                            slots};
-static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "hhhd.native._capture"};
+static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "hhhd.native.files._capture"};
 
 PyMODINIT_FUNC PyInit__capture(void) { return module_with_class(&module, &spec); }

@@ -9,7 +9,7 @@
 #include <linux/if_packet.h>
 #include <linux/virtio_net.h>
 
-#include "banks.h"
+#include "live/banks.h"
 
 struct ring {
     uint8_t *memory;

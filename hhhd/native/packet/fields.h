@@ -2,7 +2,7 @@
 #ifndef HHHD_FIELDS_H
 #define HHHD_FIELDS_H
 
-#include "tunnels.h"
+#include "packet/tunnels.h"
 
 enum known {
     KNOWN_PROTOCOL = 1,

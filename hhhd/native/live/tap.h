@@ -42,8 +42,8 @@ INLINE void *item_at(struct region region, uint64_t index, uint64_t size)
 }
 
 #include "record.h"
-#include "segments.h"
-#include "tunnels.h"
+#include "counters/segments.h"
+#include "packet/tunnels.h"
 
 #define SAMPLE_SLOTS 128 /* for each plan */
 #define VLAN_TAG_BYTES 4

@@ -7,7 +7,7 @@
 
 #include <stdio.h>
 
-#include "links.h"
+#include "packet/links.h"
 #include "record.h"
 
 #define MAX_INTERFACES 4096 /* in one section */

@@ -2,9 +2,9 @@
 #ifndef HHHD_CAPTURE_H
 #define HHHD_CAPTURE_H
 
-#include "framing_pcap.h"
-#include "framing_pcapng.h"
-#include "tunnels.h"
+#include "files/framing_pcap.h"
+#include "files/framing_pcapng.h"
+#include "packet/tunnels.h"
 
 #define LONGEST_PLAIN_FRAME 1522
 #define LONGEST_JUMBO_FRAME 9300

@@ -2,7 +2,7 @@
 #ifndef HHHD_FRAMING_PCAPNG_H
 #define HHHD_FRAMING_PCAPNG_H
 
-#include "framing.h"
+#include "files/framing.h"
 
 #define MAX_BLOCK_BYTES (16u << 20)
 #define LAST_SECOND 9000000000 /* in 2255; later stamps would overflow sums of nanoseconds */

@@ -1,0 +1,1 @@
+"""The tables that take an address to its counter."""
