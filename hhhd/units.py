@@ -5,7 +5,7 @@
 
 import ipaddress
 import re
-from decimal import Decimal
+from decimal import ROUND_CEILING, Context, Decimal
 from typing import Literal
 
 from hhhd.prefix import Prefix
@@ -174,6 +174,29 @@ def round_amount(value: float, unit: str) -> str:
     value = float(f"{value:.3g}")
     scale = next((scale for scale, size in _DECIMAL.items() if value >= size), "")
     return f"{_plain(Decimal(f'{value / _DECIMAL[scale]:.3g}'))} {scale}{unit}"
+
+
+def round_share(share: float) -> str:
+    """As in 44%, 0.2% or 99.7%: all and none are never a matter of rounding."""
+    if 0 < share < 0.0005:
+        return "<0.1%"
+    if 0.995 <= share < 1:
+        return f"{min(share, 0.999):.1%}"
+    return f"{share:.1%}" if 0 < share < 0.0995 else f"{share:.0%}"
+
+
+def usually(normal: float, unit: str, after: float | None = None) -> str:
+    """As in "48 kpps, usually under 5": `after` a rate in the same unit, that goes unsaid."""
+    if unit == "share":
+        return f"usually under {format_rate(_round_up(normal), unit)}"
+    bound = round_amount(_round_up(normal), unit)
+    if after is not None:
+        bound = bound.removesuffix(" " + round_amount(after, unit).split()[1])
+    return f"usually under {bound}"
+
+
+def _round_up(value: float) -> float:
+    return float(Context(prec=2, rounding=ROUND_CEILING).create_decimal(f"{value:.6g}"))
 
 
 def round_duration(duration: float) -> str:

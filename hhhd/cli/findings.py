@@ -7,11 +7,13 @@ from hhhd.detect.events import rfc3339
 
 
 @dataclass(slots=True)
-class Career:
+class Activity:
     """What the detector saw of one prefix, over all the times that it was detected."""
 
     first_seen: int
     last_seen: int = 0
+    heavy_for: int = 0
+    """Without the gaps between its alerts."""
     peak_pps: float = 0.0
     peak_bps: float = 0.0
     detections: int = 0
@@ -39,17 +41,14 @@ class Finding:
     """All the packets that the detector counted over the same time."""
     exact: bool = False
     """It is heavy over the whole input, by a count of every address."""
-    career: Career | None = None
-
-    def share(self, packets: int) -> float:
-        return packets / max(self.out_of, self.packets, 1)
+    activity: Activity | None = None
 
     def as_json(self) -> dict[str, Any]:
         return {
             "packets": self.packets,
             "bytes": self.bytes,
             "residual_packets": self.residual_packets,
-            "share": round(self.share(self.packets), 6),
+            "share": round(self.packets / max(self.out_of, self.packets, 1), 6),
             **({"exact": True} if self.exact else {}),
-            **(self.career.as_json() if self.career else {}),
+            **(self.activity.as_json() if self.activity else {}),
         }

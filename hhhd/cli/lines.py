@@ -8,7 +8,8 @@ import click
 from hhhd.detect.events import Event, Hitter, PrefixEvent, rfc3339
 from hhhd.detect.incidents.events import Incident, IncidentEvent
 from hhhd.detect.settings import Threshold
-from hhhd.units import format_rate, printable, round_amount, round_duration
+from hhhd.names import NO_NAMES, Names
+from hhhd.units import format_rate, printable, round_amount, round_duration, round_share, usually
 
 _STYLES = {
     "detected": ("detected", "red"),
@@ -40,7 +41,7 @@ def threshold_text(threshold: Threshold) -> str:
     return round_amount(threshold.value, threshold.unit)
 
 
-def event_line(event: Event, colour: bool = False) -> str:
+def event_line(event: Event, colour: bool = False, names: Names = NO_NAMES) -> str:
     """What happened to which prefix, without the time."""
     word, hue = _STYLES[event.event]
     if isinstance(event, PrefixEvent):
@@ -48,7 +49,7 @@ def event_line(event: Event, colour: bool = False) -> str:
     else:
         assert isinstance(event, IncidentEvent)
         rates, remarks = _rates(event.incident), _incident_remarks(event)
-    word, prefix = f"{word:<8}", f"{event.prefix!s:<18}"
+    word, prefix = f"{word:<8}", f"{names.label(event.prefix):<18}"
     if colour:
         word, prefix = click.style(word, fg=hue), click.style(prefix, bold=True)
     return f"{word}  {printable(event.detector)}  {prefix}  {rates}  {', '.join(remarks)}".rstrip()
@@ -65,11 +66,19 @@ def _prefix_remarks(event: PrefixEvent) -> list[str]:
     if event.reason:
         heavy_for = round_duration(max(0, hitter.last_seen - hitter.first_seen))
         return [_REASONS[event.reason], f"heavy for {heavy_for}"]
+    # Two rates stand before these words, so the unit is always said.
+    usual = [usually(hitter.normal.value, hitter.normal.unit)] if hitter.normal else []
     if event.profile:
-        return profile_remarks(event.profile)
-    load = f"{hitter.load:.1f} x {threshold_text(hitter.threshold)}"
-    is_net = hitter.residual_pps < 0.99 * hitter.pps
-    return [f"{load} on its own" if is_net else load]
+        return usual + profile_remarks(event.profile)
+    if hitter.threshold.unit == "share":
+        share = round_share(hitter.load * hitter.threshold.value)
+        load = f"{share} of {printable(hitter.match or 'packets')}"
+    else:
+        load = f"{hitter.load:.1f} x {threshold_text(hitter.threshold)}"
+        load += f" of {printable(hitter.match)}" if hitter.match else ""
+    if hitter.residual_pps < 0.99 * hitter.pps:
+        load += " on its own"
+    return [*usual, load] + ["still learning"] * hitter.learning
 
 
 def _incident_remarks(event: IncidentEvent) -> list[str]:

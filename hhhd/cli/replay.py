@@ -3,13 +3,11 @@
 import gc
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from hhhd.cli.crowds import CROWD
 from hhhd.cli.interrupt import UntilInterrupted
 from hhhd.cli.ledger import Ledger
 from hhhd.cli.narrator import Narrator
@@ -62,7 +60,8 @@ def replay(
     detectors = [Detector(settings) for settings in recording.detectors]
     engine = Engine(detectors, config.incidents, config.sampling)
     source = _source(recording, config, flows)
-    ledger, narrator = Ledger(detectors), Narrator(partial(engine.incidents, CROWD))
+    ledger = Ledger(detectors)
+    narrator = Narrator(engine.incidents, recording.detectors, config.names, everything=top == 0)
     report = None
     if report_path:
         from hhhd.export.web.report import Report

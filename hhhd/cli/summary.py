@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from hhhd.cli.crowds import Crowds
 from hhhd.cli.findings import Finding
+from hhhd.cli.folding import LargeIncidents
 from hhhd.counting import PACKETS
 from hhhd.detect.events import SCHEMA
 from hhhd.detect.exact import exact_hitters
@@ -28,7 +28,9 @@ class Answer:
     packets: int = 0
     """All that it counted."""
     findings: dict[Prefix, Finding] = field(default_factory=dict)
-    crowds: Crowds = field(default_factory=Crowds)
+    large_incidents: LargeIncidents = field(default_factory=LargeIncidents)
+    resolution: set[int] = field(default_factory=set)
+    """The lengths of its intervals."""
 
 
 @dataclass(slots=True)

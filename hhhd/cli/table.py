@@ -3,17 +3,24 @@
 import heapq
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
+from statistics import mode
 
 import click
 
-from hhhd.cli.findings import Finding
+from hhhd.cli.findings import Activity, Finding
+from hhhd.cli.folding import WIDEST_NETWORK, is_thin
 from hhhd.cli.lines import clock, threshold_text
 from hhhd.cli.summary import Answer, Summary
 from hhhd.counting import SECOND
 from hhhd.detect.events import rfc3339
+from hhhd.names import NO_NAMES, Names
 from hhhd.prefix import Prefix
 from hhhd.units import printable, round_amount, round_duration
 
+DEFAULT_TOP = 50
+
+_SCREEN_ROWS = 12
+"""Of a long list of alerts, this many are shown unless a number is asked for."""
 _SIDES = {"src": "Sources", "dst": "Destinations"}
 _BRANCHES = ("├ ", "└ ", "│ ", "  ")
 _ASCII_BRANCHES = ("+ ", "+ ", "| ", "  ")
@@ -22,19 +29,38 @@ _NOTE_WIDTH = 78
 _DAY = 86_400 * SECOND
 
 _Row = dict[str, str]
+_Findings = Mapping[Prefix, Finding]
 
 
-def summary_lines(summary: Summary, top: int, unicode: bool) -> Iterator[str]:
+def summary_lines(
+    summary: Summary, top: int | None, unicode: bool, names: Names = NO_NAMES
+) -> Iterator[str]:
     """With at most `top` prefixes for each detector, or all if that is zero. Lines are styled."""
     yield click.style(_totals(summary), bold=True)
     if skipped := (+summary.health.skipped).most_common():
         yield "Skipped: " + ", ".join(f"{n:,} {why.replace('_', ' ')}" for why, n in skipped)
+    if not summary.exact and (lengths := set().union(*(a.resolution for a in summary.answers))):
+        finest, coarsest = map(round_duration, (min(lengths), max(lengths)))
+        yield f"Time resolution: {finest}" + f" to {coarsest}" * (finest != coarsest)
     for note in summary.notes():
         yield click.style(textwrap.fill(note, _NOTE_WIDTH), fg="yellow")
-    for answer in summary.answers:
+    branches = _BRANCHES if unicode else _ASCII_BRANCHES
+    tables = [_Table(answer, summary, top) for answer in summary.answers]
+    for table in sorted(tables, key=lambda table: not table.shown):
         yield ""
-        yield click.style(_title(answer, summary), bold=True)
-        yield from _table(answer, summary, top, _BRANCHES if unicode else _ASCII_BRANCHES)
+        yield click.style(_title(table.answer, summary), bold=True)
+        yield from table.lines(branches, names)
+    if footnotes := " ".join(_footnotes(tables, summary)):
+        yield ""
+        yield click.style(textwrap.fill(footnotes, _NOTE_WIDTH), dim=True)
+
+
+def _footnotes(tables: Sequence["_Table"], summary: Summary) -> Iterator[str]:
+    if versions := sorted({prefix.version for table in tables for prefix in table.thin}):
+        limits = " or ".join(f"an IPv{version} /{WIDEST_NETWORK[version]}" for version in versions)
+        yield f"The rest is spread thinly, over prefixes wider than {limits}: --all lists them."
+    if not summary.exact and any(table.shown for table in tables):
+        yield "A share is the part of all packets that a prefix carried during its alerts."
 
 
 def _totals(summary: Summary) -> str:
@@ -57,6 +83,8 @@ def _title(answer: Answer, summary: Summary) -> str:
         title += " of packets"
     elif summary.exact:
         title += " on average"
+    if settings.baseline:
+        title += " and their own normal"
     if settings.rules:
         title += ", or their rule"
     if summary.exact:
@@ -64,21 +92,79 @@ def _title(answer: Answer, summary: Summary) -> str:
     return title if settings.name == settings.by else f"{printable(settings.name)}: {title}"
 
 
-def _table(answer: Answer, summary: Summary, top: int, branches: Sequence[str]) -> Iterator[str]:
-    findings = {p: f for p, f in answer.findings.items() if f.exact == summary.exact}
-    if not findings:
-        yield "  none" if answer.packets else "  no packets were counted"
-        return
-    if top and not summary.exact:
-        findings = answer.crowds.fold(findings)
-    shown = heapq.nlargest(top or len(findings), findings, lambda p: findings[p].residual_packets)
-    rows = [
-        {"prefix": stem + str(prefix), **_cells(findings[prefix], answer, summary)}
-        for stem, prefix in _nested({prefix: findings[prefix] for prefix in shown}, branches)
-    ]
-    yield from _aligned(rows)
-    if hidden := len(findings) - len(shown):
-        yield f"  and {hidden:,} lighter; --top 0 lists all"
+class _Table:
+    def __init__(self, answer: Answer, summary: Summary, top: int | None) -> None:
+        self.answer, self._summary = answer, summary
+        findings = {p: f for p, f in answer.findings.items() if f.exact == summary.exact}
+        self.thin = {p: f for p, f in findings.items() if top != 0 and is_thin(p, answer.settings)}
+        self._specific = {p: f for p, f in findings.items() if p not in self.thin}
+        if top != 0 and not summary.exact:
+            self._specific = answer.large_incidents.fold(self._specific, answer.settings)
+        if top is None:
+            top = DEFAULT_TOP if summary.exact else _SCREEN_ROWS
+        self.shown = self._heaviest(top or len(findings))
+
+    def _heaviest(self, rows: int) -> _Findings:
+        """A short flood in a long input has few packets, so a third of the rows go by peak."""
+        findings = self._specific
+        peaks = {p: self._peak(f.activity)[0] for p, f in findings.items() if f.activity}
+        sharpest = set(
+            heapq.nlargest(rows // 3 * (not self._summary.exact), peaks, peaks.__getitem__)
+        )
+        kept = heapq.nlargest(
+            rows, findings, lambda p: (p in sharpest, findings[p].residual_packets)
+        )
+        return {prefix: findings[prefix] for prefix in kept}
+
+    def lines(self, branches: Sequence[str], names: Names) -> Iterator[str]:
+        if self.shown:
+            has_nesting = any(f.residual_packets != f.packets for f in self.shown.values())
+            yield from _aligned(
+                [
+                    {"prefix": stem + names.label(p), **self._cells(self.shown[p], has_nesting)}
+                    for stem, p in _nested(self.shown, branches)
+                ]
+            )
+        if hidden := [f for p, f in self._specific.items() if p not in self.shown]:
+            share = self._share(sum(finding.residual_packets for finding in hidden))
+            yield f"  and {len(hidden):,} lighter, with {share} in all; --all lists them"
+        if self.thin and not self.shown:
+            labels = [f.activity.label for f in self.thin.values() if f.activity]
+            label = mode(labels) if labels else ""
+            yield f"  no network stands out{label and f' in this {label}'}"
+        elif not self.shown:
+            yield "  none" if self.answer.packets else "  no packets were counted"
+
+    def _cells(self, finding: Finding, has_nesting: bool) -> _Row:
+        summary, activity = self._summary, finding.activity
+        cells = {"share": self._share(finding.packets)}
+        if has_nesting:
+            cells["own"] = self._share(finding.residual_packets)
+        if summary.exact or not activity:
+            cells |= {"packets": f"{finding.packets:,}", "bytes": round_amount(finding.bytes, "B")}
+            if summary.span:
+                cells["mean"] = round_amount(finding.packets * SECOND / summary.span, "pps")
+            return cells | {"": activity.label if activity else ""}
+        remarks = [
+            activity.label,
+            f"{activity.detections:,} times" * (activity.detections > 1),
+            "" if activity.active else "cleared",
+        ]
+        return cells | {
+            "peak": round_amount(*self._peak(activity)),
+            "first seen": _moment(activity.first_seen, summary.span),
+            "heavy for": round_duration(activity.heavy_for),
+            "": ", ".join(filter(None, remarks)),
+        }
+
+    def _peak(self, activity: Activity) -> tuple[float, str]:
+        is_in_bits = self.answer.settings.threshold.unit == "bps"
+        return (activity.peak_bps, "bps") if is_in_bits else (activity.peak_pps, "pps")
+
+    def _share(self, packets: int) -> str:
+        """Always of the whole input, so that shares add up."""
+        share = packets / max(self.answer.packets, packets, 1)
+        return "<0.1%" if 0 < share < 0.0005 else f"{share:.1%}"
 
 
 def _nested(
@@ -94,9 +180,7 @@ def _nested(
         path.append(prefix)
 
     def descend(parent: Prefix | None, stem: str) -> Iterator[tuple[str, Prefix]]:
-        children = sorted(
-            inside.get(parent, ()), key=lambda p: -findings[p].share(findings[p].packets)
-        )
+        children = sorted(inside.get(parent, ()), key=lambda p: -findings[p].packets)
         for child in children:
             is_last = child is children[-1]
             branch, trunk = (branches[is_last], branches[2 + is_last]) if parent else ("", "")
@@ -106,36 +190,10 @@ def _nested(
     return descend(None, "")
 
 
-def _cells(finding: Finding, answer: Answer, summary: Summary) -> _Row:
-    cells = {
-        "share": _percent(finding.share(finding.packets)),
-        "own": _percent(finding.share(finding.residual_packets)),
-    }
-    career = finding.career
-    if summary.exact or not career:
-        cells |= {"packets": f"{finding.packets:,}", "bytes": round_amount(finding.bytes, "B")}
-        if summary.span:
-            cells["mean"] = round_amount(finding.packets * SECOND / summary.span, "pps")
-    else:
-        is_in_bits = answer.settings.threshold.unit == "bps"
-        peak = (career.peak_bps, "bps") if is_in_bits else (career.peak_pps, "pps")
-        cells |= {
-            "peak": round_amount(*peak),
-            "first seen": _moment(career.first_seen, summary.span),
-            "last seen": _moment(career.last_seen, summary.span),
-        }
-    remarks = [career.label, "" if career.active or summary.exact else "cleared"] if career else []
-    return cells | {"": ", ".join(filter(None, remarks))}
-
-
-def _percent(share: float) -> str:
-    return "<0.1%" if 0 < share < 0.0005 else f"{share:.1%}"
-
-
 def _moment(time: int, span: int) -> str:
     if span > _DAY:
         return rfc3339(time)[:19].replace("T", " ")
-    return clock(time) if span < 10 * SECOND else clock(time)[:-2]
+    return clock(time)[: 12 if span < 10 * SECOND else 10 if span < 600 * SECOND else 8]
 
 
 def _aligned(rows: list[_Row]) -> Iterator[str]:

@@ -115,7 +115,7 @@ def test_text_tells_the_events_and_then_the_table(capture):
     assert "cleared   dst  198.18.8.0/22" in events
     (row,) = [line for line in tables.splitlines() if "198.18.8.0/22" in line]
     assert row.endswith("DNS reflection, cleared")
-    assert "└ " in tables
+    assert "Time resolution: " in tables
     assert "\x1b" not in events + tables
 
 
@@ -125,8 +125,9 @@ def test_a_wide_flood_is_told_once(tmp_path):
     arguments = ["replay", tmp_path / "a.pcap", THRESHOLD, "--by=dst"]
     lines = hhhd(*arguments).stdout.splitlines()
     assert len(lines) < 20
-    assert lines[-1].split()[0] == "198.18.16.0/20"
-    assert "NTP reflection in 32 prefixes" in lines[-1]
+    (row,) = [line for line in lines if line.startswith("  198.18.")]
+    assert row.split()[0] == "198.18.16.0/20"
+    assert "NTP reflection in 32 prefixes" in row
     table = hhhd(*arguments, "--top=0").stdout.partition("Destinations")[2]
     assert table.count("/25 ") == 32
 
