@@ -80,6 +80,7 @@ class Service:
 
     def lead(self) -> None:
         self.stand_by()
+        self._page.history.reload()
         self._configure_detection(self.config)
         self.leading = True
         self._printer.start()
