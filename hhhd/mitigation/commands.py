@@ -1,0 +1,69 @@
+"""What a person can ask of the policy. A mistake raises an `InputError`, or a ValueError."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from hhhd import units
+from hhhd.errors import InputError
+from hhhd.mitigation.guards import Cause
+from hhhd.mitigation.measure import Key, Measure
+from hhhd.mitigation.policy import Policy
+from hhhd.mitigation.settings import parse_rate
+from hhhd.prefix import Prefix, outermost
+from hhhd.signature import Rule
+
+
+def execute(policy: Policy, request: Mapping[str, Any], user: str, now: int) -> None:
+    settings = policy.guards.settings
+    duration = units.parse_duration(request["for"]) if request.get("for") else settings.lifetime
+    if not 0 < duration <= settings.lifetime:
+        longest = units.format_duration(settings.lifetime)
+        raise InputError(f"--for must be above zero, and at most the lifetime of {longest}")
+    by_user = Cause("command", f"by {user}")
+    pause = Cause("command", f"by {user}, for {units.format_duration(duration)}")
+    match request:
+        case {"command": "list"}:
+            pass
+        case {"command": "approve", "which": list(names)}:
+            for measure in _chosen(policy.proposed.values(), names, "waits for approval"):
+                policy.add(measure, Cause("approved", f"approved by {user}"), now)
+        case {"command": "add", "rule": dict(rule)}:
+            limit = parse_rate(request["rate_limit"]) if request.get("rate_limit") else None
+            measure = Measure(
+                "blackhole" if request.get("blackhole") else "flowspec",
+                Rule.from_json(rule),
+                since=now,
+                expires=now + duration,
+                limit=limit,
+                hold=duration,
+            )
+            policy.add(measure, Cause("added", f"added by {user}"), now)
+        case {"command": "withdraw", "all": True}:
+            policy.withdraw(policy.active.values(), by_user, now)
+            for version in sorted({network.version for network in settings.networks}):
+                policy.pause(Prefix(version, 0, 0), now + duration, pause)
+        case {"command": "withdraw", "which": list(names)}:
+            measures = _chosen(policy.active.values(), names, "stands")
+            policy.withdraw(measures, by_user, now)
+            for prefix in outermost(measure.prefix for measure in measures if measure.incident):
+                policy.pause(prefix, now + duration, pause)
+        case {"command": "resume"}:
+            policy.resume(policy.pauses, by_user)
+        case _:
+            raise InputError("the daemon does not know this command")
+
+
+def _chosen(measures: Collection[Measure], names: list[str], state: str) -> list[Measure]:
+    """A name is the id of a rule or of its incident, or a prefix around its destination."""
+    chosen: dict[Key, Measure] = {}
+    for name in names:
+        prefix = units.parse_network(name) if "." in name or ":" in name else None
+        found = {
+            each.key: each
+            for each in measures
+            if name in (each.id, each.incident) or (prefix and prefix.covers(each.prefix))
+        }
+        if not found:
+            raise InputError(f"no rule for {name!r} {state}: see `hhhd mitigate list`")
+        chosen |= found
+    return list(chosen.values())

@@ -1,0 +1,109 @@
+"""ExaBGP's language, and how its process is started. Only numbers and addresses are put in."""
+
+import base64
+import ctypes
+import importlib.util
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+from hhhd.counting import SECOND
+from hhhd.errors import InputError
+from hhhd.mitigation.measure import Measure
+from hhhd.mitigation.settings import BgpSettings, Community, PeerSettings
+from hhhd.mitigation.target import LEASE_SECONDS
+
+SAFI = {"flowspec": "flow", "blackhole": "unicast"}
+
+_PR_CAP_AMBIENT, _PR_CAP_AMBIENT_CLEAR_ALL = 47, 4
+_ENVIRONMENT = {
+    "PATH": os.defpath,
+    "EXABGP_ENVFILE": os.devnull,
+    "exabgp_api_cli": "false",
+    "exabgp_log_level": "ERROR",
+}
+
+
+def library_folder() -> Path:
+    spec = importlib.util.find_spec("exabgp")
+    if spec is None or spec.origin is None:
+        raise InputError("mitigation.bgp needs ExaBGP: pip install 'hhhd[bgp]'")
+    return Path(spec.origin).parents[1]
+
+
+def route(measure: Measure, peer: PeerSettings) -> str:
+    """What follows `announce` or `withdraw`."""
+    if measure.kind == "blackhole":
+        next_hop = peer.next_hop if measure.prefix.version == 4 else peer.next_hop6
+        communities = _communities(peer.blackhole_communities)
+        return " ".join([f"route {measure.prefix} next-hop {next_hop}", *communities])
+    then = "; ".join([_action(measure), *_communities(peer.communities)])
+    return f"flow route {{ match {{ {measure.rule.flowspec} }} then {{ {then}; }} }}"
+
+
+def _action(measure: Measure) -> str:
+    if measure.limit is None:
+        return "discard"
+    if measure.limit.unit == "pps":
+        return f"rate-limit {measure.limit.value:.0f} packets"
+    return f"rate-limit {measure.limit.value / 8:.0f}"
+
+
+def _communities(communities: tuple[Community, ...]) -> list[str]:
+    attributes = []
+    for name, size in ("community", 2), ("large-community", 3):
+        if texts := [":".join(map(str, each)) for each in communities if len(each) == size]:
+            attributes.append(f"{name} [ {' '.join(texts)} ]")
+    return attributes
+
+
+def encoded_password(peer: PeerSettings) -> str:
+    """In base64, no character of it means anything to ExaBGP's parser."""
+    return base64.b64encode(peer.password.reveal().encode()).decode() if peer.password else ""
+
+
+def configuration(bgp: BgpSettings, peer: PeerSettings) -> str:
+    """ExaBGP takes commands only from a child of its own, so one relays its standard error."""
+    families = " ".join(f"ipv{version} {SAFI[kind]};" for kind in peer.send for version in (4, 6))
+    password = f'md5-password "{encoded_password(peer)}"; md5-base64 true;' if peer.password else ""
+    text = f"""
+        process hhhd {{
+            run /bin/sh -c "cat <&2 & exec cat >&2";
+            encoder json;
+        }}
+        neighbor {peer.address} {{
+            router-id {bgp.router_id};
+            local-as {bgp.local_as};
+            peer-as {peer.asn};
+            local-address {peer.local_address or "auto"};
+            connect {peer.port};
+            hold-time {bgp.hold_time // SECOND};
+            adj-rib-in false;
+            {password}
+            capability {{ graceful-restart disable; }}
+            family {{ {families} }}
+            api {{ processes [ hhhd ]; neighbor-changes; negotiated; }}
+        }}
+    """
+    return " ".join(text.split())
+
+
+def start(console: socket.socket, api: socket.socket) -> subprocess.Popen[bytes]:
+    """Call it in a thread of its own, which gives up capabilities that children would inherit.
+
+    The process is configured and kept alive through `console`, and logs there. Both sockets are
+    closed here.
+    """
+    ctypes.CDLL(None).prctl(_PR_CAP_AMBIENT, _PR_CAP_AMBIENT_CLEAR_ALL, 0, 0, 0)
+    inherited = {key: os.environ[key] for key in ["LD_LIBRARY_PATH"] if key in os.environ}
+    with console, api:
+        return subprocess.Popen(
+            [sys.executable, "-P", Path(__file__).with_name("exabgp_main.py"), str(LEASE_SECONDS)],
+            stdin=console.fileno(),
+            stdout=console.fileno(),
+            stderr=api.fileno(),
+            env=_ENVIRONMENT | inherited | {"PYTHONPATH": str(library_folder())},
+            start_new_session=True,
+        )

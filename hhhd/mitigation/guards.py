@@ -1,0 +1,108 @@
+"""What a measure must pass. Each check gives its objection, or None."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from hhhd.export.offlimits import overlaps, reserved
+from hhhd.match import Term
+from hhhd.mitigation.measure import Measure, Reason
+from hhhd.mitigation.settings import MitigationSettings
+from hhhd.prefix import WIDTH, Prefix, outermost
+from hhhd.signature import Rule
+
+LEAST_COVERAGE = 0.5
+"""Rules that miss most of a surge have found an oddity of an honest crowd, not a flood."""
+
+Guard = Literal[
+    "networks",
+    "reserved",
+    "never_touch",
+    "own_address",
+    "min_prefix",
+    "no_target",
+    "learning",
+    "no_signature",
+    "coverage",
+    "collateral",
+    "max_rules",
+    "max_space",
+    "max_changes",
+]
+
+
+class Cause(NamedTuple):
+    """Why something is done or not done: a word for programs, and a phrase for people."""
+
+    reason: Guard | Reason
+    detail: str
+
+
+@dataclass(frozen=True, slots=True)
+class Guards:
+    settings: MitigationSettings
+    own: frozenset[Prefix] = frozenset()
+    """The addresses of this host and of its peers."""
+
+    def on_addresses(self, measure: Measure) -> Cause | None:
+        """These depend on nothing else that stands, and bind a person too."""
+        settings, rule, prefix = self.settings, measure.rule, measure.prefix
+        if not _is_inside(prefix, settings.networks):
+            return Cause("networks", f"{prefix} is not inside `networks`")
+        for named in rule.prefixes.values():
+            if kind := reserved(named):
+                return Cause("reserved", f"{named} touches {kind} addresses")
+            if spared := overlaps(named, settings.never_touch):
+                return Cause("never_touch", f"{named} touches {spared} of `never_touch`")
+        # A rule may shield this host from part of its traffic, but may not cut it off.
+        blocked = prefix if rule == Rule(prefix) else rule.src
+        if blocked and (address := overlaps(blocked, self.own)):
+            return Cause("own_address", f"{address} is this host or one of its peers")
+        if not settings.sends(measure.kind):
+            return Cause("no_target", f"no peer is sent {measure.kind} routes")
+        if measure.kind == "blackhole":
+            blackhole = settings.blackhole
+            shortest = blackhole.min_prefix if prefix.version == 4 else blackhole.min_prefix6
+            if prefix.length < shortest:
+                return Cause("min_prefix", f"a blackhole is no wider than /{shortest}")
+        return None
+
+    def on_totals(self, measure: Measure, others: Collection[Measure]) -> Cause | None:
+        settings, version = self.settings, measure.prefix.version
+        if len(others) >= settings.max_rules:
+            return Cause("max_rules", f"there are {len(others)} rules already")
+        length = settings.max_space if version == 4 else settings.max_space6
+        family = (each.prefix for each in (measure, *others) if each.prefix.version == version)
+        if _size(family) > 1 << (WIDTH[version] - length):
+            return Cause("max_space", f"the rules would cover more than a /{length} in all")
+        return None
+
+    def on_collateral(self, measure: Measure, others: Iterable[Measure]) -> Cause | None:
+        """A person can overrule this. Rules that pile up on one victim share its allowance."""
+        if measure.approved or measure.kind == "blackhole":
+            return None
+        shares: dict[tuple[Prefix | None, Term], float] = {}
+        for each in measure, *others:
+            is_counted = each.kind == "flowspec" and not each.approved
+            if is_counted and overlaps(each.prefix, [measure.prefix]):
+                traffic = each.rule.src, each.rule.term
+                shares[traffic] = max(shares.get(traffic, 0), each.collateral or 0)
+        return self.on_share(None if measure.collateral is None else sum(shares.values()))
+
+    def on_share(self, collateral: float | None) -> Cause | None:
+        if collateral is None:
+            return Cause("collateral", "what else it would take is unknown")
+        if collateral > self.settings.max_collateral:
+            return Cause("collateral", f"the rules would take {collateral:.1%} of usual traffic")
+        return None
+
+
+def _size(prefixes: Iterable[Prefix]) -> int:
+    return sum(1 << prefix.host_bits for prefix in outermost(prefixes))
+
+
+def _is_inside(prefix: Prefix, networks: Collection[Prefix]) -> bool:
+    """In one of them, or made up of several."""
+    if any(network.covers(prefix) for network in networks):
+        return True
+    return _size(filter(prefix.covers, networks)) == _size([prefix])

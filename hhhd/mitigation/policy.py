@@ -1,0 +1,326 @@
+"""Which measures stand, and for how long. It has no I/O, and takes the time as an argument.
+
+                 ┌─▶ proposed ── approved ─┐
+    signature ───┴─────────────────────────┴─▶ active ── held, and no flood seen ─▶ probing
+                                                  ▲                                    │
+                                                  └──── the flood returns: hold longer ┘
+
+A drop upstream hides the flood, so silence proves nothing. Only a withdrawal can tell.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+from hhhd.counting import SECOND
+from hhhd.detect.incidents.events import Incident
+from hhhd.errors import InputError
+from hhhd.export.offlimits import overlaps
+from hhhd.mitigation.guards import LEAST_COVERAGE, Cause, Guards
+from hhhd.mitigation.measure import Key, Measure
+from hhhd.prefix import Prefix
+from hhhd.signature import Rule
+from hhhd.units import round_amount, round_duration
+
+MINUTE = 60 * SECOND
+HOLD_FACTOR = 3
+"""From a first hold of 30 s, a hidden flood is let through three times in 19 minutes."""
+PROBE_TIME = 5 * MINUTE
+"""A flood seen this soon after a withdrawal has returned. Flow export can take two minutes."""
+
+DecisionKind = Literal["proposed", "announced", "withdrawn", "refused", "paused", "resumed"]
+
+
+class Flood(NamedTuple):
+    incident: Incident
+    seen: int
+    """When its detector last spoke of it. An incident also stays open while its source is down."""
+
+
+class Decision(NamedTuple):
+    kind: DecisionKind
+    subject: Measure | Incident | Prefix
+    """A prefix is the subject of a pause."""
+    cause: Cause
+
+
+class _Wish(NamedTuple):
+    measure: Measure
+    cause: Cause
+    doubt: Cause | None = None
+    """Why its signature is not to be trusted without a person."""
+
+
+@dataclass(frozen=True, slots=True)
+class State:
+    """What outlives a restart. Its fields are a stored format."""
+
+    active: tuple[Measure, ...] = ()
+    probing: tuple[Measure, ...] = ()
+    pauses: tuple[tuple[Prefix, int], ...] = ()
+    changes: tuple[int, ...] = ()
+
+
+class Policy:
+    def __init__(self, guards: Guards, state: State, now: int) -> None:
+        self.active = {measure.key: measure for measure in state.active}
+        self.proposed: dict[Key, Measure] = {}
+        self.pauses = dict(state.pauses)
+        """Until when new rules that touch a prefix wait for a person."""
+        self._probing = {measure.key: measure for measure in state.probing}
+        # The clock may have been set back since they were saved.
+        self._changes = deque(min(time, now) for time in state.changes)
+        self._over_since: dict[str, int] = {}
+        self._refused: set[tuple[str, str]] = set()
+        self._decisions: list[Decision] = []
+        self.configure(guards, now)
+        cause = Cause("restored", "it stood when hhhd last stopped")
+        self._decisions += [Decision("announced", each, cause) for each in self.active.values()]
+
+    @property
+    def state(self) -> State:
+        measures = tuple(self.active.values()), tuple(self._probing.values())
+        return State(*measures, tuple(self.pauses.items()), tuple(self._changes))
+
+    def take_decisions(self) -> list[Decision]:
+        decisions, self._decisions = self._decisions, []
+        return decisions
+
+    def configure(self, guards: Guards, now: int) -> None:
+        """What stands must pass the new guards, oldest first."""
+        self.guards, settings = guards, guards.settings
+        self._dry_run = settings.mode == "dry_run"
+        for measures in self._probing, self.proposed:
+            for key in [key for key, each in measures.items() if each.dry_run != self._dry_run]:
+                del measures[key]
+        kept: list[Measure] = []
+        for measure in list(self.active.values()):
+            if measure.dry_run != self._dry_run:
+                self._withdraw(measure, Cause("reconfigured", f"the mode is {settings.mode}"), now)
+            elif objection := (
+                guards.on_addresses(measure)
+                or guards.on_totals(measure, kept)
+                or guards.on_collateral(measure, kept)
+            ):
+                self._withdraw(measure, objection, now)
+            else:
+                kept.append(replace(measure, expires=min(measure.expires, now + settings.lifetime)))
+        self.active = {measure.key: measure for measure in kept}
+        self._expire(now)
+
+    def advance(self, floods: Iterable[Flood], now: int) -> None:
+        """Take all the incidents that are open. The heaviest get what room the caps leave."""
+        floods = sorted(filter(self._concerns, floods), key=lambda flood: -flood.incident.pps)
+        self._forget(floods, now)
+        wishes: dict[Key, _Wish] = {}
+        for flood in floods:
+            for wish in self._wishes(flood, now):
+                if wish.measure.key not in wishes or wishes[wish.measure.key].doubt:
+                    wishes[wish.measure.key] = wish
+        self._renew(wishes)
+        self._expire(now)
+        self._probe(wishes, [flood.incident for flood in floods], now)
+        for key in [key for key in self.proposed if key not in wishes]:
+            cause = Cause("ended", "it is no longer proposed")
+            self._decisions.append(Decision("withdrawn", self.proposed.pop(key), cause))
+        for key, wish in wishes.items():
+            if key not in self.active:
+                self._consider(wish, now)
+
+    def add(self, measure: Measure, cause: Cause, now: int) -> None:
+        """On a person's word, which overrules collateral and nothing else."""
+        expires = min(measure.expires, now + self.guards.settings.lifetime)
+        measure = replace(measure, expires=expires, approved=True, dry_run=self._dry_run)
+        if objection := self.guards.on_addresses(measure) or self._lack_of_room(measure, now):
+            self._decisions.append(Decision("refused", measure, objection))
+            raise InputError(f"refused to {measure}: {objection.detail}")
+        self._announce(measure, cause, now)
+
+    def withdraw(self, measures: Iterable[Measure], cause: Cause, now: int) -> None:
+        for measure in list(measures):
+            self._withdraw(measure, cause, now)
+
+    def pause(self, prefix: Prefix, until: int, cause: Cause) -> None:
+        """Otherwise what a person withdraws would be back within a second."""
+        self.pauses[prefix] = until
+        self._decisions.append(Decision("paused", prefix, cause))
+
+    def resume(self, prefixes: Iterable[Prefix], cause: Cause) -> None:
+        for prefix in list(prefixes):
+            del self.pauses[prefix]
+            self._decisions.append(Decision("resumed", prefix, cause))
+
+    def _concerns(self, flood: Flood) -> bool:
+        settings, incident = self.guards.settings, flood.incident
+        chosen = not settings.detectors or incident.detector in settings.detectors
+        return chosen and overlaps(incident.prefix, settings.networks) is not None
+
+    def _forget(self, floods: list[Flood], now: int) -> None:
+        ids = {flood.incident.id for flood in floods}
+        self._refused = {refusal for refusal in self._refused if refusal[0] in ids}
+        self._over_since = {key: time for key, time in self._over_since.items() if key in ids}
+        self._probing = {key: m for key, m in self._probing.items() if now < m.since + PROBE_TIME}
+        over = (prefix for prefix, until in self.pauses.items() if now >= until)
+        self.resume(over, Cause("expired", "the pause is over"))
+
+    def _wishes(self, flood: Flood, now: int) -> Iterator[_Wish]:
+        settings, incident = self.guards.settings, flood.incident
+        expires = min(flood.seen, now) + settings.lifetime
+        if expires <= now:
+            return
+        if incident.learning:
+            self._refuse(incident, Cause("learning", "its threshold is still being learned"))
+            return
+        blackhole = Measure(
+            "blackhole",
+            Rule(incident.prefix),
+            since=now,
+            expires=expires,
+            dry_run=self._dry_run,
+            incident=incident.id,
+            detector=incident.detector,
+            coverage=1.0,
+            collateral=1.0,
+        )
+        if signature := incident.signature:
+            if not signature.rules:
+                self._refuse(incident, Cause("no_signature", signature.note or ""))
+            doubt = self.guards.on_share(signature.collateral)
+            if signature.coverage < LEAST_COVERAGE:
+                doubt = Cause("coverage", f"the rules take {signature.coverage:.0%} of the flood")
+            cause = Cause("flood", f"a flood of {round_amount(incident.pps, 'pps')}")
+            for rule, shares in zip(signature.rules, signature.shares, strict=True):
+                if rule.dst:
+                    fields = {"rule": rule, "limit": settings.rate_limit, **shares._asdict()}
+                    yield _Wish(replace(blackhole, kind="flowspec", **fields), cause, doubt)
+        if cause_to_blackhole := self._past_the_last_step(incident, blackhole.key, now):
+            yield _Wish(blackhole, cause_to_blackhole)
+
+    def _past_the_last_step(self, incident: Incident, key: Key, now: int) -> Cause | None:
+        settings = self.guards.settings.blackhole
+        if (above := settings.above) is None:
+            return None
+        rate = incident.pps if above.unit == "pps" else incident.bps
+        if rate <= above.value:
+            self._over_since.pop(incident.id, None)
+            return None
+        waited = now - self._over_since.setdefault(incident.id, now)
+        if waited < settings.after and key not in self._probing and key not in self.active:
+            return None
+        rates = (round_amount(value, above.unit) for value in (rate, above.value))
+        return Cause("flood", "a flood of {}, over {}".format(*rates))
+
+    def _renew(self, wishes: dict[Key, _Wish]) -> None:
+        for key, measure in self.active.items():
+            if measure.incident and (wish := _backing(measure, wishes)):
+                expires = max(measure.expires, wish.measure.expires)
+                self.active[key] = replace(measure, expires=expires, incident=wish.measure.incident)
+
+    def _expire(self, now: int) -> None:
+        for measure in [each for each in self.active.values() if now >= each.expires]:
+            self._withdraw(measure, Cause("expired", "its lifetime is over"), now)
+            if measure.incident:
+                self._probing[measure.key] = replace(measure, since=measure.expires)
+
+    def _probe(self, wishes: dict[Key, _Wish], incidents: list[Incident], now: int) -> None:
+        """An incident with no verdict yet, as after a restart, keeps its rules as they are."""
+        unjudged = [incident.prefix for incident in incidents if not _is_judged(incident)]
+        for measure in list(self.active.values()):
+            if not measure.incident or now < measure.since + measure.hold:
+                continue
+            if _backing(measure, wishes) or any(map(measure.prefix.covers, unjudged)):
+                continue
+            if self._may_change(now):
+                held = round_duration(now - measure.since)
+                self._withdraw(measure, Cause("probe", f"no flood needs it now, after {held}"), now)
+                self._probing[measure.key] = replace(measure, since=now)
+
+    def _consider(self, wish: _Wish, now: int) -> None:
+        measure, cause, doubt = wish
+        if objection := self.guards.on_addresses(measure):
+            self.proposed.pop(measure.key, None)
+            self._refuse(measure, objection)
+            return
+        if earlier := self._probing.get(measure.key):
+            measure = replace(measure, approved=earlier.approved)
+            cause = Cause("returned", f"{cause.detail} has returned")
+        measure = replace(measure, hold=self._hold(measure.prefix))
+        if wait := self._need_of_a_person(measure, doubt):
+            self._propose(measure, wait)
+        elif objection := self._lack_of_room(measure, now):
+            self._refuse(measure, objection)
+        else:
+            self._announce(measure, cause, now)
+
+    def _hold(self, prefix: Prefix) -> int:
+        """By victim, not by rule: a flood may return with a slightly different signature."""
+        holds = [self.guards.settings.hold]
+        for measures, factor in (self._probing, HOLD_FACTOR), (self.active, 1):
+            near = (m for m in measures.values() if m.incident and overlaps(m.prefix, [prefix]))
+            holds += (factor * measure.hold for measure in near)
+        return min(max(holds), self.guards.settings.lifetime)
+
+    def _need_of_a_person(self, measure: Measure, doubt: Cause | None) -> Cause | None:
+        if overlaps(measure.prefix, self.pauses):
+            return Cause("paused", "a person has withdrawn rules here")
+        if measure.approved:
+            return None
+        if objection := doubt or self.guards.on_collateral(measure, self.active.values()):
+            return objection
+        if self.guards.settings.mode == "confirm":
+            return Cause("confirm", "the mode is confirm")
+        return None
+
+    def _lack_of_room(self, measure: Measure, now: int) -> Cause | None:
+        others = [each for key, each in self.active.items() if key != measure.key]
+        if objection := self.guards.on_totals(measure, others):
+            return objection
+        if not self._may_change(now):
+            return Cause("max_changes", f"there were {len(self._changes)} changes within a minute")
+        return None
+
+    def _may_change(self, now: int) -> bool:
+        while self._changes and self._changes[0] <= now - MINUTE:
+            self._changes.popleft()
+        return len(self._changes) < self.guards.settings.max_changes
+
+    def _propose(self, measure: Measure, cause: Cause) -> None:
+        if earlier := self.proposed.get(measure.key):
+            self.proposed[measure.key] = replace(measure, since=earlier.since)
+        elif len(self.proposed) >= self.guards.settings.max_rules:
+            self._refuse(measure, Cause("max_rules", f"{len(self.proposed)} rules wait already"))
+        else:
+            self.proposed[measure.key] = measure
+            self._decisions.append(Decision("proposed", measure, cause))
+
+    def _announce(self, measure: Measure, cause: Cause, now: int) -> None:
+        self.active[measure.key] = measure = replace(measure, since=now)
+        self.proposed.pop(measure.key, None)
+        self._probing.pop(measure.key, None)
+        self._changes.append(now)
+        self._decisions.append(Decision("announced", measure, cause))
+
+    def _withdraw(self, measure: Measure, cause: Cause, now: int) -> None:
+        """It counts as a change, but only a probe waits for the cap."""
+        del self.active[measure.key]
+        self._changes.append(now)
+        self._decisions.append(Decision("withdrawn", measure, cause))
+
+    def _refuse(self, subject: Measure | Incident, cause: Cause) -> None:
+        """It is tried again at every step, but told once for each incident and guard."""
+        incident = subject.id if isinstance(subject, Incident) else subject.incident or ""
+        if (incident, cause.reason) not in self._refused:
+            self._refused.add((incident, cause.reason))
+            self._decisions.append(Decision("refused", subject, cause))
+
+
+def _backing(measure: Measure, wishes: dict[Key, _Wish]) -> _Wish | None:
+    """The present signature's call for a measure that stands."""
+    wish = wishes.get(measure.key)
+    return wish if wish and (measure.approved or not wish.doubt) else None
+
+
+def _is_judged(incident: Incident) -> bool:
+    signature = incident.signature
+    return not incident.learning and signature is not None and signature.collateral is not None

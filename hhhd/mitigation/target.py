@@ -1,0 +1,68 @@
+"""Where rules go: a BGP peer, or this host's firewall."""
+
+import asyncio
+import contextlib
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from hhhd.mitigation.measure import Measure
+from hhhd.mitigation.settings import MitigationSettings
+
+LEASE_SECONDS = 30
+"""A target drops its rules by itself when hhhd has been silent for this long."""
+_RENEW_SECONDS = LEASE_SECONDS / 6
+
+log = logging.getLogger(__name__)
+
+
+class Target(ABC):
+    """It is told what should stand, and brings that about in its own time, whatever fails."""
+
+    kind: str
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.up = False
+        self.detail = "starting"
+        self.failures = 0
+        self.rules = 0
+        self._wanted: Sequence[Measure] = ()
+        self._changed = asyncio.Event()
+
+    def configure(self, settings: MitigationSettings) -> None:  # noqa: B027
+        """Take up what needs no new session."""
+
+    def want(self, measures: Sequence[Measure]) -> None:
+        self._wanted = measures
+        self._changed.set()
+
+    def as_json(self) -> dict[str, Any]:
+        keys = ("name", "kind", "up", "detail", "rules", "failures")
+        return {key: getattr(self, key) for key in keys}
+
+    @abstractmethod
+    def commands(self, measure: Measure) -> list[str]:
+        """Exactly what it sends for a measure."""
+
+    @abstractmethod
+    async def run(self) -> None:
+        """Until it is cancelled, which takes its rules away."""
+
+    async def _change_or_renewal(self) -> None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_RENEW_SECONDS):
+                await self._changed.wait()
+        self._changed.clear()
+
+    def _report(self, up: bool, detail: str = "") -> None:
+        if (up, detail) != (self.up, self.detail):
+            state = ": ".join(filter(None, ["up" if up else "down", detail]))
+            level = logging.WARNING if detail else logging.INFO
+            log.log(level, "mitigation by %s is %s", self.name, state)
+        self.up, self.detail = up, detail
+
+    def _fail(self, detail: str) -> None:
+        self.failures += 1
+        self._report(False, detail)
