@@ -20,6 +20,7 @@ _COMMANDS = {
     "run": "Run the daemon, on interfaces or on flow export.",
     "status": "Show what a running daemon sees now.",
     "check-config": "Validate a config file and print the effective settings.",
+    "test-alert": "Send a test alert through each output, and say what came back.",
     "synth": "Write a seeded scenario as a capture file.",
     "demo": "Play a scenario through the daemon, with no root and no broker.",
 }

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, get_args
 
@@ -28,6 +29,7 @@ from hhhd.export.settings import (
     UNGUARDED,
     CommandSettings,
     Filter,
+    Format,
     HookSettings,
     MqttSettings,
     OutputSettings,
@@ -75,7 +77,7 @@ class _SecretText:
 
 SECRET = _SecretText()
 _EVENTS = choice(*get_args(Subject))
-_TLS = Section(
+TLS = Section(
     TlsSettings, {"ca_file": PATH, "cert_file": PATH, "key_file": PATH, "key_password": SECRET}
 )
 
@@ -94,7 +96,7 @@ _MQTT = _Service(
         "url": SECRET,
         "username": TEXT,
         "password": SECRET,
-        "tls": _TLS,
+        "tls": TLS,
         "events": _EVENTS,
         "mitigations": SWITCH,
     },
@@ -123,17 +125,24 @@ _FILTER = Section(
     },
 )
 _TIMEOUT = duration(SECOND // 1000, 3600 * SECOND)
+_FORMAT = choice(*get_args(Format))
 _WEBHOOK = _Service(
     WebhookSettings,
     {
         "url": SECRET,
         "headers": Pairs(SECRET),
-        "tls": _TLS,
+        "tls": TLS,
         "timeout": _TIMEOUT,
+        "format": _FORMAT,
+        "chat_id": TEXT,
         "filter": _FILTER,
     },
     required=("url",),
 )
+
+
+_for_people = partial(_filter, events="incidents", acts=False)
+_MESSAGES = replace(_WEBHOOK, keys={**_WEBHOOK.keys, "filter": replace(_FILTER, build=_for_people)})
 
 
 class _Arguments(ListOf):
@@ -158,7 +167,11 @@ class _Hooks:
         keys = entry.children()
         if ("url" in keys) == ("command" in keys):
             raise entry.error("a hook has either a 'url' or a 'command'")
-        return (_WEBHOOK if "url" in keys else _COMMAND).read(entry, name=name)
+        if "command" in keys:
+            return _COMMAND.read(entry, name=name)
+        if "format" in keys and _FORMAT.read(keys["format"]) != "json":
+            return _MESSAGES.read(entry, name=name, filter=_for_people())
+        return _WEBHOOK.read(entry, name=name)
 
     def show(self, value: tuple[HookSettings, ...]) -> dict[str, Any]:
         return {
@@ -174,5 +187,6 @@ OUTPUTS = Section(
         "hooks": _Hooks(),
         "outbox": count(1, MAX_OUTBOX),
         "max_series": count(0, MAX_SERIES),
+        "page": TEXT,
     },
 )

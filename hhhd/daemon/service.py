@@ -23,6 +23,7 @@ from hhhd.export.archive import SampleArchive
 from hhhd.export.checks import check_outputs
 from hhhd.export.metrics import render
 from hhhd.export.outputs import Outputs
+from hhhd.export.site import Site
 from hhhd.export.snapshot import Snapshot
 from hhhd.export.store import Store
 from hhhd.export.web.page import Page
@@ -86,7 +87,7 @@ class Service:
         self._printer.start()
         alerts = self._ledger.load()
         latest = [alert.latest for alert in alerts]
-        self._outputs.start(list(self.detection.sides), latest, self.config.outputs)
+        self._outputs.start(self._site(), latest, self.config.outputs)
         for part in self._parts:
             part.lead(latest)
         self.announce(self.detection.restore(alerts))
@@ -125,7 +126,7 @@ class Service:
                 part.lead([alert.latest for alert in self._ledger.load()])
             self.announce(events)
             self._run_pipelines()
-            self._outputs.reconfigure(config.outputs, list(self.detection.sides))
+            self._outputs.reconfigure(config.outputs, self._site())
 
     def announce(self, events: list[Event]) -> None:
         """For events that no interval gave rise to."""
@@ -172,6 +173,10 @@ class Service:
         self.monitor.instance, self.monitor.names = config.instance, config.names
         for part in self._parts:
             part.configure(config)
+
+    def _site(self) -> Site:
+        config = self.config
+        return Site(self.detection.sides, config.names, config.instance, self.listener.url)
 
     def _run_pipelines(self) -> None:
         wanted = list(self.detection.pipelines.values()) if self.leading else []

@@ -10,6 +10,7 @@ from hhhd.export.settings import (
     CommandSettings,
     MqttSettings,
     OutputSettings,
+    TlsSettings,
     WebhookSettings,
 )
 
@@ -30,13 +31,17 @@ def tls_context(name: str, peer: MqttSettings | WebhookSettings) -> ssl.SSLConte
     """A context that verifies the peer's certificate and name, or None for a plain URL."""
     if not peer.address.startswith(("mqtts:", "https:")):
         return None
-    tls = peer.tls
+    return client_context(f"output {name}", peer.tls)
+
+
+def client_context(owner: str, tls: TlsSettings) -> ssl.SSLContext:
+    """Raises `InputError`, with a message that begins with `owner`."""
     for path in filter(None, (tls.ca_file, tls.cert_file, tls.key_file)):
-        _check_readable(name, path)
+        _check_readable(owner, path)
     try:
         context = ssl.create_default_context(cafile=tls.ca_file)
     except OSError:
-        raise InputError(f"output {name}: {tls.ca_file} holds no certificate in PEM form") from None
+        raise InputError(f"{owner}: {tls.ca_file} holds no certificate in PEM form") from None
     if tls.cert_file:
         # With no password at all, OpenSSL would ask for one on the terminal.
         password = tls.key_password.reveal() if tls.key_password else ""
@@ -44,18 +49,18 @@ def tls_context(name: str, peer: MqttSettings | WebhookSettings) -> ssl.SSLConte
             context.load_cert_chain(tls.cert_file, tls.key_file, password)
         except (OSError, ValueError):
             raise InputError(
-                f"output {name}: cannot use the certificate {tls.cert_file} with the key in "
+                f"{owner}: cannot use the certificate {tls.cert_file} with the key in "
                 f"{tls.key_file or tls.cert_file}; they must be in PEM form and belong together, "
                 "and an encrypted key needs its key_password"
             ) from None
     return context
 
 
-def _check_readable(name: str, path: Path) -> None:
+def _check_readable(owner: str, path: Path) -> None:
     try:
         path.open("rb").close()
     except OSError as error:
-        raise InputError(f"output {name}: cannot read {path}: {error.strerror}") from None
+        raise InputError(f"{owner}: cannot read {path}: {error.strerror}") from None
 
 
 def _check_program(hook: CommandSettings) -> None:

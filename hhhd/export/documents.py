@@ -58,6 +58,10 @@ class Documents:
     def delete(self, key: str) -> None:
         self._store.delete(self._section, key)
 
+    def clear(self) -> None:
+        for key in self._store.load(self._section):
+            self.delete(key)
+
     def _read(self, version: int, text: str) -> Any:
         if text.startswith(_BYTES):
             document = base64.b64decode(text.removeprefix(_BYTES), validate=True)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import logging
+import time
 import traceback
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from hhhd.detect.events import Event
@@ -18,8 +19,11 @@ from hhhd.export.delivery.notice import Notice
 from hhhd.export.delivery.waiting import LONGEST_PAUSE_SECONDS, end_tasks
 from hhhd.export.health import OutputHealth
 from hhhd.export.hooks.sender import HookSender
-from hhhd.export.settings import MQTT_NAME, OutputSettings
+from hhhd.export.offlimits import overlaps, own_addresses
+from hhhd.export.settings import MQTT_NAME, Filter, HookSettings, OutputSettings, WebhookSettings
+from hhhd.export.site import Site
 from hhhd.export.store import Store
+from hhhd.prefix import Prefix
 
 if TYPE_CHECKING:
     from hhhd.export.mqtt.publisher import MqttPublisher
@@ -29,6 +33,7 @@ RETIREMENT_SECONDS = 300.0
 
 _FLUSH_SECONDS = 0.6
 _FAREWELL_SECONDS = 0.35
+_ADDRESS_SECONDS = 1.0
 
 log = logging.getLogger(__name__)
 
@@ -45,16 +50,19 @@ class Outputs:
 
     def __init__(self, settings: OutputSettings, store: Store) -> None:
         self._settings = settings
+        self._site = Site({})
         self._store = store
         self._alerts = ActiveAlerts()
         self._outputs: dict[str, _Output] = {}
         self._hooks: dict[str, HookSender] = {}
         self._mqtt: MqttPublisher | None = None
         self._leaving: set[asyncio.Task[None]] = set()
+        self._own: frozenset[Prefix] = frozenset()
+        self._own_until = 0.0
 
     def start(
         self,
-        detectors: Sequence[str],
+        site: Site,
         restored: Iterable[Event] = (),
         settings: OutputSettings | None = None,
     ) -> None:
@@ -63,18 +71,18 @@ class Outputs:
         Raises `InputError` for a bad certificate or a missing program, never for an absent peer.
         """
         self._alerts.restore(map(Notice.of, restored))
-        self.reconfigure(settings or self._settings, detectors)
+        self.reconfigure(settings or self._settings, site)
         for name in saved_names(self._store):
             if name not in self._outputs:
                 forget(self._store, name)
 
-    def reconfigure(self, settings: OutputSettings, detectors: Sequence[str]) -> None:
+    def reconfigure(self, settings: OutputSettings, site: Site) -> None:
         """An output keeps its outbox as long as its name. On `InputError` nothing has changed."""
         contexts = check_outputs(settings)
-        self._settings, self._alerts.detectors = settings, tuple(detectors)
-        filters = {hook.name: hook.filter for hook in settings.hooks}
+        self._settings, self._site, self._alerts.detectors = settings, site, tuple(site.sides)
+        filters = {hook.name: _filter(hook) for hook in settings.hooks}
         for hook in settings.hooks:
-            self._hook_sender(hook.name).configure(hook, contexts[hook.name])
+            self._hook_sender(hook).configure(hook, contexts[hook.name])
         if settings.mqtt:
             filters[MQTT_NAME] = settings.mqtt.filter
             self._mqtt_publisher().configure(settings.mqtt, contexts[MQTT_NAME])
@@ -107,8 +115,7 @@ class Outputs:
         outputs = list(self._outputs.values())
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_FLUSH_SECONDS):
-                for output in outputs:
-                    await output.channel.drained()
+                await asyncio.gather(*(output.channel.drained() for output in outputs))
         retirements = [output.retirement for output in outputs if output.retirement]
         await end_tasks(retirements)
         await end_tasks({output.task for output in outputs} | self._leaving, _FAREWELL_SECONDS)
@@ -122,14 +129,42 @@ class Outputs:
         self._outputs, self._hooks, self._mqtt = {}, {}, None
 
     def _is_own(self, notice: Notice) -> bool:
-        return False
+        """A flood on this host is news for any hook, but its own traffic is not for blocking."""
+        if self._site.sides.get(notice.detector) != "src":
+            return False
+        if time.monotonic() > self._own_until:
+            self._own_until = time.monotonic() + _ADDRESS_SECONDS
+            try:
+                self._own = own_addresses()
+            except OSError as error:
+                log.warning("cannot list this host's addresses: %s", error.strerror)
+        return overlaps(notice.prefix, self._own) is not None
 
-    def _hook_sender(self, name: str) -> HookSender:
-        if name not in self._hooks:
-            channel = Channel(name, "command", self._store, self._is_own)
-            self._hooks[name] = HookSender(channel)
-            self._add(channel, self._hooks[name])
-        return self._hooks[name]
+    def _hook_sender(self, hook: HookSettings) -> HookSender:
+        name, for_people = hook.name, _is_for_people(hook)
+        if name in self._hooks and for_people == (type(self._hooks[name]) is not HookSender):
+            return self._hooks[name]
+        output = self._outputs.get(name)
+        channel = output.channel if output else Channel(name, "command", self._store, self._is_own)
+        sender: HookSender
+        if for_people:
+            from hhhd.export.messages.sender import MessageSender
+
+            sender = MessageSender(channel, self._context)
+        else:
+            channel.floods.clear()
+            sender = HookSender(channel)
+        if output:
+            output.task.cancel()
+            self._end(output.task)
+            output.task = asyncio.create_task(_run(channel, sender))
+        else:
+            self._add(channel, sender)
+        self._hooks[name] = sender
+        return sender
+
+    def _context(self) -> tuple[Site, str]:
+        return self._site, self._settings.page or self._site.page
 
     def _mqtt_publisher(self) -> MqttPublisher:
         if self._mqtt is None:
@@ -155,9 +190,23 @@ class Outputs:
         if name == MQTT_NAME:
             self._mqtt = None
         forget(self._store, name)
-        leaving = asyncio.create_task(end_tasks([output.task], _FAREWELL_SECONDS))
+        self._end(output.task)
+
+    def _end(self, task: asyncio.Task[None]) -> None:
+        leaving = asyncio.create_task(end_tasks([task], _FAREWELL_SECONDS))
         self._leaving.add(leaving)
         leaving.add_done_callback(self._leaving.discard)
+
+
+def _is_for_people(hook: HookSettings) -> bool:
+    return isinstance(hook, WebhookSettings) and hook.format != "json"
+
+
+def _filter(hook: HookSettings) -> Filter:
+    if _is_for_people(hook):
+        # These are what its messages are made from, whichever of them it is then told.
+        return replace(hook.filter, events="incidents", updates=True, mitigations=True)
+    return hook.filter
 
 
 async def _run(channel: Channel, sender: HookSender | MqttPublisher) -> None:

@@ -8,7 +8,7 @@ import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
-from urllib.parse import SplitResult, unquote, unquote_to_bytes, urlsplit
+from urllib.parse import SplitResult, parse_qs, unquote, unquote_to_bytes, urlsplit
 
 from hhhd.counting import SECOND
 from hhhd.prefix import Prefix
@@ -23,9 +23,11 @@ MQTT_NAME = "mqtt"
 
 _MQTT_FIELD_BYTES = 65_535
 _HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
+_PAGE = re.compile(r"https?://[\w.:/%~\[\]-]{1,200}", re.ASCII)
 _VARIABLE_NAME = re.compile(r"[A-Za-z_]\w*", re.ASCII)
 
 Subject = Literal["prefixes", "incidents", "all"]
+Format = Literal["json", "slack", "discord", "telegram", "alertmanager"]
 
 
 class Secret:
@@ -143,9 +145,18 @@ class WebhookSettings:
     tls: TlsSettings = TlsSettings()
     timeout: int = 10 * SECOND
     filter: Filter = Filter()
+    format: Format = "json"
+    """Any but `json` is for people."""
+    chat_id: str | None = None
 
     def __post_init__(self) -> None:
         url = _split(self.url, "http", self.tls)
+        if self.format == "telegram" and not self.chat:
+            raise ValueError("Telegram must be told which chat to write to: set chat_id")
+        if self.format != "telegram" and self.chat_id:
+            raise ValueError("chat_id is used only with `format: telegram`")
+        if self.format != "json" and self.filter.events == "prefixes":
+            raise ValueError("a message for people is about an incident: leave filter.events out")
         for name, value in self.headers:
             if not _HEADER_NAME.fullmatch(name):
                 raise ValueError("a header's name is one word, such as Authorization")
@@ -157,7 +168,15 @@ class WebhookSettings:
     @property
     def endpoint(self) -> str:
         """The URL to post to, which may hold secrets."""
-        return self.url.reveal()
+        url = self.url.reveal()
+        if self.format == "alertmanager" and not (parts := urlsplit(url)).path.strip("/"):
+            return parts._replace(path="/api/v2/alerts").geturl()
+        return url
+
+    @property
+    def chat(self) -> str:
+        """Telegram takes its id in the URL too."""
+        return self.chat_id or parse_qs(urlsplit(self.url.reveal()).query).get("chat_id", [""])[0]
 
     @property
     def address(self) -> str:
@@ -194,8 +213,12 @@ class OutputSettings:
     """How many undelivered events each output keeps."""
     max_series: int = 4096
     """The cap on Prometheus series that name a prefix, and again on those that name an exporter."""
+    page: str | None = None
+    """The URL at which people reach the page, if it is not the one that the daemon listens on."""
 
     def __post_init__(self) -> None:
+        if self.page is not None and not _PAGE.fullmatch(self.page):
+            raise ValueError("page must be a short URL such as https://hhhd.example.net")
         names = [MQTT_NAME, *(hook.name for hook in self.hooks)]
         if len(self.hooks) > MAX_HOOKS:
             raise ValueError(f"there can be at most {MAX_HOOKS} hooks")

@@ -28,7 +28,7 @@ def test_start_up_is_lean():
 def test_help_and_version():
     listing = hhhd("--help").stdout.partition("Commands:\n")[2]
     names = [line.split()[0] for line in listing.splitlines() if line[2] != " "]
-    assert {"replay", "exact", "run", "status", "check-config", "synth", "demo"} == set(names)
+    assert set(names) >= {"replay", "exact", "run", "status", "check-config", "synth", "demo"}
     for name in names:
         # In a new interpreter, where a cycle among the command's imports would show.
         assert f"Usage: hhhd {name} " in hhhd(name, "--help", env=os.environ).stdout

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 from hypothesis import given, settings
@@ -11,10 +12,19 @@ from hhhd.export.delivery.gate import Gate, obstacle
 from hhhd.export.delivery.notice import Notice, Phase
 from hhhd.export.delivery.outbox import MAX_IN_FLIGHT, Outbox
 from hhhd.export.delivery.saved import SavedNotices
-from hhhd.export.settings import Filter
+from hhhd.export.settings import UNGUARDED, Filter
 from hhhd.export.store import Store
 from hhhd.prefix import Prefix
-from tests.support.outputs import NOON, cleared, detected, hosts, incident, outline, updated
+from tests.support.outputs import (
+    NOON,
+    Mitigation,
+    cleared,
+    detected,
+    hosts,
+    incident,
+    outline,
+    updated,
+)
 
 A, B, C, D = hosts(4)
 DEFAULT = Filter()
@@ -71,6 +81,12 @@ def test_events_pass_unchanged_and_leave_nothing_behind():
         (DEFAULT, "2001:db8::/31", "min_prefix"),
         (Filter(never_touch=prefixes("198.18.0.0/24")), A, "never_touch"),
         (Filter(never_touch=prefixes(A)), "198.18.0.0/24", "never_touch"),
+        (DEFAULT, "127.0.0.1/32", "off_limits"),
+        (DEFAULT, "169.254.7.0/24", "off_limits"),
+        (DEFAULT, "239.1.1.1/32", "off_limits"),
+        (DEFAULT, "fe80::/64", "off_limits"),
+        (DEFAULT, "ff02::1/128", "off_limits"),
+        (Filter(min_prefix=1), "64.0.0.0/2", "off_limits"),
         (Filter(networks=prefixes("198.18.0.0/24")), "198.18.0.0/23", None),
         (Filter(detectors=("src",)), A, None),
         (Filter(events="incidents"), A, None),
@@ -80,6 +96,22 @@ def test_a_hook_hears_nothing_of_what_it_is_spared(rules, prefix, guard):
     line = Line(rules).offer(detected(prefix), updated(prefix), cleared(prefix))
     assert line.drain() == []
     assert line.spared == ({guard: 1} if guard else {})
+
+
+def test_only_a_hook_that_acts_waits_for_a_threshold_to_be_learned():
+    early = replace(detected(A), hitter=replace(detected(A).hitter, learning=True))
+    events = [early, detected("127.0.0.1/32"), detected("::/0")]
+    assert outline(Line(UNGUARDED).offer(*events).drain()) == outline(events)
+    line = Line().offer(early)
+    assert (line.drain(), line.spared) == ([], {"learning": 1})
+    assert outline(line.offer(updated(A)).drain()) == outline([detected(A)])
+
+
+def test_mitigations_go_only_to_those_who_ask_and_survive_a_restart():
+    action = Mitigation(Prefix.parse(A))
+    assert Line(Filter(events="all")).offer(action).drain() == []
+    store = Line(Filter(mitigations=True)).offer(action, action).store
+    assert Line(store=store).drain() == [action.as_json()] * 2
 
 
 def test_a_freed_place_goes_to_the_heaviest_that_is_still_active():

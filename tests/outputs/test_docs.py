@@ -34,7 +34,7 @@ def test_each_setting_is_explained():
 @pytest.mark.parametrize("example", examples("yaml", OUTPUTS), ids=["overview", "nftables"])
 def test_the_example_configs_are_valid(example, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(PROJECT / "deploy/nftables"), prepend=":")
-    monkeypatch.setenv("PAGER_TOKEN", "Bearer hunter2")
+    monkeypatch.setenv("CHAT_WEBHOOK", "https://chat.example.net/hunter2")
     (tmp_path / "hhhd.yaml").write_text(example)
     shown = hhhd("check-config", tmp_path / "hhhd.yaml").stdout
     assert "hooks" in shown

@@ -1,17 +1,24 @@
 import json
 import logging
+import shutil
 import threading
+import time
 from dataclasses import replace
+from email.utils import formatdate
 from pathlib import Path
 from unittest.mock import Mock
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from hhhd.counting import SECOND
 from hhhd.errors import InputError
 from hhhd.export.delivery import waiting
+from hhhd.export.hooks.reply import MAX_RETRY_AFTER_SECONDS, reason, retry_after
 from hhhd.export.hooks.sender import MAX_REFUSALS
 from hhhd.export.settings import CommandSettings, Secret, TlsSettings, WebhookSettings
+from hhhd.export.statefile import StateFile
 from tests.support.needs import needs_programs
 from tests.support.outputs import Receiver, Running, cleared, detected, hosts, outline, updated
 from tests.support.servers import Certificates, free_port, wait_until
@@ -75,6 +82,91 @@ def test_an_event_that_is_refused_does_not_hold_back_the_rest(caplog):
     assert outline(receiver.taken) == outline([detected(A), cleared(A)])
     assert len(receiver.requests) == 2 + MAX_REFUSALS
     assert f"refused updated {A}" in caplog.text
+
+
+def test_a_webhook_is_left_alone_for_as_long_as_it_asks():
+    answers = iter([(429, {"Retry-After": "1"}, "")])
+    with Receiver(lambda _: next(answers, 200)) as web, Running(webhook(web.url)) as outputs:
+        outputs.publish(*STORY)
+        outputs.wait_until_delivered("web")
+    assert web.requests[1].time - web.requests[0].time >= 1
+    assert web.taken == STORY_JSON
+
+
+@pytest.mark.parametrize(
+    ("header", "body", "seconds"),
+    [
+        ("120", b"", 120),
+        (formatdate(1030, usegmt=True), b"", 30),
+        (formatdate(10, usegmt=True), b"", 0),
+        ("1e99", b"", MAX_RETRY_AFTER_SECONDS),
+        ("nan", b"", 0),
+        (None, b'{"message": "You are being rate limited.", "retry_after": 1.5}', 1.5),
+        (None, b'{"ok": false, "error_code": 429, "parameters": {"retry_after": 7}}', 7),
+        (None, b"[" * 4096, 0),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_each_way_to_say_when_to_come_back(header, body, seconds):
+    assert retry_after(header, body, now=1000) == seconds
+
+
+@given(st.none() | st.text("0123456789:+-.e GMTJan,"), st.binary())
+def test_any_reply_is_safe_to_obey_and_to_log(header, body):
+    assert 0 <= retry_after(header, body, now=1000) <= MAX_RETRY_AFTER_SECONDS
+    assert reason(body, []).isprintable()
+
+
+def test_the_reason_for_a_refusal_is_logged_without_the_secrets_that_it_quotes(caplog):
+    body = "invalid_payload\n\x1b[31m at /hunter2?key=hunter2 for hunter2-too" + "." * 100_000
+    headers = (("Authorization", Secret("Bearer hunter2-too")),)
+    with (
+        Receiver(lambda _: (400, {}, body)) as web,
+        Running(webhook(web.url, headers=headers)) as o,
+    ):
+        o.publish(detected(A))
+        detail = o.wait_for("web", lambda health: health.dropped).detail
+    assert (
+        r"answered 400: invalid_payload \x1b[31m at /<hidden>?key=<hidden> for <hidden>." in detail
+    )
+    assert detail in caplog.text
+    assert len(detail) < 600
+
+
+def test_deliveries_wait_for_no_commit_and_yet_a_crash_repeats_only_one(tmp_path, monkeypatch):
+    events, disk, write = list(map(detected, hosts(60))), threading.Event(), StateFile.write
+    state, crashed = tmp_path / "state", tmp_path / "crashed"
+    monkeypatch.setattr("hhhd.export.store.PATIENCE_SECONDS", 60)
+    monkeypatch.setattr("hhhd.export.delivery.receipt.PATIENCE_SECONDS", 60)
+    monkeypatch.setattr(StateFile, "write", lambda *args: disk.wait(60) and write(*args))
+
+    def answer(event):
+        if event["prefix"] == str(events[0].prefix):
+            disk.clear()
+        if event["prefix"] == str(events[50].prefix):
+            shutil.copytree(state, crashed)
+            disk.set()
+        return 200
+
+    with Receiver(answer) as web, Running(webhook(web.url), state=state) as outputs:
+        outputs.publish(*events)
+        time.sleep(0.1)
+        assert not web.requests, "nothing is told before it is on disk"
+        disk.set()
+        outputs.wait_until_delivered("web")
+    with Receiver() as web, Running(webhook(web.url), state=crashed, restored=events) as outputs:
+        outputs.wait_until_delivered("web")
+    assert outline(web.taken) == outline(events[50:])
+
+
+def test_a_hook_that_acts_hears_of_floods_on_this_host_but_not_from_it(monkeypatch):
+    monkeypatch.setattr("hhhd.export.outputs.own_addresses", lambda: {detected(A).prefix})
+    around = detected("198.18.0.0/24", detector="src")
+    others = [detected(A), detected(B, detector="src")]
+    with Receiver() as web, Running(webhook(web.url)) as outputs:
+        outputs.publish(detected(A, detector="src"), around, *others)
+        assert outputs.wait_until_delivered("web").spared == {"off_limits": 2}
+    assert web.taken == [event.as_json() for event in others]
 
 
 @needs_programs("openssl")

@@ -19,7 +19,16 @@ from hhhd.export.mqtt import connection
 from hhhd.export.mqtt.replay import ReplayPublisher
 from hhhd.export.mqtt.topics import level
 from hhhd.export.settings import MqttSettings, Secret, TlsSettings
-from tests.support.outputs import Running, cleared, detected, hosts, incident, outline, updated
+from tests.support.outputs import (
+    Mitigation,
+    Running,
+    cleared,
+    detected,
+    hosts,
+    incident,
+    outline,
+    updated,
+)
 from tests.support.servers import Certificates, Mosquitto, free_port, needs_mosquitto, wait_until
 
 pytestmark = needs_mosquitto
@@ -85,6 +94,61 @@ def test_nothing_is_lost_or_reordered_when_the_broker_dies_with_events_in_flight
         heard.wait_for_event("detected", detector="src")
         assert wait_for_retained(broker, lambda now: A in now.get(SRC, ""))[STATUS] == "online"
     assert outline(heard.events(detector="dst")) == outline(events)
+
+
+def test_a_set_over_the_brokers_limit_is_cut_and_starves_no_event(tmp_path, caplog):
+    events = [detected(host, pps=20_000.0 + n) for n, host in enumerate(hosts(450))]
+    with (
+        Mosquitto(tmp_path, max_packet_size=128_000) as broker,
+        broker.subscribe("hhhd/+/events/#") as heard,
+        Running(mqtt=mqtt(broker.url)) as outputs,
+    ):
+        outputs.publish(*events)
+        cut = json.loads(wait_for_retained(broker, lambda now: "omitted" in now.get(DST, ""))[DST])
+        kept = [each["prefix"] for each in cut["hitters"]]
+        assert kept == hosts(450)[cut["omitted"] :]
+        assert len(kept) > 150
+        outputs.publish(*map(cleared, hosts(400)))
+        whole = wait_for_retained(broker, lambda now: "omitted" not in now[DST])
+        assert (len(json.loads(whole[DST])["hitters"]), whole[STATUS]) == (50, "online")
+        heard.wait_for_event("cleared", prefix=hosts(400)[-1])
+        assert outputs.health()["mqtt"].failures == 2
+    assert outline(heard.events()) == outline([*events, *map(cleared, hosts(400))])
+    assert caplog.text.count("raise its limit") == 1
+
+
+def test_an_event_over_the_brokers_limit_is_shortened_or_given_up(tmp_path):
+    detailed = replace(updated(A), profile={"label": "x" * 3000})
+    with (
+        Mosquitto(tmp_path, max_packet_size=2000) as broker,
+        broker.subscribe() as heard,
+        Running(mqtt=mqtt(broker.url)) as outputs,
+    ):
+        outputs.publish(detected(A), detailed, detected(B, detector="x" * 900), cleared(A))
+        heard.wait_for_event("cleared")
+        assert outputs.wait_until_delivered("mqtt").dropped == {"refused": 1}
+    assert heard.events() == [event.as_json() for event in (detected(A), updated(A), cleared(A))]
+
+
+@pytest.mark.parametrize("asked", [False, True])
+def test_mitigations_have_a_topic_of_their_own_if_they_are_asked_for(broker, asked):
+    action = Mitigation(detected(A).prefix, detector="")
+    with broker.subscribe() as heard, Running(mqtt=mqtt(broker.url, mitigations=asked)) as outputs:
+        outputs.publish(action, detected(A))
+        heard.wait_for_event("detected")
+    told = [(m.topic, json.loads(m.text)) for m in heard.messages() if "rule-1" in m.text]
+    assert told == [("hhhd/edge/mitigations", action.as_json())] * asked
+
+
+def test_outputs_that_were_stopped_can_start_again(broker):
+    with Running(mqtt=mqtt(broker.url)) as outputs:
+        outputs.publish(detected(A))
+        wait_for_retained(broker, lambda now: A in now.get(DST, ""))
+        outputs.stop()
+        wait_for_retained(broker, lambda now: now[STATUS] == "offline")
+        assert outputs.health() == {}
+        outputs.start([updated(B)])
+        assert wait_for_retained(broker, lambda now: B in now[DST])[STATUS] == "online"
 
 
 def test_a_publication_in_the_turn_that_finds_the_broker_gone_is_harmless(broker):

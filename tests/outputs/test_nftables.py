@@ -1,12 +1,16 @@
 import json
+import runpy
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
+from hhhd.export.offlimits import RESERVED, own_addresses
 from hhhd.export.settings import CommandSettings, Filter
+from hhhd.prefix import Prefix
 from tests.support.needs import PROJECT, find_program, needs_programs
-from tests.support.network import Network, needs_network
+from tests.support.network import LINK, Network, needs_network
 from tests.support.outputs import Running, cleared, detected, incident, updated
 from tests.support.servers import wait_until
 
@@ -86,6 +90,38 @@ def test_it_follows_the_cover_of_an_incident(firewall):
     firewall.tell(incident("opened", SUBNET))
     assert set(firewall.tell(incident("updated", HOST, previous=SUBNET))) == {"198.18.0.1"}
     assert firewall.tell(incident("closed", HOST)) == {}
+
+
+def test_it_leaves_reserved_addresses_and_the_hosts_own_alone(firewall):
+    own, peer = "198.18.77.1", "198.18.78.1"
+    with firewall.host.entered():
+        Path(f"/proc/sys/net/ipv6/conf/{LINK}/disable_ipv6").write_text("0")
+    for address in ([own, "peer", peer], ["2001:db8:77::1/64", "nodad"]):
+        add = firewall.host.command(find_program("ip"), "address", "add", *address, "dev", LINK)
+        subprocess.run(add, check=True)
+    with firewall.host.entered():
+        addresses = set(map(str, own_addresses()))
+    assert addresses >= {f"{own}/32", "2001:db8:77::1/128"}
+    assert f"{peer}/32" not in addresses
+
+    for prefix in ("127.0.0.1/32", "ff02::1/128", "198.18.77.0/24", "2001:db8:77::/64"):
+        assert firewall.tell(detected(prefix)) == {}
+    assert set(firewall.tell(incident("opened", f"{peer}/32"))) == {peer}
+    grown = incident("updated", "198.18.64.0/20", previous=f"{peer}/32")
+    assert "an address of this host" in firewall.hook(grown, "--apply").stdout
+    assert firewall.elements() == {}
+
+
+def test_it_reserves_the_same_addresses_as_the_daemon():
+    listed = runpy.run_path(FOLDER / "hhhd-nft")["RESERVED"]
+    assert {Prefix.parse(each): kind for kind in listed for each in listed[kind]} == RESERVED
+
+
+@pytest.mark.parametrize("mark", ["test", "learning"])
+def test_it_acts_on_no_test_and_no_half_learned_threshold(firewall, mark):
+    firewall.nft("-f", FOLDER / "hhhd.nft")
+    done = firewall.hook(json.dumps(detected(HOST).as_json() | {mark: True}), "--apply")
+    assert (done.returncode, firewall.elements()) == (0, {})
 
 
 def test_an_element_expires_unless_an_update_renews_it(firewall):

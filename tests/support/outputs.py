@@ -4,6 +4,8 @@ import asyncio
 import json
 import ssl
 import threading
+import time
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
 
@@ -16,7 +18,9 @@ from hhhd.detect.settings import Threshold
 from hhhd.export.delivery.waiting import end_tasks
 from hhhd.export.outputs import Outputs
 from hhhd.export.settings import OutputSettings
+from hhhd.export.site import Site
 from hhhd.export.store import Store
+from hhhd.names import Names
 from hhhd.prefix import Prefix
 from tests.support.servers import wait_until
 
@@ -42,13 +46,32 @@ def cleared(prefix, **details):
     return PrefixEvent("cleared", NOON, hitter(prefix, **details), "below_threshold")
 
 
-def incident(verb, cover, name="incident-1", previous=None):
+def incident(
+    verb, cover, name="incident-1", previous=None, reason="below_threshold", into=None, **details
+):
     prefix = Prefix.parse(cover)
     state = Incident(name, "dst", prefix, 1, (prefix,), NOON, NOON, 20_000.0, 9_600_000.0)
-    reason = "below_threshold" if verb == "closed" else None
-    return IncidentEvent(
-        f"incident_{verb}", NOON, state, previous and Prefix.parse(previous), reason
-    )
+    state = replace(state, **{"peak_pps": state.pps, "peak_bps": state.bps} | details)
+    end = (reason, into) if verb == "closed" else ()
+    return IncidentEvent(f"incident_{verb}", NOON, state, previous and Prefix.parse(previous), *end)
+
+
+class Mitigation(NamedTuple):
+    prefix: Prefix
+    incident: str = "incident-1"
+    text: str = "announced: discard udp"
+    event: str = "mitigation_announced"
+    id: str = "rule-1"
+    detector: str = "dst"
+
+    def as_json(self):
+        return self._asdict() | {"schema": 1, "prefix": str(self.prefix)}
+
+
+def site(detectors=("dst", "src")):
+    names = Names([("customer-a", (Prefix.parse("198.18.8.0/22"),))])
+    sides = {name: "src" if name == "src" else "dst" for name in detectors}
+    return Site(sides, names, "edge", "http://127.0.0.1:9469")
 
 
 def hosts(count):
@@ -71,7 +94,7 @@ class Running:
     def __init__(self, *hooks, state=None, restored=(), detectors=("dst", "src"), **settings):
         self._store = Store(state)
         self._outputs = Outputs(OutputSettings(hooks=hooks, **settings), self._store)
-        self._start = detectors, restored
+        self._start = site(detectors), restored
         self._loop = uvloop.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._unhandled = []
@@ -91,11 +114,19 @@ class Running:
         self._loop.close()
         assert not self._unhandled, self._unhandled
 
+    def stop(self):
+        asyncio.run_coroutine_threadsafe(self._outputs.stop(), self._loop).result()
+
+    def start(self, restored):
+        self._call(self._outputs.start, self._start[0], restored)
+
     def publish(self, *events):
         self._call(self._outputs.publish, events)
 
     def reconfigure(self, *hooks, detectors=("dst", "src"), **settings):
-        self._call(self._outputs.reconfigure, OutputSettings(hooks=hooks, **settings), detectors)
+        self._call(
+            self._outputs.reconfigure, OutputSettings(hooks=hooks, **settings), site(detectors)
+        )
 
     def health(self):
         return {output.name: output for output in self._call(self._outputs.health)}
@@ -120,10 +151,14 @@ class Request(NamedTuple):
     headers: dict
     event: dict
     status: int
+    time: float
 
 
 class Receiver(ThreadingHTTPServer):
-    """Takes webhooks on loopback. `answer(event)` gives each status, and may block."""
+    """Takes webhooks on loopback. `answer(event)` gives each status, and may block.
+
+    It may also give a status, headers and a body.
+    """
 
     def __init__(self, answer=lambda event: 200, certificates=None):
         super().__init__(("127.0.0.1", 0), _Handler)
@@ -152,13 +187,19 @@ class Receiver(ThreadingHTTPServer):
 
 
 class _Handler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+
     def do_POST(self):
         event = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        status = self.server.answer(event)
-        self.server.requests.append(Request(self.path, dict(self.headers), event, status))
+        answer = self.server.answer(event)
+        status, headers, body = answer if isinstance(answer, tuple) else (answer, {}, "")
+        request = Request(self.path, dict(self.headers), event, status, time.monotonic())
+        self.server.requests.append(request)
         self.send_response(status)
-        self.send_header("Location", "/elsewhere")
+        for header in ({"Location": "/elsewhere", "Content-Length": len(body)} | headers).items():
+            self.send_header(*header)
         self.end_headers()
+        self.wfile.write(body.encode())
 
     def log_message(self, *_):
         pass

@@ -1,4 +1,4 @@
-"""Debian's mosquitto and prometheus on loopback, here or in a named network namespace.
+"""Debian's mosquitto, prometheus and alertmanager on loopback, here or in a network namespace.
 
 with Mosquitto(tmp_path) as broker, broker.subscribe("hhhd/#") as heard:
     ...  # hhhd run --mqtt broker.url
@@ -30,6 +30,7 @@ DEADLINE = 40
 
 needs_mosquitto = needs_programs("mosquitto", "mosquitto_sub", "mosquitto_passwd", "openssl")
 needs_prometheus = needs_programs("prometheus", "promtool")
+needs_alertmanager = needs_programs("prometheus-alertmanager")
 
 
 def free_port():
@@ -132,7 +133,14 @@ class Mosquitto(_Process):
     """
 
     def __init__(
-        self, folder, *, namespace=None, users=None, certificates=None, client_certificates=False
+        self,
+        folder,
+        *,
+        namespace=None,
+        users=None,
+        certificates=None,
+        client_certificates=False,
+        max_packet_size=None,
     ):
         super().__init__(folder, namespace)
         self.port, self.open_port = free_port(), free_port()
@@ -146,6 +154,7 @@ class Mosquitto(_Process):
             "set_tcp_nodelay true",
             "max_queued_messages 0",
             *(f"log_type {kind}" for kind in ("error", "notice", "information", "subscribe")),
+            *([f"max_packet_size {max_packet_size}"] if max_packet_size else []),
             "persistence true",
             f"persistence_location {self.folder}/",
             f"listener {self.open_port} 127.0.0.1",
@@ -263,6 +272,35 @@ class Prometheus(_Process):
     def wait_for(self, expression):
         """The first answer that has a series. To see one gone, wait for `absent(...)`."""
         return wait_until(lambda: self.query(expression), expression, pause=0.1)
+
+
+class Alertmanager(_Process):
+    """Passes each alert, and its end, on to the webhook `receiver` at once."""
+
+    def __init__(self, folder, receiver):
+        super().__init__(folder, None)
+        self.address = f"127.0.0.1:{free_port()}"
+        self.url = f"http://{self.address}"
+        route = {"receiver": "test", "group_by": ["..."], "group_wait": "0s"}
+        self._config = {
+            "route": route | {"group_interval": "200ms"},
+            "receivers": [{"name": "test", "webhook_configs": [{"url": receiver}]}],
+        }
+
+    def start(self):
+        (self.folder / "alertmanager.yml").write_text(yaml.safe_dump(self._config))
+        self._spawn(
+            "prometheus-alertmanager",
+            f"--config.file={self.folder}/alertmanager.yml",
+            f"--storage.path={self.folder}/data",
+            f"--web.listen-address={self.address}",
+            "--cluster.listen-address=",
+        )
+        self.wait_for_log("Listening on")
+
+    def alerts(self):
+        """Those that are firing."""
+        return json.loads(fetch(self.address, "/api/v2/alerts")[1])
 
 
 def lint_metrics(text):

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from hhhd.export.delivery.gate import Gate
@@ -11,6 +12,7 @@ from hhhd.export.delivery.notice import Notice
 from hhhd.export.delivery.outbox import Entry, Outbox
 from hhhd.export.delivery.receipt import Receipt
 from hhhd.export.delivery.saved import SavedNotices
+from hhhd.export.documents import Documents
 from hhhd.export.health import OutputHealth, OutputKind
 from hhhd.export.settings import Filter
 from hhhd.export.store import Store
@@ -42,6 +44,7 @@ def forget(store: Store, name: str) -> None:
         )
     for saved in sections:
         saved.clear()
+    _floods(store, name).clear()
     Receipt(store.directory, name).discard()
     store.delete(_NAMES, name)
 
@@ -50,12 +53,18 @@ def _sections(store: Store, name: str) -> tuple[SavedNotices, SavedNotices]:
     return SavedNotices(store, f"outbox/{name}"), SavedNotices(store, f"told/{name}")
 
 
+def _floods(store: Store, name: str) -> Documents:
+    return Documents(store, f"floods/{name}", 1)
+
+
 class Channel:
     def __init__(
         self, name: str, kind: OutputKind, store: Store, is_own: Callable[[Notice], bool]
     ) -> None:
         self.name = name
         self.kind = kind
+        self.floods = _floods(store, name)
+        """What an output for people has been told of."""
         self._store = store
         queued, told = _sections(store, name)
         self._outbox = Outbox(queued, 1, self._overflowed)
@@ -66,6 +75,7 @@ class Channel:
         self._health = OutputHealth(name, kind)
         self._filled = asyncio.Event()
         self._emptied = asyncio.Event()
+        self._leaving = asyncio.Event()
         self._warned_at: dict[str, float] = {}
 
     def open(self, capacity: int, alive: Collection[str]) -> None:
@@ -87,11 +97,14 @@ class Channel:
         self._gate.admit_waiting()
         self._filled.set()
 
-    async def take(self, limit: int) -> list[Entry]:
-        """Wait for the oldest entries. They stay queued until they are settled."""
+    async def filled(self) -> None:
         while not self._outbox:
             self._filled.clear()
             await self._filled.wait()
+
+    async def take(self, limit: int) -> list[Entry]:
+        """Wait for the oldest entries. They stay queued until they are settled."""
+        await self.filled()
         entries = self._outbox.peek(limit)
         # What an output has heard must be on disk first, or a crash would lose its end.
         if entries[-1][0] > self._committed:
@@ -100,22 +113,36 @@ class Channel:
             self._committed = newest
         return entries
 
-    async def drained(self) -> None:
-        while self._outbox:
-            self._emptied.clear()
-            await self._emptied.wait()
+    async def linger(self, seconds: float) -> None:
+        """Let more events arrive, unless someone waits for the outbox to drain."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self._leaving.wait()
 
-    async def delivered(self, entries: Sequence[Entry]) -> None:
+    async def drained(self) -> None:
+        self._leaving.set()
+        try:
+            while self._outbox:
+                self._emptied.clear()
+                await self._emptied.wait()
+        finally:
+            self._leaving.clear()
+
+    def delivered(self, entries: Sequence[Entry]) -> None:
         self._health.delivered += len(entries)
         self.reached()
-        await self._settle(entries)
+        self.settle(entries)
 
-    async def refused(self, entries: Sequence[Entry], cause: str) -> None:
+    def refused(self, entries: Sequence[Entry], cause: str) -> None:
         """The output works, but will not have these events."""
-        notice = entries[0][1]
         self._health.dropped["refused"] += len(entries)
-        log.error("output %s refused %s %s: %s", self.name, notice.event, notice.prefix, cause)
-        await self._settle(entries)
+        for _, notice in entries[:_LISTED_PREFIXES]:
+            log.error("output %s refused %s %s: %s", self.name, notice.event, notice.prefix, cause)
+        self.settle(entries)
+
+    async def write_receipt(self, entries: Sequence[Entry]) -> None:
+        """Once these are settled: see that a crash from now on does not repeat them."""
+        await self._receipt.write(entries[-1])
 
     def reached(self) -> None:
         if self._health.failures and not self._health.up:
@@ -141,11 +168,10 @@ class Channel:
             spared=self._health.spared.copy(),
         )
 
-    async def _settle(self, entries: Sequence[Entry]) -> None:
+    def settle(self, entries: Sequence[Entry]) -> None:
         self._outbox.remove(number for number, _ in entries)
         self._gate.admit_waiting()
         self._emptied.set()
-        await self._receipt.write(entries[-1])
 
     def _overflowed(self, count: int) -> None:
         self._health.dropped["overflow"] += count

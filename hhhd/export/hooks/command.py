@@ -4,46 +4,57 @@ import asyncio
 import contextlib
 import logging
 import os
+import select
 import signal
 import subprocess
 import threading
 import time
+from collections.abc import Iterator
 from typing import IO
 
 from hhhd.counting import SECOND
 from hhhd.export.delivery.failures import RefusedError, UnavailableError, explain
 from hhhd.export.delivery.notice import Notice
 from hhhd.export.delivery.waiting import in_own_thread
+from hhhd.export.hooks.reply import MAX_QUOTED_CHARACTERS, without_secrets
 from hhhd.export.settings import CommandSettings
 
-MAX_LOGGED_CHARACTERS = 500
-
 _KEPT_BYTES = 65_536
-_FIRST_PAUSE_SECONDS = 0.001
-_LONGEST_PAUSE_SECONDS = 0.02
+_PAUSE_MILLISECONDS = 20
 # The rest of the daemon's environment may hold secrets, and the means to speak for it to systemd.
 _INHERITED = ("PATH", "HOME", "LANG", "TZ")
 
 log = logging.getLogger(__name__)
 
 
-async def run_command(settings: CommandSettings, notice: Notice) -> None:
+async def run_command(settings: CommandSettings, notice: Notice) -> str:
+    """Gives the outcome in words. Raises `RefusedError` or `UnavailableError`."""
     # In a thread, because uvloop's own subprocesses stop the loop while the whole daemon forks.
     abandon = threading.Event()
     running = in_own_thread(_run, settings, notice, abandon)
     try:
         await asyncio.wait([running])
-    finally:
+    except asyncio.CancelledError:
         abandon.set()
         await asyncio.wait([running])
+        raise
     try:
         status, output = running.result()
     except OSError as error:
         raise UnavailableError(f"cannot run {settings.command[0]}: {explain(error)}") from None
-    _log_output(settings, output)
+    secrets = (value.reveal() for _, value in settings.env)
+    text = without_secrets(output, secrets)[-MAX_QUOTED_CHARACTERS:]
+    said = f", and said {text!r}" if text else ""
     if status is None:
-        raise UnavailableError(f"the command was ended after {settings.timeout / SECOND:g} s")
-    _check_status(status)
+        raise UnavailableError(f"the command was ended after {settings.timeout / SECOND:g} s{said}")
+    if status < 0:
+        raise RefusedError(f"the command died of signal {-status}{said}")
+    outcome = f"the command exited with status {status}{said}"
+    if status:
+        raise (UnavailableError if status == os.EX_TEMPFAIL else RefusedError)(outcome)
+    if text:
+        log.info("output %s said %r", settings.name, text)
+    return outcome
 
 
 def _run(
@@ -62,24 +73,38 @@ def _run(
     assert process.stdin
     assert process.stdout
     deadline = time.monotonic() + settings.timeout / SECOND
-    unsent, output, pause = f"{notice.text}\n".encode(), b"", _FIRST_PAUSE_SECONDS
-    with process.stdin, process.stdout:
+    unsent, output = f"{notice.text}\n".encode(), b""
+    with process.stdin, process.stdout, _exit_of(process) as changes:
         os.set_blocking(process.stdin.fileno(), False)
         os.set_blocking(process.stdout.fileno(), False)
+        changes.register(process.stdout, select.POLLIN)
         # Not `communicate`, which keeps all output and waits for children that share the pipe.
-        while True:
+        while time.monotonic() < deadline and not abandon.is_set():
             status = process.poll()
             unsent = unsent and _feed(process.stdin, unsent)
-            printed = process.stdout.read(_KEPT_BYTES) or b""
-            output = (output + printed)[-_KEPT_BYTES:]
+            printed = process.stdout.read(_KEPT_BYTES)
+            output = (output + (printed or b""))[-_KEPT_BYTES:]
             if status is not None:
                 return status, output
-            pause = _FIRST_PAUSE_SECONDS if printed else min(2 * pause, _LONGEST_PAUSE_SECONDS)
-            if time.monotonic() > deadline or abandon.wait(pause):
-                with contextlib.suppress(OSError, subprocess.TimeoutExpired):
-                    os.killpg(process.pid, signal.SIGKILL)
-                    process.wait(1)
-                return None, output
+            if printed == b"":  # Its end, which would wake every poll.
+                with contextlib.suppress(KeyError):
+                    changes.unregister(process.stdout)
+            changes.poll(_PAUSE_MILLISECONDS)
+        with contextlib.suppress(OSError, subprocess.TimeoutExpired):
+            os.killpg(process.pid, signal.SIGKILL)
+            process.wait(1)
+        return None, output
+
+
+@contextlib.contextmanager
+def _exit_of(process: subprocess.Popen[bytes]) -> Iterator["select.poll"]:
+    """A poll that wakes when the process exits. Where a sandbox forbids that, it only times out."""
+    changes = select.poll()
+    with contextlib.ExitStack() as closing:
+        with contextlib.suppress(OSError):
+            changes.register(descriptor := os.pidfd_open(process.pid), select.POLLIN)
+            closing.callback(os.close, descriptor)
+        yield changes
 
 
 def _feed(pipe: IO[bytes], unsent: bytes) -> bytes:
@@ -93,14 +118,6 @@ def _feed(pipe: IO[bytes], unsent: bytes) -> bytes:
     return unsent
 
 
-def _check_status(status: int) -> None:
-    if status < 0:
-        raise RefusedError(f"the command died of signal {-status}")
-    if status:
-        failure = UnavailableError if status == os.EX_TEMPFAIL else RefusedError
-        raise failure(f"the command exited with status {status}")
-
-
 def _environment(settings: CommandSettings, notice: Notice) -> dict[str, str]:
     return {
         **{name: os.environ[name] for name in _INHERITED if name in os.environ},
@@ -110,11 +127,3 @@ def _environment(settings: CommandSettings, notice: Notice) -> dict[str, str]:
         "HHHD_DETECTOR": notice.detector,
         "HHHD_PREFIX": str(notice.prefix),
     }
-
-
-def _log_output(settings: CommandSettings, output: bytes) -> None:
-    text = output.decode(errors="replace")
-    for secret in sorted((value.reveal() for _, value in settings.env), key=len, reverse=True):
-        text = text.replace(secret, "<hidden>") if secret else text
-    if text := text.strip():
-        log.info("output %s said %r", settings.name, text[-MAX_LOGGED_CHARACTERS:])

@@ -10,7 +10,7 @@ from hhhd.export.delivery.failures import DeliveryError, RefusedError
 from hhhd.export.delivery.outbox import Entry
 from hhhd.export.delivery.waiting import Backoff
 from hhhd.export.hooks.command import run_command
-from hhhd.export.settings import CommandSettings, HookSettings
+from hhhd.export.settings import CommandSettings, HookSettings, WebhookSettings
 
 if TYPE_CHECKING:
     from hhhd.export.hooks.webhook import Webhook
@@ -38,7 +38,7 @@ class HookSender:
         refusals = 0
         try:
             while True:
-                entries = await self._channel.take(1)
+                entries = await self._take()
                 try:
                     await self._send(entries)
                 except DeliveryError as error:
@@ -47,22 +47,32 @@ class HookSender:
                     if refusals < MAX_REFUSALS:
                         await self._backoff.pause(error.retry_after)
                         continue
-                    await self._channel.refused(entries, str(error))
+                    self._channel.refused(entries, str(error))
                 else:
-                    await self._channel.delivered(entries)
+                    self._channel.delivered(entries)
+                await self._settled(entries)
                 refusals = 0
                 self._backoff.reset()
         finally:
             if self._webhook:
                 await self._webhook.close()
 
+    async def _take(self) -> list[Entry]:
+        return await self._channel.take(1)
+
+    async def _settled(self, entries: list[Entry]) -> None:
+        await self._channel.write_receipt(entries)
+
     async def _send(self, entries: list[Entry]) -> None:
         [(_, notice)] = entries
         if isinstance(self._settings, CommandSettings):
             await run_command(self._settings, notice)
-            return
+        else:
+            await self._post(self._settings, notice.text)
+
+    async def _post(self, settings: WebhookSettings, body: str) -> None:
         if self._webhook is None:
             from hhhd.export.hooks.webhook import Webhook
 
             self._webhook = Webhook()
-        await self._webhook.post(self._settings, self._tls, notice.text)
+        await self._webhook.post(settings, self._tls, body)

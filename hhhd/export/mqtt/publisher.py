@@ -122,9 +122,10 @@ class MqttPublisher:
             if small := self._known_to_fit(connection, entries):
                 async with self._sending:
                     await connection.publish_events(notice for _, notice in small)
-                await self._channel.delivered(small)
+                self._channel.delivered(small)
             else:
                 await self._send_large(connection, entries[0])
+            await self._channel.write_receipt(small or entries[:1])
 
     def _known_to_fit(self, connection: Connection, entries: list[Entry]) -> list[Entry]:
         def fits(entry: Entry) -> bool:
@@ -136,10 +137,10 @@ class MqttPublisher:
         topic = connection.topics.of(notice := entry[1])
         text = notice.text if _size(topic, notice.text) <= self._limit.target else notice.brief
         if _size(topic, text) >= self._limit.refused:
-            await self._channel.refused([entry], "it is over the broker's limit on size")
+            self._channel.refused([entry], "it is over the broker's limit on size")
             return
         await self._send_alone(connection, topic, text)
-        await self._channel.delivered([entry])
+        self._channel.delivered([entry])
 
     async def _send_alone(
         self, connection: Connection, topic: str, text: str, *, retain: bool = False

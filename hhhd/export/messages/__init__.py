@@ -1,0 +1,1 @@
+"""Alerts for people: one line when a flood begins, and one when it ends."""
