@@ -43,6 +43,10 @@ def threshold_text(threshold: Threshold) -> str:
 
 def event_line(event: Event, colour: bool = False, names: Names = NO_NAMES) -> str:
     """What happened to which prefix, without the time."""
+    if event.event.startswith("mitigation_"):
+        word = click.style("rule", fg="cyan") if colour else "rule"
+        name = names.of(event.prefix)
+        return f"{word}      {printable(event.as_json()['text'])}{name and f' for {name}'}"
     word, hue = _STYLES[event.event]
     if isinstance(event, PrefixEvent):
         rates, remarks = _rates(event.hitter), _prefix_remarks(event)
@@ -88,7 +92,22 @@ def _incident_remarks(event: IncidentEvent) -> list[str]:
         remarks.append(f"was {event.previous_prefix}")
     if event.reason:
         return [*remarks, _REASONS[event.reason]]
-    return remarks + (profile_remarks(incident.profile) if incident.profile else [])
+    if incident.normal:
+        remarks.insert(0, usually(incident.normal.value, incident.normal.unit))
+    remarks += profile_remarks(incident.profile) if incident.profile else []
+    if signature := incident.signature:
+        remarks.append(signature_remark(signature.as_json()))
+    return remarks + ["still learning"] * incident.learning
+
+
+def signature_remark(signature: Mapping[str, Any]) -> str:
+    """As in "1 rule takes 98% of it and 0.2% of the usual traffic"."""
+    count, collateral = len(signature["rules"]), signature["collateral"]
+    if not count:
+        return "no rule tells it from the usual traffic"
+    rules = "1 rule takes" if count == 1 else f"{count} rules take"
+    usual = "an unknown share" if collateral is None else round_share(collateral)
+    return f"{rules} {round_share(signature['coverage'])} of it and {usual} of the usual traffic"
 
 
 def profile_remarks(profile: Mapping[str, Any]) -> list[str]:

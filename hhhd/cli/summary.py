@@ -16,7 +16,6 @@ from hhhd.prefix import Prefix
 _NO_FLOWS = "There is no sFlow, NetFlow or IPFIX in the input: leave out --flows."
 _FLOW_ADVICE = {
     "no_template": "Some records came without their template: capture for longer.",
-    "late": "Some records came too late: set flows.delay to the exporters' active timeout.",
 }
 
 
