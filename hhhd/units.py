@@ -185,18 +185,18 @@ def round_share(share: float) -> str:
     return f"{share:.1%}" if 0 < share < 0.0995 else f"{share:.0%}"
 
 
+def upper_bound(value: float, unit: str) -> str:
+    """A rate or a share, rounded up to two digits."""
+    value = float(Context(prec=2, rounding=ROUND_CEILING).create_decimal(f"{value:.6g}"))
+    return format_rate(value, unit) if unit == "share" else round_amount(value, unit)
+
+
 def usually(normal: float, unit: str, after: float | None = None) -> str:
     """As in "48 kpps, usually under 5": `after` a rate in the same unit, that goes unsaid."""
-    if unit == "share":
-        return f"usually under {format_rate(_round_up(normal), unit)}"
-    bound = round_amount(_round_up(normal), unit)
+    bound = upper_bound(normal, unit)
     if after is not None:
         bound = bound.removesuffix(" " + round_amount(after, unit).split()[1])
     return f"usually under {bound}"
-
-
-def _round_up(value: float) -> float:
-    return float(Context(prec=2, rounding=ROUND_CEILING).create_decimal(f"{value:.6g}"))
 
 
 def round_duration(duration: float) -> str:

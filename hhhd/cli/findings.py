@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hhhd.detect.events import rfc3339
+from hhhd.detect.settings import Threshold
 
 
 @dataclass(slots=True)
@@ -19,6 +20,7 @@ class Activity:
     detections: int = 0
     active: bool = False
     label: str = ""
+    normal: Threshold | None = None
 
     def as_json(self) -> dict[str, Any]:
         return {

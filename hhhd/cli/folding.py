@@ -97,6 +97,7 @@ def _together(members: list[Finding], records: list[_Record]) -> Finding:
         peak_pps=max(record.latest.peak_pps for record in records),
         peak_bps=max(record.latest.peak_bps for record in records),
         active=any(each.active for each in activities),
+        normal=records[-1].fullest.normal,
         label=f"{label or 'incident'} in {len(members)} prefixes",
     )
     packets = sum(member.residual_packets for member in members)

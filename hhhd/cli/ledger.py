@@ -67,7 +67,7 @@ class Ledger:
             if isinstance(event, PrefixEvent):
                 self._record(event)
             elif isinstance(event, IncidentEvent):
-                self._answers[event.detector].large_incidents.record(event)
+                self._answers[event.detector].record(event)
 
     def close(self) -> list[Answer]:
         for detector in self._detectors:
@@ -85,7 +85,7 @@ class Ledger:
         activity = finding.activity = finding.activity or Activity(hitter.first_seen)
         if event.event == "detected":
             activity.detections += 1
-            activity.active = True
+            activity.active, activity.normal = True, hitter.normal
             if hitter.first_seen < self._cleared_at.pop(key, 0):
                 # Its proof reaches back into its last alert, and no packet may count twice.
                 self._add(hitter, packets_by(event.time), sign=-1)

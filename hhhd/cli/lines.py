@@ -95,19 +95,26 @@ def _incident_remarks(event: IncidentEvent) -> list[str]:
     if incident.normal:
         remarks.insert(0, usually(incident.normal.value, incident.normal.unit))
     remarks += profile_remarks(incident.profile) if incident.profile else []
-    if signature := incident.signature:
-        remarks.append(signature_remark(signature.as_json()))
+    if incident.signature and incident.signature.rules:
+        remarks.append(f"signature: {' or '.join(map(str, incident.signature.rules))}")
     return remarks + ["still learning"] * incident.learning
 
 
-def signature_remark(signature: Mapping[str, Any]) -> str:
-    """As in "1 rule takes 98% of it and 0.2% of the usual traffic"."""
-    count, collateral = len(signature["rules"]), signature["collateral"]
-    if not count:
-        return "no rule tells it from the usual traffic"
-    rules = "1 rule takes" if count == 1 else f"{count} rules take"
+def shares_taken(signature: Mapping[str, Any]) -> str:
+    collateral = signature["collateral"]
     usual = "an unknown share" if collateral is None else round_share(collateral)
-    return f"{rules} {round_share(signature['coverage'])} of it and {usual} of the usual traffic"
+    return f"{round_share(signature['coverage'])} of the flood and {usual} of the usual traffic"
+
+
+def paste_forms(signature: Mapping[str, Any]) -> dict[str, list[str]]:
+    """Each language's lines for a signature's rules, from its JSON."""
+    rules = signature["rules"]
+    filters = [f"({rule['filter']})" if len(rules) > 1 else rule["filter"] for rule in rules]
+    return {
+        "tcpdump": [" or ".join(filters)],
+        "nftables": [f"{match} drop" for rule in rules for match in rule["nftables"]],
+        "FlowSpec": [f"route {{ match {{ {r['flowspec']} }} then {{ discard; }} }}" for r in rules],
+    }
 
 
 def profile_remarks(profile: Mapping[str, Any]) -> list[str]:

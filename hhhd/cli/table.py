@@ -10,12 +10,13 @@ import click
 from hhhd.cli.findings import Activity, Finding
 from hhhd.cli.folding import WIDEST_NETWORK, is_thin
 from hhhd.cli.lines import clock, threshold_text
+from hhhd.cli.signatures import signature_lines
 from hhhd.cli.summary import Answer, Summary
 from hhhd.counting import SECOND
 from hhhd.detect.events import rfc3339
 from hhhd.names import NO_NAMES, Names
 from hhhd.prefix import Prefix
-from hhhd.units import printable, round_amount, round_duration
+from hhhd.units import printable, round_amount, round_duration, upper_bound
 
 DEFAULT_TOP = 50
 
@@ -40,8 +41,9 @@ def summary_lines(
     if skipped := (+summary.health.skipped).most_common():
         yield "Skipped: " + ", ".join(f"{n:,} {why.replace('_', ' ')}" for why, n in skipped)
     if not summary.exact and (lengths := set().union(*(a.resolution for a in summary.answers))):
-        finest, coarsest = map(round_duration, (min(lengths), max(lengths)))
-        yield f"Time resolution: {finest}" + f" to {coarsest}" * (finest != coarsest)
+        is_uneven = max(lengths) > 2 * min(lengths)
+        unevenness = ", coarser where packets are few" if is_uneven else ""
+        yield f"Time resolution: {round_duration(min(lengths))}{unevenness}"
     for note in summary.notes():
         yield click.style(textwrap.fill(note, _NOTE_WIDTH), fg="yellow")
     branches = _BRANCHES if unicode else _ASCII_BRANCHES
@@ -53,6 +55,7 @@ def summary_lines(
     if footnotes := " ".join(_footnotes(tables, summary)):
         yield ""
         yield click.style(textwrap.fill(footnotes, _NOTE_WIDTH), dim=True)
+    yield from signature_lines(summary.answers, names, everything=top == 0)
 
 
 def _footnotes(tables: Sequence["_Table"], summary: Summary) -> Iterator[str]:
@@ -83,7 +86,9 @@ def _title(answer: Answer, summary: Summary) -> str:
         title += " of packets"
     elif summary.exact:
         title += " on average"
-    if settings.baseline:
+    if match := settings.scope.match:
+        title = title.removesuffix(" of packets") + f" of {match}"
+    if settings.baseline and not summary.exact:
         title += " and their own normal"
     if settings.rules:
         title += ", or their rule"
@@ -145,6 +150,7 @@ class _Table:
             if summary.span:
                 cells["mean"] = round_amount(finding.packets * SECOND / summary.span, "pps")
             return cells | {"": activity.label if activity else ""}
+        normal = activity.normal
         remarks = [
             activity.label,
             f"{activity.detections:,} times" * (activity.detections > 1),
@@ -152,6 +158,7 @@ class _Table:
         ]
         return cells | {
             "peak": round_amount(*self._peak(activity)),
+            "usually under": upper_bound(normal.value, normal.unit) if normal else "",
             "first seen": _moment(activity.first_seen, summary.span),
             "heavy for": round_duration(activity.heavy_for),
             "": ", ".join(filter(None, remarks)),
@@ -197,13 +204,14 @@ def _moment(time: int, span: int) -> str:
 
 
 def _aligned(rows: list[_Row]) -> Iterator[str]:
-    heading = {column: column for column in rows[0]}
+    """A column that is empty is left out."""
+    heading = {column: column for column in rows[0] if any(row[column] for row in rows)}
     widths = {column: max(len(row[column]) for row in [heading, *rows]) for column in heading}
 
     def line(row: _Row) -> str:
         cells = (
-            cell.ljust(widths[column]) if column in _LEFT_ALIGNED else cell.rjust(widths[column])
-            for column, cell in row.items()
+            row[column].ljust(width) if column in _LEFT_ALIGNED else row[column].rjust(width)
+            for column, width in widths.items()
         )
         return f"  {'  '.join(cells)}".rstrip()
 

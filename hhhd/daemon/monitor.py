@@ -75,7 +75,7 @@ class Monitor:
             ready=not self.why_unready(),
             detectors=tuple(detector.status() for detector in self._detection.detectors),
             incidents=tuple(self.incidents()),
-            sources=tuple(map(_source_row, self._sources())),
+            sources=tuple(map(source_row, self._sources())),
             exporters=tuple(row for p in pipelines for row in exporter_rows(p.source)),
             outputs=tuple(self._outputs.health()),
             loops=tuple(pipeline.health() for pipeline in pipelines),
@@ -91,7 +91,7 @@ class Monitor:
         return [row for p in self._detection.pipelines.values() for row in p.source.health()]
 
 
-def _source_row(health: SourceHealth) -> SourceRow:
+def source_row(health: SourceHealth) -> SourceRow:
     columns = {column.name: getattr(health, column.name) for column in fields(SourceRow)}
     columns["skipped"] = dict(health.skipped)
     return SourceRow(**columns)

@@ -3,16 +3,19 @@
 Times are nanoseconds of Unix time.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 from hhhd import __version__
+from hhhd.counting import SECOND
 from hhhd.detect.events import SCHEMA, rfc3339
 from hhhd.detect.incidents.events import Incident
+from hhhd.detect.incidents.floods import floods
 from hhhd.detect.status import DetectorStatus
 from hhhd.export.health import OutputHealth
 from hhhd.names import NO_NAMES, Names
+from hhhd.prefix import Prefix
 
 DELAY_BOUNDS = (0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0)
 """The upper ends, in seconds, of the buckets of `Delays`."""
@@ -168,6 +171,13 @@ class Snapshot:
     names: Names = NO_NAMES
     version: str = __version__
 
+    def floods(self) -> list[list[Incident]]:
+        return floods(self.incidents, {d.settings.name: d.settings.by for d in self.detectors})
+
+    def prefixes(self) -> Iterator[Prefix]:
+        yield from (incident.prefix for incident in self.incidents)
+        yield from (hitter.prefix for detector in self.detectors for hitter in detector.hitters)
+
     def as_json(self) -> dict[str, Any]:
         return {
             "schema": SCHEMA,
@@ -185,6 +195,8 @@ class Snapshot:
             "unwritten_lines": self.unwritten_lines,
             "reload": _row_json(self.reload) | {"loaded_at": rfc3339(self.reload.loaded_at)},
             "store": _row_json(self.store),
+            "floods": [[incident.id for incident in flood] for flood in self.floods()],
+            "names": self.names.known(self.prefixes()),
             **({"cluster": _cluster_json(self.cluster)} if self.cluster else {}),
             **({"mitigation": self.mitigation} if self.mitigation else {}),
         }
@@ -198,18 +210,26 @@ def _cluster_json(cluster: ClusterStatus) -> dict[str, Any]:
     return _row_json(cluster) | {"sensors": [_row_json(sensor) for sensor in cluster.sensors]}
 
 
-def _detector_json(status: DetectorStatus) -> dict[str, Any]:
-    settings = status.settings
+def detector_head(status: DetectorStatus) -> dict[str, Any]:
+    """What every view says of a detector."""
+    settings, left = status.settings, status.learning_left
     return {
         "name": settings.name,
         "by": settings.by,
         "threshold": {"value": settings.threshold.value, "unit": settings.threshold.unit},
+        **({"match": str(settings.scope.match)} if settings.scope.match else {}),
+        **({} if left is None else {"learning_seconds_left": round(left / SECOND, 3)}),
         "pps": round(status.pps, 3),
         "bps": round(status.bps, 3),
-        "walks": len(status.walks),
         "counters_in_use": status.counters_in_use,
         "counters": settings.counters,
         "withheld": status.withheld,
+    }
+
+
+def _detector_json(status: DetectorStatus) -> dict[str, Any]:
+    return detector_head(status) | {
+        "walks": len(status.walks),
         "hitters": [
             hitter.as_json() | {"detected_at": rfc3339(hitter.detected_at)}
             for hitter in status.hitters

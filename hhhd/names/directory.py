@@ -55,6 +55,10 @@ class Names:
         """As in "198.18.8.0/22 (customer-a)", or the prefix alone."""
         return f"{prefix} ({name})" if (name := self.of(prefix)) else str(prefix)
 
+    def known(self, prefixes: Iterable[Prefix]) -> dict[str, str]:
+        """The names of those that have one, by their text."""
+        return {str(p): name for p in (prefixes if self else ()) if (name := self.of(p))}
+
     def _look_up(self, prefix: Prefix) -> str:
         name = self._around(prefix) or self._inside(prefix)
         return name or (self._systems.name(prefix) if self._systems else "")

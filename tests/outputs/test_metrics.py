@@ -13,6 +13,7 @@ from hhhd.export.snapshot import Delays, ExporterRow, LoopHealth, Snapshot, Sour
 from tests.support.needs import PROJECT
 from tests.support.outputs import NOON, hitter, hosts, incident
 from tests.support.servers import lint_metrics, needs_prometheus
+from tests.support.snapshots import VICTIM, full_snapshot
 
 AWKWARD = 'eth"0\\\n'
 
@@ -68,6 +69,26 @@ def test_values():
     }
     found = series(snapshot(hitter("198.18.8.0/22"), hitter("2001:db8::1/128")))
     assert {key: found.get(key) for key in expected} == expected
+
+
+def test_values_of_the_optional_capabilities():
+    expected = {
+        ("hhhd_incident_normal_packets_per_second", "syn", VICTIM): 4910,
+        ("hhhd_incident_normal_bytes_per_second", "syn", VICTIM): None,
+        ("hhhd_incident_normal_bytes_per_second", "volume", VICTIM): 250_000,
+        ("hhhd_incident_signature_collateral_ratio", "syn", VICTIM): 0.002,
+        ("hhhd_prefix_info", "customer-a", VICTIM): 1,
+        ("hhhd_detector_info", "syn", "syn"): 1,
+        ("hhhd_baseline_learning_seconds", "syn"): 0,
+        ("hhhd_baseline_learning_seconds", "volume"): 600,
+        ("hhhd_mitigation_rules", "discard", "active"): 1,
+        ("hhhd_mitigation_rules", "discard", "proposed"): 0,
+        ("hhhd_mitigation_target_up", "bgp", "192.0.2.2:179"): 1,
+        ("hhhd_sensor_skew_seconds", "packets", "south"): -0.3,
+        ("hhhd_cluster_leader", "border"): 1,
+    }
+    found = series(full_snapshot())
+    assert {key: found.get(key) for key in expected} == expected
     documented = {m.name for table in TABLES for m in table.metrics if m.type != "histogram"}
     assert documented | {"process_resident_memory_bytes"} <= {name for name, *_ in found}
 
@@ -98,7 +119,7 @@ def test_a_crowd_of_exporters_displaces_no_prefix_and_no_busy_exporter():
 @needs_prometheus
 def test_promtool_objects_to_nothing_but_the_one_rate_in_bits():
     assert lint_metrics(render(snapshot(), 4096).decode()) == []
-    assert lint_metrics(render(snapshot(hitter("198.18.0.1/32")), 4096).decode()) == [
+    assert lint_metrics(render(full_snapshot(), 4096).decode()) == [
         'hhhd_hitter_bits_per_second use base unit "bytes" instead of "bits"'
     ]
 

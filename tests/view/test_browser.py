@@ -8,10 +8,11 @@ from dataclasses import replace
 import pytest
 from playwright.sync_api import expect
 
+from hhhd.cli.lines import paste_forms
 from hhhd.counting import SECOND
 from hhhd.detect.status import WalkStatus
 from hhhd.export.health import OutputHealth
-from hhhd.export.snapshot import ExporterRow, SourceRow
+from hhhd.export.snapshot import ClusterStatus, ExporterRow, Snapshot, SourceRow
 from hhhd.export.web.report import MAX_MOMENTS, Report
 from hhhd.prefix import Prefix
 from hhhd.synth.background import Background
@@ -25,6 +26,7 @@ from tests.support.needs import PROJECT, needs_programs
 from tests.support.scene import Scene
 from tests.support.served_page import serve
 from tests.support.servers import wait_until
+from tests.support.snapshots import RULE, VICTIM, full_snapshot
 
 pytestmark = needs_programs("chromium")
 
@@ -60,7 +62,7 @@ def test_on_a_running_daemon_a_flood_appears_is_opened_and_clears(browser, tmp_p
         expect(page.locator("h1")).to_have_text(f"NTP reflection to {HOST}")
         expect(page.locator(".cell.hot")).to_contain_text(HOST)
         page.locator("#incidents .summary").click()
-        expect(page.locator(".filter")).to_have_text(f"dst net {HOST} and udp src port 123")
+        expect(page.locator(".details")).to_contain_text(f"dst net {HOST}")
         play()
         expect(page.locator("h1")).to_have_text("All quiet")
         page.locator("#history .summary").click()
@@ -125,6 +127,34 @@ def test_names_stay_text_and_trouble_is_shown(browser):
         expect(page.locator("h1")).to_contain_text(HOST)
         page.goto("about:blank")
         page.errors[:] = [error for error in page.errors if "net::ERR_" not in error]
+
+
+def test_one_flood_is_one_row_with_its_normal_signature_rule_and_sensors(browser):
+    with serve(Scene(HOST)) as served:
+        served.snapshot = full_snapshot()
+        for second, rate in enumerate((11e3, 30e3, 48e3)):
+            served.page.curves.sample(
+                second * SECOND, [replace(served.snapshot.incidents[0], pps=rate)]
+            )
+        with visit(browser, f"{served.url}#b", PHONE) as page:
+            expect(page.locator("h1")).to_have_text(f"Heavy traffic to {VICTIM}customer-a")
+            expect(page.locator(".headline p")).to_contain_text("48 kpps, usually under 5 ·")
+            expect(page.locator("#incidents .summary")).to_contain_text(["Filteredsyn, volume"])
+            expect(page.locator(".notice")).to_contain_text("10 min")
+            expect(page.locator(".warnings")).to_contain_text("The clock of south is off")
+            expect(page.locator("#rules")).to_contain_text(f"discard {RULE}")
+            expect(page.locator(".signature")).to_contain_text("98% of the flood and 0.2% of")
+            forms = paste_forms(served.snapshot.incidents[0].signature.as_json())
+            for language, lines in forms.items():
+                page.get_by_role("button", name=language).click()
+                expect(page.locator(".paste pre")).to_have_text("\n".join(lines))
+            band = page.locator(".curve .normal").bounding_box()
+            assert band["y"] > page.locator(".curve .threshold").bounding_box()["y"]
+            assert not overflows(page)
+
+            standby = ClusterStatus("border", "standby", "edge-2", True)
+            served.snapshot = Snapshot("edge-1", 0, 0, cluster=standby)
+            expect(page.locator(".headline")).to_have_text("Standing byedge-2 leads.")
 
 
 def test_the_report_of_a_replay_shows_the_flood_and_its_end_from_one_file(browser, tmp_path):

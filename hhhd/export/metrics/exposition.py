@@ -11,10 +11,12 @@ from prometheus_client.registry import Collector
 from prometheus_client.samples import Sample
 from prometheus_client.utils import floatToGoString
 
+from hhhd.export.metrics.cluster import CLUSTER, SENSORS
 from hhhd.export.metrics.inputs import EXPORTERS, LOOPS, SOURCES
+from hhhd.export.metrics.mitigation import MITIGATION, RULES, TARGETS
 from hhhd.export.metrics.service import DAEMON, OUTPUTS
 from hhhd.export.metrics.table import Metric, Table
-from hhhd.export.metrics.traffic import DETECTORS, HITTERS, INCIDENTS
+from hhhd.export.metrics.traffic import DETECTORS, HITTERS, INCIDENTS, NAMES
 from hhhd.export.snapshot import DELAY_BOUNDS, Delays, Snapshot
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -22,10 +24,16 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 TABLES: tuple[Table[Any], ...] = (
     HITTERS,
     INCIDENTS,
+    NAMES,
     DETECTORS,
     SOURCES,
     EXPORTERS,
+    SENSORS,
+    CLUSTER,
     LOOPS,
+    MITIGATION,
+    RULES,
+    TARGETS,
     OUTPUTS,
     DAEMON,
 )
@@ -85,10 +93,14 @@ def _family(metric: Metric[Any]) -> Family:
 
 def _samples(metric: Metric[Any], labels: dict[str, str], row: object) -> list[Sample]:
     value = metric.value(row)
+    if value is None:
+        return []
     if isinstance(value, Delays):
         return _histogram(metric.name, labels, value)
     if isinstance(value, Mapping):
-        return [Sample(metric.name, labels | {metric.by: key}, n) for key, n in value.items()]
+        return [
+            Sample(metric.name, labels | {metric.by: _as_utf8(key)}, n) for key, n in value.items()
+        ]
     return [Sample(metric.name, labels, value)]
 
 

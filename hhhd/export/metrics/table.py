@@ -14,7 +14,8 @@ class Metric(Generic[Row]):
     type: Literal["counter", "gauge", "histogram"]
     name: str
     help: str
-    value: Callable[[Row], float | Mapping[str, float] | Delays]
+    value: Callable[[Row], float | Mapping[str, float] | Delays | None]
+    """None leaves the series out."""
     by: str = ""
     """The name of one more label, whose values are the keys of the mapping that `value` gives."""
 

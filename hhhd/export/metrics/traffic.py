@@ -1,8 +1,10 @@
 """Metrics of what was found, and of the search for it."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import NamedTuple
 
+from hhhd.counting import SECOND
 from hhhd.detect.events import Hitter
 from hhhd.detect.incidents.events import Incident
 from hhhd.detect.status import DetectorStatus
@@ -53,6 +55,11 @@ def _covers(snapshot: Snapshot) -> list[list[Incident]]:
     return list(covers.values())
 
 
+def _normal(incidents: list[Incident], unit: str) -> float | None:
+    normals = [each.normal.value for each in incidents if each.normal and each.normal.unit == unit]
+    return sum(normals) if normals else None
+
+
 INCIDENTS = Table[list[Incident]](
     "Open incidents",
     _covers,
@@ -75,6 +82,50 @@ INCIDENTS = Table[list[Incident]](
             "hhhd_incident_members",
             "Active prefixes that it holds.",
             lambda same: sum(incident.members for incident in same),
+        ),
+        Metric(
+            "gauge",
+            "hhhd_incident_normal_packets_per_second",
+            "What its members usually stay under, if that was learned in packets.",
+            lambda same: _normal(same, "pps"),
+        ),
+        Metric(
+            "gauge",
+            "hhhd_incident_normal_bytes_per_second",
+            "The same, if it was learned in bits.",
+            lambda same: (bits := _normal(same, "bps")) and bits / 8,
+        ),
+        Metric(
+            "gauge",
+            "hhhd_incident_signature_coverage_ratio",
+            "The share of the flood that its signature takes.",
+            lambda same: same[0].signature.coverage if same[0].signature else None,
+        ),
+        Metric(
+            "gauge",
+            "hhhd_incident_signature_collateral_ratio",
+            "The share of the usual traffic that it takes, if known.",
+            lambda same: same[0].signature.collateral if same[0].signature else None,
+        ),
+    ),
+    cap="prefix",
+)
+
+
+def _named(snapshot: Snapshot) -> Iterable[tuple[str, str]]:
+    return snapshot.names.known(snapshot.prefixes()).items()
+
+
+NAMES = Table[tuple[str, str]](
+    "Names",
+    _named,
+    {"prefix": lambda named: named[0], "name": lambda named: named[1]},
+    (
+        Metric(
+            "gauge",
+            "hhhd_prefix_info",
+            "Always 1, for each active prefix or cover with a name.",
+            lambda _: 1,
         ),
     ),
     cap="prefix",
@@ -103,6 +154,19 @@ DETECTORS = Table[_Detector](
     lambda snapshot: [_detector(snapshot, status) for status in snapshot.detectors],
     {"detector": lambda d: d.status.settings.name},
     (
+        Metric(
+            "gauge",
+            "hhhd_detector_info",
+            "Always 1; the label gives its class of traffic.",
+            lambda d: {str(d.status.settings.scope.match or "all"): 1},
+            by="match",
+        ),
+        Metric(
+            "gauge",
+            "hhhd_baseline_learning_seconds",
+            "How long its baseline must still learn.",
+            lambda d: (left := d.status.learning_left) and left / SECOND,
+        ),
         Metric(
             "gauge",
             "hhhd_detector_packets_per_second",

@@ -8,7 +8,18 @@ from importlib.resources import files
 from typing import Any
 
 # One scope, in this order.
-_SCRIPTS = ("dom", "format", "timeline", "icicle", "incidents", "tables", "health", "main")
+_SCRIPTS = (
+    "dom",
+    "format",
+    "timeline",
+    "icicle",
+    "details",
+    "incidents",
+    "rules",
+    "tables",
+    "health",
+    "main",
+)
 
 
 @cache

@@ -1,5 +1,7 @@
 """The live page and its JSON API. Nothing costly happens until a browser asks."""
 
+import math
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -9,21 +11,25 @@ from aiohttp import web
 
 from hhhd.counting import SECOND, Interval
 from hhhd.detect.events import SCHEMA, Event
+from hhhd.detect.incidents.events import Incident
 from hhhd.detect.status import Traffic
 from hhhd.export.settings import HistorySettings
 from hhhd.export.snapshot import Snapshot
 from hhhd.export.store import Store
+from hhhd.export.web.curves import MAX_FOLLOWED, Curves
 from hhhd.export.web.document import document, policy
 from hhhd.export.web.guard import host_guard
 from hhhd.export.web.history import History
-from hhhd.export.web.picture import picture
+from hhhd.export.web.picture import names_in, past_floods, picture
 from hhhd.export.web.replies import Body, Sender, SharedReply
 from hhhd.export.web.timeline import Timeline
 
 MAX_HISTORY_PAGE = 100
 
 _HISTORY_IN_VIEW = 25
-_TIDY_EVERY = 60 * SECOND
+_ACTIONS_IN_VIEW = 50
+_SAMPLE_SECONDS = 1
+_TIDY_SECONDS = 60
 
 
 class Page:
@@ -37,10 +43,12 @@ class Page:
         history: HistorySettings,
     ) -> None:
         self.history = History(store, history)
+        self.open_incidents: Callable[[], Sequence[Incident]] = list
         self._snapshot = snapshot
         self._traffic = traffic
         self._timelines: dict[str, Timeline] = {}
-        self._tidied_at: int | None = None
+        self.curves = Curves(MAX_FOLLOWED + _HISTORY_IN_VIEW)
+        self._sampled_at = self._tidied_at = -math.inf
         self._status = SharedReply(lambda: snapshot().as_json)
         self._view = SharedReply(self._prepare_view)
         self._sender = Sender()
@@ -57,9 +65,14 @@ class Page:
             if name not in self._timelines:
                 self._timelines[name] = Timeline(SECOND, whole=False)
             self._timelines[name].add(interval, counts)
-        self.history.record(events)
-        if self._tidied_at is None or interval.end - self._tidied_at > _TIDY_EVERY:
-            self._tidied_at = interval.end
+        if events:
+            self.history.record(events)
+        # Flows trail packets, so neither clock will do for both.
+        if (now := time.monotonic()) - self._sampled_at >= _SAMPLE_SECONDS:
+            self._sampled_at = now
+            self.curves.sample(time.time_ns(), self.open_incidents())
+        if now - self._tidied_at > _TIDY_SECONDS:
+            self._tidied_at = now
             self.history.expire(interval.end + interval.epoch)
 
     @cached_property
@@ -91,18 +104,31 @@ class Page:
 
     def _prepare_view(self) -> Callable[[], dict[str, Any]]:
         snapshot, traffic = self._snapshot(), self._traffic()
-        names = {status.settings.name for status in snapshot.detectors}
-        self._timelines = {name: line for name, line in self._timelines.items() if name in names}
+        sides = {status.settings.name: status.settings.by for status in snapshot.detectors}
+        self._timelines = {name: line for name, line in self._timelines.items() if name in sides}
+        history = self.history.incidents.newest(_HISTORY_IN_VIEW)
+        ids = [incident.id for incident in snapshot.incidents] + [past["id"] for past in history]
         ready = {
             "timelines": {name: line.as_json() for name, line in self._timelines.items()},
-            "history": self.history.incidents.newest(_HISTORY_IN_VIEW),
+            "curves": self.curves.as_json(ids),
+            "history": history,
             "history_total": len(self.history.incidents),
-            "actions": self.history.actions.newest(MAX_HISTORY_PAGE),
+            "actions": self.history.actions.newest(_ACTIONS_IN_VIEW),
         }
 
         def build() -> dict[str, Any]:
             detectors = [picture(s, traffic.get(s.settings.name, ())) for s in snapshot.detectors]
-            return replace(snapshot, detectors=()).as_json() | ready | {"detectors": detectors}
+            bare = tuple(replace(s, hitters=()) for s in snapshot.detectors)
+            status = replace(snapshot, detectors=bare).as_json()
+            return (
+                status
+                | ready
+                | {
+                    "detectors": detectors,
+                    "past_floods": past_floods(history, sides),
+                    "names": names_in(status["incidents"] + history, detectors, snapshot.names),
+                }
+            )
 
         return build
 

@@ -1,12 +1,20 @@
 """What is drawn of a detector at one moment. The live page and the report share this form."""
 
 import heapq
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import datetime
+from operator import itemgetter
 from typing import Any
 
+from hhhd.counting import SECOND, Side
 from hhhd.detect.events import Hitter
+from hhhd.detect.incidents.events import Incident
+from hhhd.detect.incidents.floods import floods
 from hhhd.detect.status import DetectorStatus, Traffic
+from hhhd.export.snapshot import detector_head
 from hhhd.export.web.timeline import milliseconds, rounded
+from hhhd.names import Names
+from hhhd.prefix import Prefix
 
 MAX_TREE_PREFIXES = 600
 """The busiest are drawn, and every detected prefix besides."""
@@ -14,15 +22,7 @@ MAX_TREE_PREFIXES = 600
 
 def picture(status: DetectorStatus, traffic: Sequence[Traffic]) -> dict[str, Any]:
     settings = status.settings
-    return {
-        "name": settings.name,
-        "by": settings.by,
-        "threshold": {"value": settings.threshold.value, "unit": settings.threshold.unit},
-        "pps": rounded(status.pps),
-        "bps": rounded(status.bps),
-        "counters": settings.counters,
-        "counters_in_use": status.counters_in_use,
-        "withheld": status.withheld,
+    return detector_head(status) | {
         "hitters": [_hitter(hitter) for hitter in status.hitters],
         "tree": _tree(traffic, status.hitters, in_bits=settings.threshold.unit == "bps"),
         "walks": [[walk.id, str(walk.prefix), walk.state] for walk in status.walks],
@@ -38,6 +38,7 @@ def _hitter(hitter: Hitter) -> list[Any]:
         hitter.threshold.value,
         milliseconds(hitter.detected_at),
         hitter.estimated,
+        hitter.normal and hitter.normal.value,
     ]
 
 
@@ -48,3 +49,36 @@ def _tree(traffic: Iterable[Traffic], hitters: Iterable[Hitter], *, in_bits: boo
     for hitter in hitters:
         shown[hitter.prefix] = rates.get(hitter.prefix, hitter.bps if in_bits else hitter.pps)
     return [[str(prefix), rounded(rate)] for prefix, rate in sorted(shown.items())]
+
+
+def names_in(
+    incidents: Iterable[Mapping[str, Any]], pictures: Iterable[Mapping[str, Any]], names: Names
+) -> dict[str, str]:
+    """Of the prefixes that a reader sees in these. In the tree, only detected ones are named."""
+
+    def texts() -> Iterator[str]:
+        for incident in incidents:
+            yield incident["prefix"]
+            others = incident.get("profile", {}).get("other_side", {}).get("prefixes", ())
+            yield from (other["prefix"] for other in others)
+        yield from (row[0] for picture in pictures for row in picture["hitters"])
+
+    return names.known(map(Prefix.parse, set(texts()))) if names else {}
+
+
+def past_floods(
+    incidents: Iterable[Mapping[str, Any]], sides: Mapping[str, Side]
+) -> list[list[str]]:
+    """The ids of each flood's incidents, from their JSON. Only those open together can be one."""
+    together: list[list[Incident]] = []
+    end = ""
+    for past in sorted(incidents, key=itemgetter("first_seen")):
+        if past["first_seen"] > end:
+            together.append([])
+        end = max(end, past.get("time", "still open"))
+        began = round(datetime.fromisoformat(past["first_seen"]).timestamp() * SECOND)
+        cover = Prefix.parse(past["prefix"])
+        together[-1].append(
+            Incident(past["id"], past["detector"], cover, 0, (), began, began, past["peak_pps"])
+        )
+    return [[each.id for each in flood] for group in together for flood in floods(group, sides)]

@@ -40,7 +40,11 @@ class Timeline:
             start, end = start + interval.epoch, end + interval.epoch
         else:
             self._epoch = interval.epoch
-        if start // self._length not in self._steps or (end - 1) // self._length not in self._steps:
+        index = start // self._length
+        if (end - 1) // self._length == index and (step := self._steps.get(index)):
+            step.add(end - start, counts.packets, counts.bytes)
+            return
+        if index not in self._steps or (end - 1) // self._length not in self._steps:
             self._make_room(start, end)
         length = self._length
         last = (end - 1) // length

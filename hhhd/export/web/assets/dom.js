@@ -59,7 +59,9 @@ function setProp(node, name, value) {
 }
 
 /** What the reader has chosen. */
-const ui = { opened: new Set(), expanded: new Set(), search: "", unit: "pps" };
+const ui = {
+  opened: new Set(), expanded: new Set(), chosen: new Set(), search: "", unit: "pps", language: "tcpdump",
+};
 
 function choose(choices) {
   Object.assign(ui, choices);

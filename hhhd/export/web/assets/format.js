@@ -2,7 +2,6 @@
 
 const count = (number) => number.toLocaleString("en-US");
 const plural = (number, one, many = `${one}s`) => `${count(number)} ${number === 1 ? one : many}`;
-const percent = (share) => (share > 0 && share < 0.01 ? "<1%" : `${Math.round(100 * share)}%`);
 const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
 const clamp = (number, low, high) => Math.min(Math.max(number, low), high);
 
@@ -11,6 +10,26 @@ function rate(value, unit) {
   const rounded = +value.toPrecision(3);
   const power = clamp(Math.floor(Math.log10(rounded) / 3), 0, 4);
   return `${+(rounded / 1000 ** power).toPrecision(3)}\u00a0${["", "k", "M", "G", "T"][power]}${unit}`;
+}
+
+/** All and none are never a matter of rounding. */
+function percent(share) {
+  if (share > 0 && share < 0.0005) return "<0.1%";
+  if (share >= 0.995 && share < 1) return `${(100 * Math.min(share, 0.999)).toFixed(1)}%`;
+  return `${(100 * share).toFixed(share > 0 && share < 0.0995 ? 1 : 0)}%`;
+}
+
+/** To two digits. */
+function roundedUp(value) {
+  const step = 10 ** (Math.floor(Math.log10(value || 1)) - 1);
+  return Math.ceil(+(value / step).toPrecision(6)) * step;
+}
+
+/** As in "48 kpps, usually under 5": `after` a rate in the same unit, that goes unsaid. */
+function usually({ value, unit }, after) {
+  const [number, scale] = rate(roundedUp(value), unit).split("\u00a0");
+  const isSame = !scale || rate(after, unit).endsWith(`\u00a0${scale}`);
+  return `usually under ${isSame ? number : `${number}\u00a0${scale}`}`;
 }
 
 function duration(time) {

@@ -55,9 +55,9 @@ function layOut(focus, left, width, depthOf) {
   return cells;
 }
 
-function cellView(cell, unit, total, covers) {
+function cellView(cell, unit, total, covers, names) {
   const hot = cell.load !== undefined;
-  const facts = `${rate(cell.rate, unit)} · ${percent(cell.rate / total)}`;
+  const facts = [names[cell.prefix], rate(cell.rate, unit), percent(cell.rate / total)].filter(Boolean).join(" · ");
   const height = cell.bottom - cell.top;
   const gap = cell.width > 4 ? 1 : 0;
   const fits = (text, room) => text.length * ICICLE.letter + 10 < room;
@@ -111,7 +111,7 @@ function spanInUse(detector, root) {
   return ui.span.span;
 }
 
-function icicle(detector, root, focus, width, covers) {
+function icicle(detector, root, focus, width, covers, names) {
   const families = focus.bits ? [focus.bits[0]] : root.children.map((node) => node.bits[0]);
   const [leftFamily, rightFamily] = new Set(families);
   const first = Math.max(focus.bits.length - 1, 0);
@@ -133,7 +133,7 @@ function icicle(detector, root, focus, width, covers) {
     width, height: ICICLE.height + 22, role: "img", "aria-label": "Traffic by prefix",
   },
   h("g", axis(leftFamily, 0), rightFamily && axis(rightFamily, width, "end")),
-  h("g", cells.map((cell) => cellView(cell, unit, root.rate, covers))),
+  h("g", cells.map((cell) => cellView(cell, unit, root.rate, covers, names))),
   h("g", { key: detector.name }, walkViews(detector, root, focus, depthOf)));
 }
 
@@ -144,7 +144,8 @@ function treeCard(view, detector, width) {
   const names = view.detectors.map(({ name }) => name);
   const tools = names.length > 1
     && tabs("Detector", names, detector.name, (name) => choose({ detector: name, zoom: "" }));
-  const title = ["Prefix tree", h("small", detector.by === "src" ? "by source" : "by destination")];
+  const title = ["Prefix tree", h("small",
+    detector.match && `${detector.match}, `, detector.by === "src" ? "by source" : "by destination")];
   if (!root.rate) return card("tree", title, tools, h("p.empty", "No traffic to draw."));
 
   const roaming = detector.walks.filter(([, , state]) => state === "roaming").length;
@@ -154,9 +155,9 @@ function treeCard(view, detector, width) {
     .map((incident) => bitsOf(incident.prefix));
   const { value, unit } = detector.threshold;
   return card("tree", title, tools,
-    icicle(detector, root, focus, width, covers),
+    icicle(detector, root, focus, width, covers, view.names),
     h("div.legend",
-      h("span", h("i.key.hot"), `Over ${rate(value, unit)}`),
+      h("span", h("i.key.hot"), `Over ${rate(value, unit)}`, "learning_seconds_left" in detector && " and its normal"),
       covers.length > 0 && h("span", h("i.key.warm"), "One incident"),
       h("span", h("i.key.dot"), "Walk searching", roaming > 0 && ` (${roaming})`),
       resting && h("span", h("i.key.dot.resting"), "Walk resting"),

@@ -9,28 +9,46 @@ const report = JSON.parse(document.getElementById("report").textContent);
 const feed = { latest: null, lost: false };
 
 function currentView() {
-  const view = report ? { ...report, ...report.moments[ui.moment], report } : feed.latest;
-  const end = report && timeOf(report.moments.at(-1).time);
-  return view && { ...view, now: timeOf(view.time), end };
+  const view = report ? { ...report, ...report.moments[ui.moment ?? 0], report } : feed.latest;
+  if (!view) return null;
+  const length = (name) => parseFloat(getComputedStyle(page).getPropertyValue(name));
+  const past = floodsOf(view.history, view.past_floods);
+  return {
+    ...view,
+    now: timeOf(view.time),
+    end: report && timeOf(report.moments.at(-1).time),
+    open: byUrgency(view, floodsOf(view.incidents, view.floods), false),
+    past: report ? byUrgency(view, past, true) : past,
+    width: Math.max(page.clientWidth - 2 * (length("--inset") + 1), NARROWEST),
+    indent: length("--indent"),
+  };
 }
 
 /** An input that was too short for a verdict has an exact answer, and no rates worth drawing. */
 const isExactOnly = (view) => view.report && !view.history_total && view.hitters.length > 0;
 
-function headline(view, worst, detector) {
-  const all = view.report ? view.history_total : view.incidents.length;
-  if (worst) {
+function headline(view, flood) {
+  if (flood) {
+    const [worst] = flood;
+    const { main, usual, other } = ratesOf(worst, view.report);
+    const others = (view.report ? view.past.length + view.history_total - view.history.length : view.open.length) - 1;
     const side = direction(sideOf(view, worst.detector));
-    return ["alarm", [`${worst.profile?.label ?? "Heavy traffic"} ${side} `, h("code", worst.prefix)], [
-      view.report ? `Peak ${rate(worst.peak_pps, "pps")}` : rate(worst.pps, "pps"),
-      rate(view.report ? worst.peak_bps : worst.bps, "bps"),
-      all > 1 && `${plural(all - 1, "other incident")}`]];
+    return ["alarm",
+      [`${labelOf(flood) ?? "Heavy traffic"} ${side} `, h("code", worst.prefix), nameOf(view, worst.prefix)],
+      [`${view.report ? "Peak " : ""}${main}${usual ? `, ${usual}` : ""}`, other,
+        responseTo(view, flood)?.text.toLowerCase(), others > 0 && plural(others, "other incident")]];
   }
   if (isExactOnly(view)) return ["idle", "The heaviest prefixes", [plural(view.summary.packets, "packet")]];
   if (view.report) return ["calm", "No incident", [plural(view.summary.packets, "packet")]];
-  if (!view.ready) return ["idle", "Not counting", ["No source is up."]];
-  if (!detector.pps) return ["idle", "Waiting for traffic", ["No packet has been counted lately."]];
-  return ["calm", "All quiet", [rate(detector.pps, "pps"), rate(detector.bps, "bps"), "no prefix is heavy"]];
+  const { role, leader } = view.cluster ?? {};
+  if (role === "standby") return ["idle", "Standing by", [leader ? `${leader} leads.` : "No detector leads."]];
+  if (role === "sensor") return ["idle", "Sensor", ["It counts for a detector elsewhere, which has the incidents."]];
+  const inForce = view.mitigation?.rules.filter((rule) => effectOf(view, rule).mood === "done").length;
+  if (inForce) return ["idle", `${plural(inForce, "rule")} in force`, ["A flood may go on behind a rule, unseen."]];
+  if (!view.ready || !view.detectors.length) return ["idle", "Not counting", ["No source is up."]];
+  const { pps, bps } = view.detectors.reduce((a, b) => (b.pps > a.pps ? b : a));
+  if (!pps) return ["idle", "Waiting for traffic", ["No packet has been counted lately."]];
+  return ["calm", "All quiet", [rate(pps, "pps"), rate(bps, "bps"), "no incident is open"]];
 }
 
 function masthead(view) {
@@ -43,31 +61,52 @@ function masthead(view) {
     !report && view && h("time", `${clock(view.now)} UTC`));
 }
 
+function learningNotice(view) {
+  const left = Math.max(0, ...view.detectors.map((detector) => detector.learning_seconds_left ?? 0));
+  return !view.report && left > 0 && h("p.notice",
+    `Learning what is usual, for another ${duration(1000 * left)}. `,
+    "Until then only a flood far above all the rest is reported, and nothing acts on it.");
+}
+
+/** Messages link to an incident by its id. */
+function followLink(view) {
+  const id = location.hash.slice(1);
+  if (!id || id === ui.linked) return;
+  ui.linked = id;
+  for (const [list, state, floods] of [["incidents", "open", view.open], ["history", "past", view.past]]) {
+    const place = floods.findIndex((flood) => flood.some((incident) => incident.id === id));
+    if (place < 0) continue;
+    ui.opened.add(`${state} ${id}`);
+    if (place > 3) ui.expanded.add(list);
+    queueMicrotask(() => page.querySelector(`#${list} .rows`).children[place].scrollIntoView({ block: "nearest" }));
+    return;
+  }
+}
+
 function body(view) {
-  const [worst] = byUrgency(view, view.report ? view.history : view.incidents, view.report);
+  followLink(view);
+  const [flood] = view.report ? view.past : view.open;
   const named = (name) => view.detectors.find((detector) => detector.name === name);
-  const detector = named(ui.detector) ?? named(worst?.detector)
-    ?? view.detectors.find(({ by }) => by === "dst") ?? view.detectors[0];
-  const [mood, title, facts] = headline(view, worst, detector);
+  const breadth = ({ by, match }) => (by === "dst") + 2 * !match;
+  const detector = named(ui.detector) ?? named(flood?.[0].detector)
+    ?? view.detectors.toSorted((a, b) => breadth(b) - breadth(a))[0];
+  const [mood, title, facts] = headline(view, flood);
   const warnings = [...(view.notes ?? []), ...problemsOf(view).slice(0, 5)];
   if (feed.lost) warnings.unshift(`The daemon does not answer. This is how it was at ${clock(view.now)}.`);
-  const style = getComputedStyle(page);
-  const inset = parseFloat(style.getPropertyValue("--inset")) + 1;
-  const width = Math.max(page.clientWidth - 2 * inset, NARROWEST);
   document.title = view.report ? `hhhd report: ${view.inputs[0] ?? ""}`
-    : `${view.incidents.length ? `(${view.incidents.length}) ` : ""}hhhd on ${view.instance}`;
+    : `${view.open.length ? `(${view.open.length}) ` : ""}hhhd on ${view.instance}`;
 
   return h("main", { class: feed.lost && "stale" },
     h("div.headline", { class: mood }, h("h1", title), h("p", facts.filter(Boolean).join(" · "))),
-    h("div.warnings", warnings.map((text) => h("p.warning", text))),
-    cards(view, detector, width));
+    h("div.warnings", warnings.map((text) => h("p.warning", text)), learningNotice(view)),
+    cards(view, detector));
 }
 
-function cards(view, detector, width) {
+function cards(view, detector) {
   if (isExactOnly(view)) return [totalsCard(view), inputCard(view)];
   const now = view.incidents.length > 0;
-  const traffic = timelineCard(view, detector, width);
-  const tree = treeCard(view, detector, width);
+  const traffic = detector && timelineCard(view, detector, view.width);
+  const tree = detector && treeCard(view, detector, view.width);
   if (view.report) {
     return [view.history_total > 0 && historyCard(view), traffic, tree, now && incidentsCard(view),
       prefixesCard(view), totalsCard(view), inputCard(view)];
@@ -76,7 +115,7 @@ function cards(view, detector, width) {
   const counted = Object.values(view.timelines).flat().some(([, , pps]) => pps)
     || view.detectors.some(({ pps }) => pps);
   const heavy = view.detectors.some(({ hitters }) => hitters.length);
-  return [now && incidentsCard(view), counted && [tree, traffic], heavy && prefixesCard(view),
+  return [now && incidentsCard(view), rulesCard(view), counted && [tree, traffic], heavy && prefixesCard(view),
     (counted || view.history_total > 0) && historyCard(view), healthCard(view)];
 }
 
@@ -129,7 +168,7 @@ function playOrPause() {
 
 addEventListener("resize", render);
 if (report) {
-  const [worst] = byUrgency(report.moments[0], report.history, true);
+  const worst = currentView().past[0]?.[0];
   if (worst) {
     ui.opened.add(`past ${worst.id}`);
     seekToPeak(worst);

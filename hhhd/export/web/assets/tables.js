@@ -1,16 +1,17 @@
 // Detected prefixes, one a row.
 
-/** A logarithmic bar from a quarter of the threshold to 128 times it, with a tick at one. */
-function gauge(load) {
+/** A logarithmic bar from a quarter of the threshold to 128 times it, with a tick at one and a band
+ * behind what is usual. */
+function gauge(load, usual) {
   const along = (multiple) => clamp((Math.log2(multiple) + 2) / 9, 0, 1);
   return h("span.load", { class: load <= 1 && "under" },
-    h("span.gauge", { style: `--load: ${along(load)}; --tick: ${along(1)}` }),
+    h("span.gauge", { style: `--load: ${along(load)}; --tick: ${along(1)}; --usual-part: ${along(usual)}` }),
     h("span", `${load >= 10 ? Math.round(load) : load.toFixed(1)}×`));
 }
 
 function prefixCell(view, name, prefix) {
   const by = sideOf(view, name);
-  return [h("span.side", direction(by)), h("code", prefix), by !== name && h("span.note", ` ${name}`)];
+  return [h("span.side", direction(by)), h("code", prefix), nameOf(view, prefix), by !== name && h("span.note", ` ${name}`)];
 }
 
 /** An address finds the prefixes around it; anything else is matched as text. */
@@ -21,10 +22,13 @@ function matches(prefix, search) {
 
 function prefixesCard(view) {
   const all = view.detectors.flatMap((detector) => detector.hitters.map(
-    ([prefix, pps, bps, load, threshold, since, estimated]) =>
-      ({ detector, prefix, pps, bps, load, threshold, since, about: estimated ? "≈" : "" })));
+    ([prefix, pps, bps, load, threshold, since, estimated, normal]) =>
+      ({ detector, prefix, pps, bps, load, threshold, since, normal, about: estimated ? "≈" : "" })));
   const search = ui.search.trim().toLowerCase();
-  const found = all.filter(({ prefix }) => matches(prefix, search)).sort((a, b) => b.load - a.load);
+  const found = all
+    .filter(({ prefix }) => matches(prefix, search) || view.names[prefix]?.toLowerCase().includes(search))
+    .sort((a, b) => b.load - a.load);
+  const learned = all.some(({ normal }) => normal !== null);
   const [shown, more] = shortened("prefixes", found, 8);
   const withheld = sum(view.detectors.map((detector) => detector.withheld));
   const finder = (all.length > 10 || search) && h("input", {
@@ -34,10 +38,11 @@ function prefixesCard(view) {
   return card("prefixes", ["Heavy prefixes", all.length > 0 && h("small", count(all.length))], finder,
     shown.length > 0 && table(
       ["Prefix", "Against its threshold.bar", "Packets.number", "Bits.number.wide",
-        "Threshold.number.wide", "Since.number.wide"],
+        ...(learned ? ["Usually under.number.wide"] : []), "Threshold.number.wide", "Since.number.wide"],
       shown.map((row) => [
-        prefixCell(view, row.detector.name, row.prefix), gauge(row.load),
+        prefixCell(view, row.detector.name, row.prefix), gauge(row.load, row.normal / row.threshold || 0),
         row.about + rate(row.pps, "pps"), row.about + rate(row.bps, "bps"),
+        ...(learned ? [row.normal === null ? "" : rate(roundedUp(row.normal), row.detector.threshold.unit)] : []),
         rate(row.threshold, row.detector.threshold.unit), dated(row.since, view.now)])),
     more,
     !shown.length && h("p.empty", all.length ? "No prefix matches." : "No prefix is over its threshold."),

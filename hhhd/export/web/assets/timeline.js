@@ -40,7 +40,8 @@ function timeTicks(from, to, x, width) {
 function timelineCard(view, detector, width) {
   const points = view.timelines[detector.name] ?? [];
   const tools = tabs("Unit", ["pps", "bps"], ui.unit, (unit) => choose({ unit }));
-  if (!points.length) return card("traffic", "Traffic", tools, h("p.empty", "Nothing counted yet."));
+  const title = ["Traffic", detector.match && h("small", detector.match)];
+  if (!points.length) return card("traffic", title, tools, h("p.empty", "Nothing counted yet."));
 
   const to = points.at(-1)[1];
   const from = view.report ? points[0][0] : Math.min(points[0][0], to - 60e3);
@@ -54,7 +55,7 @@ function timelineCard(view, detector, width) {
     .filter(([, end]) => end > from);
   const seek = (event) => event.buttons && seekTo(from + (event.offsetX / width) * (to - from));
 
-  return card("traffic", "Traffic", tools,
+  return card("traffic", title, tools,
     h("svg.chart", {
       width, height: CHART.height + CHART.strip + CHART.labels, role: "img",
       "aria-label": `Traffic over ${duration(to - from)}`, class: view.report && "seekable",

@@ -1,0 +1,57 @@
+"""The signatures of a replay's heaviest floods, as text that is ready to paste."""
+
+from collections.abc import Iterator, Sequence
+
+import click
+
+from hhhd.cli.folding import is_thin
+from hhhd.cli.lines import paste_forms, shares_taken
+from hhhd.cli.summary import Answer
+from hhhd.detect.incidents.events import Incident
+from hhhd.detect.incidents.floods import floods
+from hhhd.names import Names
+
+_SHOWN = 2
+
+
+def signature_lines(answers: Sequence[Answer], names: Names, *, everything: bool) -> Iterator[str]:
+    """Lines are styled. Without `everything`, they are only for evident floods on victims."""
+    sides = {answer.settings.name: answer.settings.by for answer in answers}
+    incidents = [
+        incident
+        for answer in answers
+        for incident in answer.signed.values()
+        if everything or (_is_flood(incident) and _is_victim(incident, answer))
+    ]
+    heaviest = [max(flood, key=_peak) for flood in floods(incidents, sides)]
+    heaviest.sort(key=_peak, reverse=True)
+    for incident in heaviest[: None if everything else _SHOWN]:
+        assert incident.signature
+        signature = incident.signature.as_json()
+        what = (incident.profile or {}).get("label", "traffic")
+        side = "to" if sides[incident.detector] == "dst" else "from"
+        yield ""
+        yield click.style(
+            f"Signature of the {what} {side} {names.label(incident.prefix)}", bold=True
+        )
+        if not signature["rules"]:
+            yield f"  {signature['note']}"
+            continue
+        yield f"  It takes {shares_taken(signature)}."
+        for language, lines in paste_forms(signature).items():
+            for position, line in enumerate(lines):
+                yield f"  {click.style(f'{language * (not position):<8}', dim=True)}  {line}"
+
+
+def _is_flood(incident: Incident) -> bool:
+    """A known attack, or traffic that a rule tells from the usual."""
+    signature = incident.signature
+    return "label" in (incident.profile or {}) or bool(signature and not signature.caveat)
+
+
+def _is_victim(incident: Incident, answer: Answer) -> bool:
+    return answer.settings.by == "dst" and not is_thin(incident.prefix, answer.settings)
+
+
+def _peak(incident: Incident) -> float:
+    return incident.peak_pps

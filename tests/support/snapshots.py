@@ -1,0 +1,105 @@
+"""A daemon's snapshot with every capability in use, for the tests of what shows one."""
+
+from collections import Counter
+from dataclasses import replace
+
+from hhhd.counting import SECOND
+from hhhd.detect.events import rfc3339
+from hhhd.detect.settings import BaselineSettings, DetectorSettings, Threshold
+from hhhd.detect.status import DetectorStatus
+from hhhd.export.health import OutputHealth
+from hhhd.export.snapshot import (
+    ClusterStatus,
+    Delays,
+    ExporterRow,
+    LoopHealth,
+    SensorStatus,
+    Snapshot,
+    SourceRow,
+)
+from hhhd.match import CLASSES
+from hhhd.names import Names
+from hhhd.prefix import Prefix
+from hhhd.signature import Rule, Signature
+from tests.support.outputs import NOON, hitter, incident
+
+VICTIM = "198.18.8.0/22"
+RULE = Rule(Prefix.parse(VICTIM), term=CLASSES["syn"].terms[0])
+
+
+def detector_status(settings, *hitters, **changes):
+    numbers = {"pps": 9e4, "bps": 8e7, "counters_in_use": 600, "moves": 40, "shortages": 0}
+    return DetectorStatus(settings, hitters, (), **numbers, withheld=0, **changes)
+
+
+def full_snapshot():
+    """One SYN flood on a customer trips two detectors, enters at two sensors, and gets a rule."""
+    usual = {"normal": Threshold(4910, "pps"), "threshold": Threshold(10_000, "pps")}
+    in_bits = {"normal": Threshold(2e6, "bps"), "threshold": Threshold(4e6, "bps")}
+    flood = replace(
+        incident("opened", VICTIM).incident,
+        signature=Signature((RULE,), 0.98, 0.002),
+        bps=23e6,
+        peak_bps=23e6,
+    )
+    syn = DetectorSettings("syn", "dst", match=CLASSES["syn"], baseline=BaselineSettings())
+    volume = DetectorSettings("volume", "dst", baseline=BaselineSettings())
+    return Snapshot(
+        "edge",
+        NOON + 30 * SECOND,
+        NOON,
+        detectors=(
+            detector_status(syn, replace(hitter(VICTIM, "syn"), **usual), learning_left=0),
+            detector_status(volume, learning_left=600 * SECOND),
+        ),
+        incidents=(
+            replace(flood, id="a", detector="syn", pps=48e3, peak_pps=48e3, match="syn", **usual),
+            replace(flood, id="b", detector="volume", pps=47e3, peak_pps=47e3, **in_bits),
+        ),
+        sources=(SourceRow("eth0", "ring", packets=10, ipv4=7, dropped=2, skipped={"not_ip": 3}),),
+        exporters=(ExporterRow("192.0.2.1", "sflow", sampling_rate=1000, dropped={"late": 1}),),
+        outputs=(OutputHealth("mqtt", "mqtt", queued=4, dropped=Counter(overflow=5)),),
+        loops=(LoopHealth("packets", 0.025),),
+        events={("syn", "detected"): 3},
+        delays={"syn": Delays((0, 2, 0, 0, 0, 0, 0, 0, 0, 1), 100.4)},
+        cluster=ClusterStatus("border", "leader", "edge", True, sensors=_SENSORS),
+        mitigation=_MITIGATION,
+        names=Names([("customer-a", (Prefix.parse(VICTIM),))]),
+    )
+
+
+_SENSORS = (
+    SensorStatus("north", "packets", True, pps=6e4, delay_seconds=0.004, rejected={"late": 2}),
+    SensorStatus("south", "packets", True, pps=3e4, skew_seconds=-0.3, skewed=True),
+)
+_MITIGATION = {
+    "mode": "auto",
+    "paused": [],
+    "rules": [
+        {
+            "id": "3fa91c20",
+            "state": "active",
+            "dry_run": False,
+            "prefix": VICTIM,
+            "action": "discard",
+            "summary": f"discard {RULE}",
+            "incident": "a",
+            "coverage": 0.98,
+            "collateral": 0.002,
+            "since": rfc3339(NOON),
+            "expires": rfc3339(NOON + 3600 * SECOND),
+        }
+    ],
+    "targets": [
+        {
+            "name": "192.0.2.2:179",
+            "kind": "bgp",
+            "up": True,
+            "detail": "",
+            "rules": 1,
+            "failures": 0,
+        }
+    ],
+    "events": {"announced": 1},
+    "refusals": {"collateral": 0},
+}
