@@ -18,6 +18,26 @@ tests:
               summary: 198.18.8.0/22 (dst) carries 15k packets a second
       - {alertname: HhhdIncident, eval_time: 4m}
 
+  - name: An incident says whose it is and what is usual
+    interval: 1m
+    input_series:
+      - {series: 'hhhd_incident_packets_per_second{instance="a", detector="syn", prefix="198.18.8.0/22"}', values: 48000}
+      - {series: 'hhhd_incident_normal_packets_per_second{instance="a", detector="syn", prefix="198.18.8.0/22"}', values: 5000}
+      - {series: 'hhhd_prefix_info{instance="a", prefix="198.18.8.0/22", name="customer-a"}', values: 1}
+      - {series: 'hhhd_incident_packets_per_second{instance="b", detector="dst", prefix="198.18.8.0/22"}', values: 2000}
+      - {series: 'hhhd_incident_bytes_per_second{instance="b", detector="dst", prefix="198.18.8.0/22"}', values: 2500000}
+      - {series: 'hhhd_incident_normal_bytes_per_second{instance="b", detector="dst", prefix="198.18.8.0/22"}', values: 125000}
+    alert_rule_test:
+      - alertname: HhhdIncident
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: {instance: a, detector: syn, prefix: 198.18.8.0/22, severity: critical}
+            exp_annotations:
+              summary: 198.18.8.0/22 (customer-a, syn) carries 48k packets a second, usually under 5k
+          - exp_labels: {instance: b, detector: dst, prefix: 198.18.8.0/22, severity: critical}
+            exp_annotations:
+              summary: 198.18.8.0/22 (dst) carries 2k packets a second and 20M bits, usually under 1M
+
   - name: The cap on active prefixes is reached
     interval: 1m
     input_series:
@@ -196,3 +216,121 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: The state file cannot be written, so a restart would lose alerts
+
+  - name: A BGP session stays down
+    interval: 1m
+    input_series:
+      - {series: 'hhhd_mitigation_target_up{target="192.0.2.1:179", kind="bgp"}', values: 1 0x3}
+    alert_rule_test:
+      - {alertname: HhhdRulesCannotBeSent, eval_time: 1m}
+      - alertname: HhhdRulesCannotBeSent
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {target: "192.0.2.1:179", kind: bgp, severity: critical}
+            exp_annotations:
+              summary: Rules cannot reach 192.0.2.1:179; `hhhd status` says why
+
+  - name: A person is needed at once
+    interval: 1m
+    input_series:
+      - {series: 'hhhd_mitigation_rules{state="proposed", action="discard"}', values: 0 1}
+    alert_rule_test:
+      - {alertname: HhhdRuleAwaitsApproval, eval_time: 0m}
+      - alertname: HhhdRuleAwaitsApproval
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {state: proposed, action: discard, severity: critical}
+            exp_annotations:
+              summary: A discard rule waits for `hhhd mitigate approve`
+
+  - name: A guard refuses a rule
+    interval: 1m
+    input_series:
+      - {series: 'hhhd_mitigation_refusals_total{guard="collateral"}', values: 0 0 1}
+    alert_rule_test:
+      - {alertname: HhhdRuleRefused, eval_time: 1m}
+      - alertname: HhhdRuleRefused
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {guard: collateral, severity: warning}
+            exp_annotations:
+              summary: A flood got no rule, because of the guard on collateral
+
+  - name: No standby takes over
+    interval: 1m
+    input_series:
+      - {series: 'hhhd_cluster_leader{cluster="edge", instance="a"}', values: 1 0x3}
+    alert_rule_test:
+      - {alertname: HhhdNoLeader, eval_time: 1m}
+      - alertname: HhhdNoLeader
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {cluster: edge, severity: critical}
+            exp_annotations:
+              summary: No detector leads the cluster edge, so nothing is detected
+
+  - name: NATS stays away
+    interval: 1m
+    input_series:
+      - {series: 'hhhd_cluster_connected{cluster="edge"}', values: 1 0x3}
+    alert_rule_test:
+      - {alertname: HhhdNatsUnreachable, eval_time: 1m}
+      - alertname: HhhdNatsUnreachable
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {cluster: edge, severity: critical}
+            exp_annotations:
+              summary: hhhd cannot reach NATS
+
+  - name: A sensor stays silent
+    interval: 1m
+    input_series:
+      - {series: 'hhhd_sensor_up{sensor="edge-1"}', values: 1 0x3}
+    alert_rule_test:
+      - {alertname: HhhdSensorDown, eval_time: 1m}
+      - alertname: HhhdSensorDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {sensor: edge-1, severity: warning}
+            exp_annotations:
+              summary: The counts of edge-1 are missing, so rates read too low
+
+  - name: A clock drifts
+    interval: 1m
+    input_series:
+      - {series: 'hhhd_sensor_skewed{sensor="edge-1"}', values: 0 1x7}
+    alert_rule_test:
+      - {alertname: HhhdSensorClockOff, eval_time: 5m}
+      - alertname: HhhdSensorClockOff
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {sensor: edge-1, severity: warning}
+            exp_annotations:
+              summary: The clock of edge-1 is off by more than max_skew
+
+  - name: Two sensors have one name
+    interval: 1m
+    input_series:
+      - {series: 'hhhd_sensor_rejected_messages_total{sensor="edge-1", reason="duplicate_name"}', values: 0 0 9}
+    alert_rule_test:
+      - {alertname: HhhdSensorMessagesRejected, eval_time: 1m}
+      - alertname: HhhdSensorMessagesRejected
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {sensor: edge-1, reason: duplicate_name, severity: warning}
+            exp_annotations:
+              summary: Messages from edge-1 are skipped (duplicate_name)
+
+  - name: An sFlow agent sheds samples
+    interval: 1m
+    input_series:
+      - {series: 'hhhd_exporter_drops_total{exporter="192.0.2.1", reason="lost_samples"}', values: 0+50x12}
+      - {series: 'hhhd_exporter_records_total{exporter="192.0.2.1"}', values: 0+100x12}
+    alert_rule_test:
+      - {alertname: HhhdExporterShedsSamples, eval_time: 3m}
+      - alertname: HhhdExporterShedsSamples
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {exporter: 192.0.2.1, severity: warning}
+            exp_annotations:
+              summary: 192.0.2.1 loses many of its samples, so its rates are rough

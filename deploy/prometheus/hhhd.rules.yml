@@ -8,7 +8,13 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "{{ $labels.prefix }} ({{ $labels.detector }}) carries {{ $value | humanize }} packets a second"
+          summary: >-
+            {{ $labels.prefix }}
+            ({{ with printf "hhhd_prefix_info{instance=%q,prefix=%q}" $labels.instance $labels.prefix | query }}{{ . | first | label "name" }}, {{ end }}{{ $labels.detector }})
+            carries {{ $value | humanize }} packets a second
+            {{- $same := printf "{instance=%q,detector=%q,prefix=%q}" $labels.instance $labels.detector $labels.prefix }}
+            {{- with print "hhhd_incident_normal_packets_per_second" $same | query }}, usually under {{ . | first | value | humanize }}{{ end }}
+            {{- with print "8 * hhhd_incident_normal_bytes_per_second" $same | query }} and {{ print "8 * hhhd_incident_bytes_per_second" $same | query | first | value | humanize }} bits, usually under {{ . | first | value | humanize }}{{ end }}
 
       - alert: HhhdPrefixesWithheld
         expr: hhhd_withheld_prefixes > 0
@@ -78,6 +84,14 @@ groups:
         annotations:
           summary: "Datagrams from {{ $labels.exporter }} are being lost, so rates read too low"
 
+      - alert: HhhdExporterShedsSamples
+        expr: rate(hhhd_exporter_drops_total{reason="lost_samples"}[5m]) / ignoring (reason) rate(hhhd_exporter_records_total[5m]) > 0.1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.exporter }} loses many of its samples, so its rates are rough"
+
       - alert: HhhdOutputDown
         expr: hhhd_output_up == 0
         for: 5m
@@ -116,3 +130,68 @@ groups:
           severity: warning
         annotations:
           summary: "The state file cannot be written, so a restart would lose alerts"
+
+  - name: hhhd-mitigation
+    rules:
+      - alert: HhhdRulesCannotBeSent
+        expr: hhhd_mitigation_target_up == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "Rules cannot reach {{ $labels.target }}; `hhhd status` says why"
+
+      - alert: HhhdRuleAwaitsApproval
+        expr: hhhd_mitigation_rules{state="proposed"} > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "A {{ $labels.action }} rule waits for `hhhd mitigate approve`"
+
+      - alert: HhhdRuleRefused
+        expr: increase(hhhd_mitigation_refusals_total{guard!="networks"}[5m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "A flood got no rule, because of the guard on {{ $labels.guard }}"
+
+  - name: hhhd-cluster
+    rules:
+      - alert: HhhdNoLeader
+        expr: max by (cluster) (hhhd_cluster_leader) == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "No detector leads the cluster {{ $labels.cluster }}, so nothing is detected"
+
+      - alert: HhhdNatsUnreachable
+        expr: hhhd_cluster_connected == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "hhhd cannot reach NATS"
+
+      - alert: HhhdSensorDown
+        expr: hhhd_sensor_up == 0
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The counts of {{ $labels.sensor }} are missing, so rates read too low"
+
+      - alert: HhhdSensorClockOff
+        expr: hhhd_sensor_skewed == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The clock of {{ $labels.sensor }} is off by more than max_skew"
+
+      - alert: HhhdSensorMessagesRejected
+        expr: increase(hhhd_sensor_rejected_messages_total{reason=~"malformed|oversized|wrong_version|duplicate_name"}[10m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "Messages from {{ $labels.sensor }} are skipped ({{ $labels.reason }})"
