@@ -1,6 +1,7 @@
 """Every prefix that a replay has detected, added up from its events."""
 
 from bisect import bisect_left
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import partial
 
@@ -22,6 +23,7 @@ class _RunningTotals:
         self.span = 0
         self.resolution: set[int] = set()
         """The lengths of the intervals that were samples."""
+        self.unjudged: Counter[str] = Counter()
         self._detectors = detectors
         self._packets = [0] * len(detectors)
         self._marks: list[tuple[int, ...]] = []
@@ -33,6 +35,8 @@ class _RunningTotals:
             marks.append((interval.start + interval.epoch, *packets))
         for index, counts in enumerate(interval.counts):
             packets[index] += counts.packets
+            if counts.unjudged:
+                self.unjudged[self._detectors[index]] += counts.unjudged
         marks.append((interval.end + interval.epoch, *packets))
         if len(marks) > _MAX_MARKS:
             del marks[1 : _MAX_MARKS // 2 : 2]
@@ -73,6 +77,7 @@ class Ledger:
         for detector in self._detectors:
             answer = self._answers[detector.settings.name]
             answer.packets = self._totals.in_all(detector.settings.name)
+            answer.unjudged = self._totals.unjudged[detector.settings.name]
             answer.resolution = self._totals.resolution
             for hitter in detector.hitters():
                 self._add(hitter, answer.packets)

@@ -93,6 +93,8 @@ def _warnings(state: Json) -> Iterator[str]:
     for pause in state.get("mitigation", {}).get("paused", ()):
         left = _since(state["time"], pause["until"])
         yield f"New rules in {pause['prefix']} wait for approval, for another {left}."
+    for name, packets in state.get("unjudged", {}).items():
+        yield f"{name} has left out {packets:,} packets that lacked a field which its class needs."
     for detector in state["detectors"]:
         if detector["withheld"]:
             yield f"{detector['name']} is at max_active: {detector['withheld']:,} more are heavy."

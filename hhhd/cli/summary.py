@@ -28,6 +28,8 @@ class Answer:
     settings: DetectorSettings
     packets: int = 0
     """All that it counted."""
+    unjudged: int = 0
+    """Packets that lacked a field which its class needs."""
     findings: dict[Prefix, Finding] = field(default_factory=dict)
     large_incidents: LargeIncidents = field(default_factory=LargeIncidents)
     resolution: set[int] = field(default_factory=set)
@@ -84,6 +86,10 @@ class Summary:
                 self.estimated and counted
             ),
         }
+        for answer in self.answers:
+            cause = f"lack a field that the class {answer.settings.match} needs, and are left out."
+            if answer.unjudged:
+                notes[f"{answer.unjudged:,} packets {cause}"] = True
         if self.estimated:
             skipped = self.health.skipped
             notes |= {advice: skipped[reason] > 0 for reason, advice in _FLOW_ADVICE.items()}

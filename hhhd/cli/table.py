@@ -86,7 +86,7 @@ def _title(answer: Answer, summary: Summary) -> str:
         title += " of packets"
     elif summary.exact:
         title += " on average"
-    if match := settings.scope.match:
+    if match := settings.match:
         title = title.removesuffix(" of packets") + f" of {match}"
     if settings.baseline and not summary.exact:
         title += " and their own normal"

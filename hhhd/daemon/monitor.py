@@ -81,6 +81,7 @@ class Monitor:
             loops=tuple(pipeline.health() for pipeline in pipelines),
             events=dict(self.tally.events),
             delays=dict(self.tally.delays),
+            unjudged=dict(self.tally.unjudged),
             unwritten_lines=self._unwritten_lines(),
             reload=self.reload,
             store=self._store.health(),

@@ -1,10 +1,10 @@
-"""Running totals of events, and of how long detection took."""
+"""Running totals of events, of how long detection took, and of what no class could judge."""
 
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
-from hhhd.counting import SECOND
+from hhhd.counting import SECOND, Interval
 from hhhd.detect.events import Event, PrefixEvent
 from hhhd.export.snapshot import DELAY_BOUNDS, Delays
 
@@ -13,11 +13,18 @@ class Tally:
     def __init__(self) -> None:
         self.events: Counter[tuple[str, str]] = Counter()
         self.delays: dict[str, Delays] = {}
+        self.unjudged: Counter[str] = Counter()
 
     def follow(self, detectors: Collection[str]) -> None:
         """Keep totals for just these detectors."""
         self.events = Counter({key: n for key, n in self.events.items() if key[0] in detectors})
         self.delays = {name: self.delays.get(name, Delays()) for name in detectors}
+        self.unjudged = Counter({name: n for name, n in self.unjudged.items() if name in detectors})
+
+    def observe(self, interval: Interval, detectors: Sequence[str]) -> None:
+        for name, counts in zip(detectors, interval.counts, strict=True):
+            if counts.unjudged:
+                self.unjudged[name] += counts.unjudged
 
     def count(self, events: Iterable[Event]) -> None:
         for event in events:

@@ -161,6 +161,8 @@ class Snapshot:
     """How many so far, by detector and event."""
     delays: Mapping[str, Delays] = field(default_factory=dict)
     """By detector."""
+    unjudged: Mapping[str, int] = field(default_factory=dict)
+    """By detector, the packets that lacked a field which its class needs."""
     unwritten_lines: int = 0
     """Lost because nothing was reading standard output or standard error."""
     reload: ReloadStatus = ReloadStatus()
@@ -192,6 +194,7 @@ class Snapshot:
             "exporters": [_row_json(exporter) for exporter in self.exporters],
             "outputs": [_row_json(output) for output in self.outputs],
             "loops": [_row_json(loop) for loop in self.loops],
+            "unjudged": dict(self.unjudged),
             "unwritten_lines": self.unwritten_lines,
             "reload": _row_json(self.reload) | {"loaded_at": rfc3339(self.reload.loaded_at)},
             "store": _row_json(self.store),
@@ -217,7 +220,7 @@ def detector_head(status: DetectorStatus) -> dict[str, Any]:
         "name": settings.name,
         "by": settings.by,
         "threshold": {"value": settings.threshold.value, "unit": settings.threshold.unit},
-        **({"match": str(settings.scope.match)} if settings.scope.match else {}),
+        **({"match": str(settings.match)} if settings.match else {}),
         **({} if left is None else {"learning_seconds_left": round(left / SECOND, 3)}),
         "pps": round(status.pps, 3),
         "bps": round(status.bps, 3),

@@ -137,6 +137,7 @@ class _Detector(NamedTuple):
     incidents: int
     events: dict[str, int]
     delays: Delays
+    unjudged: int
 
 
 def _detector(snapshot: Snapshot, status: DetectorStatus) -> _Detector:
@@ -146,6 +147,7 @@ def _detector(snapshot: Snapshot, status: DetectorStatus) -> _Detector:
         sum(incident.detector == name for incident in snapshot.incidents),
         {event: snapshot.events.get((name, event), 0) for event in PREFIX_EVENTS + INCIDENT_EVENTS},
         snapshot.delays.get(name, Delays()),
+        snapshot.unjudged.get(name, 0),
     )
 
 
@@ -158,8 +160,14 @@ DETECTORS = Table[_Detector](
             "gauge",
             "hhhd_detector_info",
             "Always 1; the label gives its class of traffic.",
-            lambda d: {str(d.status.settings.scope.match or "all"): 1},
+            lambda d: {str(d.status.settings.match or "all"): 1},
             by="match",
+        ),
+        Metric(
+            "counter",
+            "hhhd_unjudged_packets_total",
+            "Packets left out because they lacked a field which its class needs.",
+            lambda d: d.unjudged,
         ),
         Metric(
             "gauge",

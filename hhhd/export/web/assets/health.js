@@ -79,7 +79,7 @@ function healthCard(view) {
         detector.learning_seconds_left > 0 && "learning",
         `${count(detector.counters_in_use)} of ${count(detector.counters)} counters`,
         plural(detector.walks.length, "walk"),
-        detector.unjudged > 0 && `${count(detector.unjudged)} not judged`])),
+        view.unjudged[detector.name] > 0 && `${plural(view.unjudged[detector.name], "packet")} not judged`])),
     ])));
 }
 
