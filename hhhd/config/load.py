@@ -15,7 +15,11 @@ _Settings = TypeVar("_Settings", Config, DetectorSettings)
 
 
 def load(path: Path | None, flags: Flags, unused_outputs: Collection[str] = ()) -> Config:
-    """Raises InputError. Outputs named as unused are not read, so their secrets may be absent."""
+    """Raises InputError.
+
+    A command that names unused outputs is not the daemon. Neither they nor the daemon's own
+    sections are read, so their secrets may be absent.
+    """
     config = Config()
     if path:
         from hhhd.config.schema import read_config  # Only a file pays for importing YAML.

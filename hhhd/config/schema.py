@@ -39,6 +39,8 @@ from hhhd.ingest.live import settings as live
 MAX_INSTANCE_LENGTH = 255
 """Room for any host's name, and far inside what MQTT allows a topic or a client's id."""
 
+_ONLY_FOR_THE_DAEMON = ("mitigation",)
+
 
 def _filter(text: str) -> str:
     """One copied from a web page may hold no-break spaces, which libpcap refuses."""
@@ -109,6 +111,9 @@ ROOT = Section(
 
 def read_config(path: Path, unused_outputs: Collection[str] = ()) -> Config:
     root = Entry(path, "", parse_file(path))
+    if unused_outputs and isinstance(root.node.value, dict):
+        for name in _ONLY_FOR_THE_DAEMON:
+            root.node.value.pop(name, None)
     keys = root.children()
     if "outputs" in keys and isinstance(outputs := keys["outputs"].node.value, dict):
         for name in unused_outputs:
