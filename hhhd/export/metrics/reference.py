@@ -40,8 +40,8 @@ incidents, then names. Exporters go by their number of records.
 def reference() -> str:
     parts = [_INTRODUCTION]
     for table in TABLES:
-        labels = f", by {', '.join(f'`{label}`' for label in table.labels)}" * bool(table.labels)
-        parts += [f"## {table.title}{labels}\n", _list(table.metrics)]
+        labels = ", ".join(f"`{label}`" for label in table.labels)
+        parts += [f"## {table.title}\n", *[f"Labels: {labels}\n"] * bool(labels), _list(table.metrics)]
     return "\n".join([*parts, _CAP, _list([OMITTED])])
 
 
