@@ -19,6 +19,7 @@ _COMMANDS = {
     "exact": "Count every address of captures, for the exact answer.",
     "run": "Run the daemon, on interfaces or on flow export.",
     "status": "Show what a running daemon sees now.",
+    "mitigate": "List, approve, add and withdraw the rules of a running daemon.",
     "check-config": "Validate a config file and print the effective settings.",
     "test-alert": "Send a test alert through each output, and say what came back.",
     "synth": "Write a seeded scenario as a capture file.",

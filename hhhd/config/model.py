@@ -12,6 +12,7 @@ from hhhd.detect.settings import DetectorSettings, Threshold
 from hhhd.export.settings import ArchiveSettings, HistorySettings, OutputSettings, Secret
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.live.settings import CaptureSettings, Method
+from hhhd.mitigation.settings import MitigationSettings
 from hhhd.names import NO_NAMES, Names
 
 VERSION = 1
@@ -47,6 +48,7 @@ class Config:
     history: HistorySettings = field(default_factory=HistorySettings)
     names: Names = NO_NAMES
     outputs: OutputSettings = field(default_factory=OutputSettings)
+    mitigation: MitigationSettings | None = None
 
     def detectors_on(self, kind: Input) -> tuple[DetectorSettings, ...]:
         return tuple(d for d in self.detectors if self.inputs.get(d.name, kind) == kind)

@@ -27,6 +27,7 @@ from hhhd.config.kinds import (
     size,
     suggestion,
 )
+from hhhd.config.mitigation import MITIGATION, check_detectors
 from hhhd.config.model import FLOWS_SUFFIX, VERSION, Config
 from hhhd.config.names import NAMES
 from hhhd.config.outputs import OUTPUTS
@@ -105,6 +106,7 @@ ROOT = Section(
         ),
         "names": NAMES,
         "outputs": OUTPUTS,
+        "mitigation": MITIGATION,
     },
 )
 
@@ -125,6 +127,7 @@ def read_config(path: Path, unused_outputs: Collection[str] = ()) -> Config:
         raise keys["archive"].error("would stay empty, since sampling.packets is 0")
     _check_names(config, root)
     check_exporters(config.flows, root)
+    check_detectors(config, root)
     return config
 
 

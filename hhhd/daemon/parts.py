@@ -7,4 +7,7 @@ from hhhd.daemon.part import Part
 
 
 def wanted_parts(config: Config) -> Iterator[type[Part]]:
-    yield from ()
+    if config.mitigation:
+        from hhhd.daemon.mitigation import Mitigation
+
+        yield Mitigation

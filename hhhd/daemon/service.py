@@ -189,6 +189,7 @@ class Service:
 
     def _observe(self, interval: Interval, detectors: Sequence[str], events: list[Event]) -> None:
         self._page.observe(interval, detectors, events)
+        self.monitor.tally.observe(interval, detectors)
         if events:
             self._publish(events)
 
