@@ -47,7 +47,7 @@ deb: wheel
 
 # As root. It boots a minimal Debian in a container, and takes some minutes.
 test-deb: .venv/developing deb
-	@.ci/apt-install debootstrap systemd-container
+	@.ci/apt-install debootstrap iputils-ping mosquitto openssl systemd-container
 	$(BIN)/pytest -q tests/package/on_debian.py
 
 bench: .venv/developing
@@ -75,6 +75,7 @@ $(BIN)/pip:
 
 .venv/installed: pyproject.toml setup.py $(NATIVE) | $(BIN)/pip
 	$(BIN)/pip install -q --no-compile -e .
+	@$(BIN)/python -m compileall -q hhhd
 	@touch $@
 
 .venv/packaging: .venv/installed
@@ -83,4 +84,5 @@ $(BIN)/pip:
 
 .venv/developing: pyproject.toml setup.py $(NATIVE) | $(BIN)/pip
 	$(BIN)/pip install -q --no-compile -e '.[dev]'
+	@$(BIN)/python -m compileall -q hhhd
 	@touch $@ .venv/installed

@@ -1,5 +1,6 @@
 """The previous release, built from git's history, as a peer for benchmarks."""
 
+import compileall
 import fcntl
 import functools
 import shutil
@@ -38,6 +39,7 @@ def _build(folder: Path) -> None:
     subprocess.run(["tar", "x"], input=source.stdout, cwd=folder, check=True)
     build = [sys.executable, "setup.py", "-q", "build_ext", "--inplace"]
     subprocess.run(build, cwd=folder, check=True)
+    compileall.compile_dir(folder / "hhhd", quiet=1)
     launcher = folder / "run-hhhd"
     launcher.write_text(f"#!{sys.executable}\nfrom hhhd.cli.main import main\nmain()\n")
     launcher.chmod(0o755)

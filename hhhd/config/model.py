@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from hhhd.counting import Side
 from hhhd.detect.incidents.settings import IncidentSettings
@@ -12,8 +12,10 @@ from hhhd.detect.settings import DetectorSettings, Threshold
 from hhhd.export.settings import ArchiveSettings, HistorySettings, OutputSettings, Secret
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.live.settings import CaptureSettings, Method
-from hhhd.mitigation.settings import MitigationSettings
 from hhhd.names import NO_NAMES, Names
+
+if TYPE_CHECKING:
+    from hhhd.mitigation.settings import MitigationSettings
 
 VERSION = 1
 FLOWS_SUFFIX = "-flows"
@@ -48,7 +50,7 @@ class Config:
     history: HistorySettings = field(default_factory=HistorySettings)
     names: Names = NO_NAMES
     outputs: OutputSettings = field(default_factory=OutputSettings)
-    mitigation: MitigationSettings | None = None
+    mitigation: "MitigationSettings | None" = None
 
     def detectors_on(self, kind: Input) -> tuple[DetectorSettings, ...]:
         return tuple(d for d in self.detectors if self.inputs.get(d.name, kind) == kind)
