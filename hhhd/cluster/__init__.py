@@ -1,0 +1,1 @@
+"""Many sensors as one source, and several detectors of which one leads."""

@@ -1,0 +1,163 @@
+"""Which detector leads, and how its state reaches the others.
+
+Each goes by its own monotonic clock. The leader acts for `LEASE` seconds from when it sent its last
+entry that was taken. A standby claims the lease when it has seen no new entry for `TAKEOVER`.
+"""
+
+import asyncio
+import logging
+import time
+from contextlib import suppress
+from typing import Protocol
+
+from hhhd.cluster.journal import Entry, Journal, JournalError
+from hhhd.export.store import Store
+
+LEASE = 6.0
+TAKEOVER = LEASE + 1
+"""The difference is for the old leader to stop its outputs."""
+
+_RENEW_SECONDS = 1.0
+_POLL_SECONDS = 0.2
+_RESIGN_SECONDS = 0.6
+_ENTRIES_BETWEEN_SNAPSHOTS = 300
+
+log = logging.getLogger(__name__)
+
+
+class Candidate(Protocol):
+    leading: bool
+
+    def lead(self) -> None: ...
+    async def step_down(self) -> None: ...
+    def stand_by(self) -> None: ...
+
+
+class Leadership:
+    """Also the store's `Replica`."""
+
+    def __init__(self, journal: Journal, store: Store, candidate: Candidate, instance: str) -> None:
+        self.terms = 0
+        self.detail = ""
+        self._journal, self._store, self._candidate = journal, store, candidate
+        self._instance = instance
+        self._expires = 0.0
+        self._is_caught_up = False
+        self._watched: tuple[Entry | None, float] | None = None
+        """Another's latest entry, and since when it has been seen to be the latest."""
+        self._is_standing_by = False
+        self._changes: dict[tuple[str, str], str | None] = {}
+        self._changed = asyncio.Event()
+        self._written = asyncio.Event()
+        self._written.set()
+        self._turning = asyncio.Lock()
+
+    @property
+    def holds_lease(self) -> bool:
+        """True to the instant, even in a process that has just been let go on."""
+        return time.monotonic() < self._expires
+
+    @property
+    def leader(self) -> str:
+        if self.holds_lease:
+            return self._instance
+        latest = self._watched and self._watched[0]
+        return latest.instance if latest else ""
+
+    def changed(self, section: str, key: str, text: str | None) -> None:
+        if not self._changes:
+            self._written = asyncio.Event()
+        self._changes[section, key] = text
+        self._changed.set()
+
+    async def flushed(self) -> None:
+        if not self.detail:
+            await self._written.wait()
+
+    async def run(self) -> None:
+        while True:
+            try:
+                await self._take_turn()
+                self.detail = ""
+            except JournalError as error:
+                self._is_caught_up, self._watched = False, None
+                if str(error) not in ("", self.detail):
+                    log.warning("%s; trying again", error)
+                self.detail = str(error)
+                await asyncio.sleep(_POLL_SECONDS)
+
+    async def guard_lease(self) -> None:
+        """Stop acting when it runs out, whatever `run` is waiting for."""
+        while True:
+            await asyncio.sleep(max(self._expires - time.monotonic(), 0) or _POLL_SECONDS)
+            if not self.holds_lease:
+                await self._step_down("the lease could not be renewed")
+
+    async def resign(self) -> None:
+        """Once `run` has ended: leave the last changes, and let a standby lead at once."""
+        if self._journal.is_ours:
+            with suppress(JournalError, TimeoutError):
+                async with asyncio.timeout(_RESIGN_SECONDS):
+                    await self._journal.catch_up()
+                    if self._journal.is_ours:
+                        await self._write("")
+
+    async def _take_turn(self) -> None:
+        journal = self._journal
+        if not (self._is_caught_up and journal.is_ours):
+            await journal.catch_up()
+            self._is_caught_up = True
+        if not journal.is_ours:
+            if not await self._is_vacant():
+                return await asyncio.sleep(_POLL_SECONDS)
+            await journal.write(self._instance, {})
+        if journal.records is not None:
+            self._store.replace(journal.records)
+            journal.records = None
+
+        sent = time.monotonic()
+        await self._write(self._instance)
+        self._expires, self._watched, self.detail = sent + LEASE, None, ""
+        async with self._turning:
+            if self.holds_lease and not self._candidate.leading:
+                log.info("leading")
+                self.terms, self._is_standing_by = self.terms + 1, False
+                self._candidate.lead()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_RENEW_SECONDS):
+                await self._changed.wait()
+        return None
+
+    async def _is_vacant(self) -> bool:
+        latest = self._journal.latest
+        if latest is None or not latest.instance:
+            return True
+        if not self._is_standing_by:
+            self._expires, self._is_standing_by = 0, True
+            await self._step_down(f"{latest.instance} has the lease")
+            self._candidate.stand_by()
+            log.info("standing by, while %s leads", latest.instance)
+        if self._watched is None or self._watched[0] is not latest:
+            self._watched = latest, time.monotonic()
+        return time.monotonic() - self._watched[1] >= TAKEOVER
+
+    async def _write(self, instance: str) -> None:
+        changes, self._changes, written = self._changes, {}, self._written
+        self._changed.clear()
+        entries = self._journal.since_snapshot
+        try:
+            if entries is None or (instance and entries > _ENTRIES_BETWEEN_SNAPSHOTS):
+                await self._journal.write(instance, self._store.records(), is_snapshot=True)
+            else:
+                await self._journal.write(instance, changes)
+        except BaseException:
+            self._changes = changes | self._changes
+            raise
+        finally:
+            written.set()
+
+    async def _step_down(self, cause: str) -> None:
+        async with self._turning:
+            if self._candidate.leading:
+                log.warning("no longer leading: %s", cause)
+                await self._candidate.step_down()

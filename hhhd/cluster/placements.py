@@ -1,0 +1,63 @@
+"""Scopes and placements, to and from their forms on the wire."""
+
+import json
+from collections.abc import Sequence
+
+from hhhd import match
+from hhhd.cluster.wire import Move, Network, PlacedBlock, Task, WireError
+from hhhd.counting import Block, Placement, Scope
+
+
+def task_of(scope: Scope, counters: int) -> Task:
+    watch, ignore = (tuple(map(Network.of, each)) for each in (scope.watch, scope.ignore))
+    terms = "" if scope.match is None else json.dumps(match.dump(scope.match))
+    return Task(scope.by, counters, watch, ignore, terms)
+
+
+def scope_of(task: Task) -> Scope:
+    """Raises WireError."""
+    watch, ignore = (tuple(map(Network.prefix, each)) for each in (task.watch, task.ignore))
+    try:
+        terms = match.parse(json.loads(task.match)) if task.match else None
+    except (ValueError, RecursionError) as error:
+        raise WireError(f"it has a class that this hhhd does not know: {error}") from None
+    return Scope(task.by, watch, ignore, terms)
+
+
+def moves_between(old: Sequence[Placement], new: Sequence[Placement]) -> tuple[Move, ...]:
+    moves = []
+    for detector, (before, after) in enumerate(zip(old, new, strict=True)):
+        if before is not after:
+            had, has = set(before.blocks), set(after.blocks)
+            freed = tuple(block.slot for block in had - has)
+            placed = tuple(PlacedBlock(Network.of(b.prefix), b.bits, b.slot) for b in has - had)
+            moves.append(Move(detector, after.size, freed, placed))
+    return tuple(moves)
+
+
+def after_moves(
+    old: Sequence[Placement], moves: Sequence[Move], tasks: Sequence[Task]
+) -> tuple[Placement, ...]:
+    """Raises WireError. What did not move stays the same object, which sources find cheapest."""
+    new = list(old)
+    for move in moves:
+        if move.detector >= len(tasks) or move.size > tasks[move.detector].counters:
+            raise WireError("a placement is over its budget")
+        new[move.detector] = _moved(new[move.detector], move)
+    return tuple(new)
+
+
+def _moved(placement: Placement, move: Move) -> Placement:
+    freed = set(move.freed_slots)
+    blocks = [block for block in placement.blocks if block.slot not in freed]
+    for placed in move.blocks:
+        prefix = placed.network.prefix()
+        if placed.bits > prefix.host_bits:
+            raise WireError("a block is finer than an address")
+        blocks.append(Block(prefix, placed.bits, placed.slot))
+    blocks.sort(key=lambda block: block.slot)
+    end = 0
+    for _, bits, slot in blocks:
+        if slot < end or (end := slot + (1 << bits)) > move.size:
+            raise WireError("the cells of a placement overlap, or pass its end")
+    return Placement(tuple(blocks), move.size, placement.serial + 1)

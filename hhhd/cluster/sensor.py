@@ -1,0 +1,251 @@
+"""One input of a sensor: plans in, reports out. It has no socket and no clock of its own."""
+
+import logging
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+from hhhd import __version__
+from hhhd.cluster import table, wire
+from hhhd.cluster.placements import after_moves, scope_of
+from hhhd.cluster.rejects import Rejects
+from hhhd.cluster.wire import Assignment, Heartbeat, Plan, Report, WireError
+from hhhd.counting import SECOND, Coverage, Interval, Placement, SampleRequest
+from hhhd.errors import HhhdError
+from hhhd.ingest.source import LiveSource, SourceHealth
+
+HEARTBEAT = SECOND // 2
+_ASK_AGAIN = SECOND // 10
+"""For a keyframe."""
+_ORPHANED = 15 * SECOND
+"""With no plan for this long there is no leader, and nothing is kept for one."""
+_REOPEN = 5 * SECOND
+_PREPARATION = SECOND // 250
+"""For putting a placement in force."""
+_TRANSITS, _SLOW_TRANSITS = 32, 2
+"""The notice asked for would have done for all but so many of so many recent plans."""
+_MAX_REVISIONS = 1024
+_SETTLING = SECOND // 500
+"""How often a source is asked for an interval that is over."""
+
+log = logging.getLogger(__name__)
+
+
+class Input(Protocol):
+    """Makes the sources of one kind, whose intervals end at multiples of their length."""
+
+    lookahead: int
+    """How many intervals have begun to be counted when the one before them is read."""
+    trails: bool
+    """Whether it counts an interval some time after its end, and so can wait for a placement."""
+
+    def open(self, assignment: Assignment, placements: Sequence[Placement]) -> LiveSource:
+        """Close the source before, if any. Raises an `HhhdError`."""
+
+    def hold(self, time: int | None) -> None:
+        """If it trails: count nothing past this Unix time for now."""
+
+
+class _Revision(NamedTuple):
+    number: int
+    start: int
+    placements: tuple[Placement, ...]
+
+
+class Sensor:
+    """Times are Unix time. `send` takes each message for the detector."""
+
+    def __init__(self, name: str, process: int, feed: Input, send: Callable[[bytes], None]) -> None:
+        self.rejects = Rejects()
+        self.source: LiveSource | None = None
+        self._name, self._process, self._input, self._send = name, process, feed, send
+        self._assignment: Assignment | None = None
+        self._packed_assignment = b""
+        self._fault = ""
+        self._reopen_at = 0
+        self._plan: Plan | None = None
+        """The latest that was understood."""
+        self._is_lost = True
+        self._revisions: deque[_Revision] = deque(maxlen=_MAX_REVISIONS)
+        self._requests: list[SampleRequest] = []
+        self._next: int | None = None
+        """The number of the next interval that the source will give."""
+        self._reached: int | None = None
+        self._echo: tuple[int, int] | None = None
+        self._heard = self._spoke = 0
+        self._transits: deque[int] = deque(maxlen=_TRANSITS)
+
+    def start(self, assignment: Assignment) -> None:
+        """Count under any assignment until told, so that a bad input raises an `HhhdError` now."""
+        self._assignment = assignment
+        self.source = self._input.open(assignment, [Placement()] * len(assignment.tasks))
+
+    def is_led(self, now: int) -> bool:
+        return self._plan is not None and abs(now - self._heard) < _ORPHANED
+
+    def health(self) -> list[SourceHealth]:
+        if self.source is None:
+            return [SourceHealth("input", "none", up=False, detail=self._fault)]
+        return self.source.health()
+
+    def receive(self, data: bytes, now: int) -> None:
+        try:
+            plan = wire.decode(data)
+            if not isinstance(plan, Plan):
+                raise WireError("it is not a plan")
+            self._follow(plan, now)
+        except WireError as error:
+            self.rejects.add("the detector", error.reason, str(error))
+        self._steer(now)
+
+    def step(self, now: int, source_time: int) -> int:
+        """Report what has been counted up to `source_time`. Gives how long to wait for more."""
+        if self.source is None and abs(now - self._reopen_at) >= _REOPEN:
+            self._open(now)
+        self._steer(now)
+        while self.source and (interval := self.source.read(source_time)):
+            self._report(interval, self.source, now)
+            self._steer(now)
+        if abs(now - self._spoke) >= (_ASK_AGAIN if self._is_lost else HEARTBEAT):
+            self._beat(now)
+        if self._assignment is None or self._input.trails or self._next is None:
+            return _ASK_AGAIN // 4
+        wait = (self._next + 1) * self._assignment.interval - now
+        return (
+            _ASK_AGAIN if wait < -_ASK_AGAIN else min(wait if wait > 0 else _SETTLING, _ASK_AGAIN)
+        )
+
+    def _follow(self, plan: Plan, now: int) -> None:
+        known = self._plan.sequence if self._plan and self._plan.term == plan.term else None
+        if known is not None and plan.sequence <= known:
+            if not plan.assignment:
+                self.rejects.add("the detector", "repeated", f"plan {plan.sequence} is old")
+            return
+        self._echo, self._heard = (plan.sent, now), now
+        self._transits.append(now - plan.sent)
+        if not plan.assignment and plan.sequence - 1 != known:
+            self._is_lost = True
+            return
+
+        # Nothing changes until all of it is known to be sound.
+        is_reassigned = plan.assignment not in (b"", self._packed_assignment)
+        assignment = _read_assignment(plan.assignment) if is_reassigned else self._assignment
+        assert assignment
+        tasks = assignment.tasks
+        base = [Placement() for _ in tasks] if plan.assignment else self._revisions[-1].placements
+        placements = after_moves(base, plan.moves, tasks)
+        if plan.requests is not None or plan.assignment:
+            self._requests = [self._own_part(each, len(tasks)) for each in plan.requests or ()]
+
+        if known is None or is_reassigned:
+            self._revisions.clear()
+        if plan.assignment or plan.moves:
+            self._revisions.append(_Revision(plan.revision, plan.start, placements))
+        self._plan, self._is_lost = plan, False
+        if is_reassigned:
+            self._assignment, self._packed_assignment = assignment, plan.assignment
+            self._open(now)
+        if self.source:
+            self.source.sample(self._requests)
+
+    def _own_part(self, request: wire.Request, detectors: int) -> SampleRequest:
+        if request.detector >= detectors:
+            raise WireError("it asks for the samples of no detector")
+        limit = min(request.limits.get(self._name, request.limit), 16 * wire.MAX_SAMPLES)
+        prefix = request.network.prefix() if request.network else None
+        return SampleRequest(request.key, request.detector, prefix, limit, request.any_class)
+
+    def _open(self, now: int) -> None:
+        assert self._assignment
+        self.source = self._next = self._reached = None
+        self._reopen_at = now
+        try:
+            self.source = self._input.open(self._assignment, self._revisions[-1].placements)
+        except HhhdError as error:
+            if str(error) != self._fault:
+                log.error("%s; trying again", error)
+            self._fault = str(error)
+        else:
+            self._fault = ""
+            self.source.sample(self._requests)
+
+    def _steer(self, now: int) -> None:
+        """Give the source the placements of the first interval that it has not begun."""
+        if not (self.source and self._revisions and self._plan and self._assignment):
+            return
+        index = self._next
+        due = (
+            r
+            for r in reversed(self._revisions)
+            if index and r.start <= index + self._input.lookahead
+        )
+        self.source.place(next(due, self._revisions[0]).placements)
+        if self._reached is None or not self.is_led(now):
+            self._input.hold(None)
+        else:
+            _, last = self._plan.open_intervals or (0, self._reached)
+            self._input.hold((last + 1) * self._assignment.interval)
+
+    def _report(self, interval: Interval, source: LiveSource, now: int) -> None:
+        assert self._assignment
+        length = self._assignment.interval
+        start, end = interval.start + interval.epoch, interval.end + interval.epoch
+        self._next = (end + length // 2) // length
+        index = self._next - 1
+        self._reached = None if interval.coverage is Coverage.VOID else index
+        error = max(abs(start - index * length), abs(end - self._next * length))
+        revision = self._counted_under([counts.placement for counts in interval.counts])
+        if not self._plan or revision is None or self._reached is None or 2 * error > length:
+            return
+        first, _ = self._plan.open_intervals or (0, 0)
+        samples = source.take_samples()[: wire.MAX_SAMPLES]
+        if index >= first and self.is_led(now):
+            report = Report(
+                self._process,
+                self._plan.term,
+                index,
+                revision,
+                table.pack(table.join(interval.counts)),
+                interval.coverage is Coverage.LOSSY,
+                interval.estimated,
+                error,
+                tuple(wire.Sample(*sample) for sample in samples),
+            )
+            self._send(wire.encode(report))
+
+    def _counted_under(self, placements: Sequence[Placement]) -> int | None:
+        """The number of that revision. Those before it are done with."""
+        for position, revision in enumerate(self._revisions):
+            if all(a is b for a, b in zip(revision.placements, placements, strict=True)):
+                for _ in range(position):
+                    self._revisions.popleft()
+                return revision.number
+        return None
+
+    def _beat(self, now: int) -> None:
+        transit = min(sorted(self._transits)[-1 - _SLOW_TRANSITS :], default=0)
+        heartbeat = Heartbeat(
+            self._process,
+            now,
+            self._plan.term if self._plan and not self._is_lost else None,
+            self._reached,
+            self._echo,
+            max(transit, 0) + _PREPARATION,
+            __version__,
+            tuple(map(_source, self.health()[: wire.MAX_SOURCES])),
+        )
+        self._spoke, self._echo = now, None
+        self._send(wire.encode(heartbeat))
+
+
+def _read_assignment(packed: bytes) -> Assignment:
+    assignment = wire.unpack(packed, Assignment)
+    for task in assignment.tasks:
+        scope_of(task)
+    return assignment
+
+
+def _source(health: SourceHealth) -> wire.Source:
+    name, detail = health.name[: wire.MAX_TEXT], health.detail[: wire.MAX_TEXT]
+    totals = health.ipv4, health.ipv6, health.bytes, health.dropped
+    return wire.Source(name, health.method, health.up, detail, *totals, dict(health.skipped))

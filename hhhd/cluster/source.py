@@ -1,0 +1,234 @@
+"""The sensors of one kind of input, as one `LiveSource`. It has no socket of its own.
+
+An interval is summed as soon as every sensor that keeps up has reported it. Packet sensors count
+as time passes, so a placement is given a start far enough ahead to reach them all. Flow sensors
+count behind the clock, so they are let go one interval at a time.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from hhhd.cluster import wire
+from hhhd.cluster.planner import Planner, Send
+from hhhd.cluster.roster import Member, Roster
+from hhhd.cluster.sampling import Sampling
+from hhhd.cluster.sensor import HEARTBEAT
+from hhhd.cluster.summing import Sum, Summer
+from hhhd.counting import SECOND, Interval, Placement, SampledPacket, SampleRequest
+from hhhd.ingest.source import SourceHealth
+from hhhd.prefix import Prefix
+
+_GRACE = SECOND // 10
+"""What a packet sensor is allowed beyond twice its usual delay."""
+_FLOW_PATIENCE = 6 * HEARTBEAT
+"""How long a flow sensor is waited for while it gets no further."""
+_KEYFRAME_PAUSE = SECOND // 20
+_REVIEW = SECOND // 4
+_MAX_WAITING_BYTES = 64 << 20
+"""Of reports that wait for their interval to be summed. Each sensor has an equal part."""
+_REPORT_OVERHEAD = 1024
+
+
+class _Waiting(NamedTuple):
+    since: int
+    reports: dict[Member, wire.Report]
+
+
+class ClusterSource:
+    def __init__(
+        self,
+        roster: Roster,
+        term: int,
+        assignment: wire.Assignment,
+        shares: Sequence[bool],
+        send: Send,
+        clock: Callable[[], int],
+    ) -> None:
+        """`clock` gives Unix time, by which sensors number their intervals."""
+        self.interval = assignment.interval
+        self._roster, self._clock = roster, clock
+        self._trails = roster.kind == "flows"
+        self._planner = Planner(term, assignment, send)
+        self._summer = Summer(roster, self._planner, assignment, shares)
+        self._sampling = Sampling(self._summer.ingress)
+        self._is_open = False
+        self._next: int | None = None
+        """The number of the next interval to sum."""
+        self._epoch = 0
+        self._waiting: dict[int, _Waiting] = {}
+        self._waiting_bytes: Counter[Member] = Counter()
+        self._keyframes: dict[Member, int] = {}
+        self._reviewed = 0
+
+    def open(self) -> None:
+        self._is_open = True
+        self._forget_progress()
+
+    def close(self) -> None:
+        self._is_open = False
+
+    def place(self, placements: Sequence[Placement]) -> None:
+        if not self._is_open:
+            self._planner.begin(placements)
+        elif any(a is not b for a, b in zip(placements, self._planner.placements, strict=True)):
+            now = self._clock()
+            self._planner.move(placements, self._first_to_reach(now), now)
+
+    def sample(self, requests: Sequence[SampleRequest]) -> None:
+        if self._sampling.request(requests, sum(m.up for m in self._roster.members.values())):
+            self._planner.request(list(self._sampling.requests.values()), self._clock())
+
+    def take_samples(self) -> list[SampledPacket]:
+        return self._sampling.take()
+
+    def health(self) -> list[SourceHealth]:
+        return list(self._roster.health(self._clock()))
+
+    def ingress(self, detector: int, prefixes: Sequence[Prefix]) -> dict[str, tuple[float, float]]:
+        """By sensor, heaviest first: its share of their packets and of their bytes, of late."""
+        return self._summer.ingress[detector].shares(prefixes)
+
+    def receive(self, name: str, data: bytes) -> bool:
+        """Take a sensor's message. Gives whether it is worth calling `read` at once."""
+        now = self._clock()
+        match self._roster.admit(name, data, now):
+            case (member, wire.Heartbeat() as heartbeat):
+                self._take_heartbeat(member, heartbeat, now)
+            case (member, wire.Report() as report) if report.term == self._planner.term:
+                self._take_report(member, report, now)
+        waiting = None if self._next is None else self._waiting.get(self._next)
+        return bool(self._waiting) and not (waiting and self._stragglers())
+
+    def read(self, now: int) -> Interval | None:
+        """It goes by its own clock, not by `now`."""
+        now = self._clock()
+        self._planner.repeat(now)
+        if abs(now - self._reviewed) > _REVIEW:
+            self._reviewed = now
+            self._roster.review(now)
+        if self._next is None:
+            return None
+        if self._trails:
+            ahead = 2 * self._notice() // self.interval
+            _, allowed = self._planner.open_intervals or (0, 0)
+            self._planner.allow(self._next, max(self._next + ahead, allowed), now)
+
+        members = self._roster.members.values()
+        frontier = max((member.reached for member in members), default=0) // self.interval
+        first = min(self._waiting, default=frontier)
+        if frontier <= self._next:
+            return None
+        for member in self._stragglers():
+            if now < self._deadline(member, self._waiting.get(first)):
+                return None
+            member.awaited = False
+        if first > self._next:  # nobody has anything to say of the time up to there
+            passed = (member.reached // self.interval for member in members if member.awaited)
+            return self._advance(min([first, *passed]), self._summer.nothing())
+        reports = self._waiting.pop(first).reports
+        for member, report in reports.items():
+            self._waiting_bytes[member] -= _weight(report)
+        return self._advance(first + 1, self._summer.add_up(reports, now))
+
+    def _advance(self, end: int, summed: Sum) -> Interval:
+        assert self._next is not None
+        start, self._next = self._next, end
+        times = (index * self.interval - self._epoch for index in (start, end))
+        return Interval(next(times), next(times), *summed, self._epoch)
+
+    def _stragglers(self) -> list[Member]:
+        """Those that the next interval waits for."""
+        assert self._next is not None
+        end = (self._next + 1) * self.interval
+        return [m for m in self._roster.members.values() if m.awaited and m.reached < end]
+
+    def _deadline(self, member: Member, waiting: _Waiting | None) -> int:
+        """It also runs from when others reported, in case it was the detector that was held up."""
+        assert self._next is not None
+        others = waiting.since if waiting else member.progressed
+        if self._trails:
+            return max(member.progressed, others) + _FLOW_PATIENCE
+        patience = min(2 * member.delay + _GRACE, self._roster.settings.max_delay)
+        return max((self._next + 1) * self.interval + patience, others + _GRACE)
+
+    def _notice(self) -> int:
+        members = self._roster.members.values()
+        notices = (m.heartbeat.notice for m in members if m.awaited and m.heartbeat)
+        return min(max(notices, default=0), self._roster.settings.max_delay)
+
+    def _first_to_reach(self, now: int) -> int:
+        """The first interval that all can still count under a placement that is sent now."""
+        if not self._trails:
+            return (now + self._notice()) // self.interval + 1
+        _, allowed = self._planner.open_intervals or (0, 0)
+        reached = max((member.reached for member in self._roster.members.values()), default=0)
+        return max(allowed + 1, reached // self.interval)
+
+    def _take_heartbeat(self, member: Member, heartbeat: wire.Heartbeat, now: int) -> None:
+        if heartbeat.term != self._planner.term:
+            if abs(now - self._keyframes.get(member, 0)) >= _KEYFRAME_PAUSE:
+                self._keyframes = {
+                    each: sent
+                    for each, sent in self._keyframes.items()
+                    if abs(now - sent) < _KEYFRAME_PAUSE
+                }
+                self._keyframes[member] = now
+                self._planner.send_keyframe(member.name, now)
+        elif heartbeat.reached is None:
+            member.awaited = False
+        else:
+            self._note_progress(member, heartbeat.reached, now)
+
+    def _take_report(self, member: Member, report: wire.Report, now: int) -> None:
+        index, end = report.index, (report.index + 1) * self.interval
+        self._follow_clock_step(index, now)
+        waiting = self._waiting.get(index)
+        if member in waiting.reports if waiting else end == member.reached:
+            return member.reject("repeated", f"it has reported interval {index} before")
+        if not self._note_progress(member, index, now):
+            return member.reject("early", "its interval has not ended yet, by the detector's clock")
+        member.note_delay(now - end)
+        self._sampling.offer(member, report.samples)
+        if self._next is None:
+            self._next = index
+        if index < self._next:
+            return member.reject("late", "its interval has been summed without it")
+        if self._waiting_bytes[member] * len(self._roster.members) > _MAX_WAITING_BYTES:
+            return member.reject("backlog", "too many of its reports are waiting")
+        report = replace(report, samples=())
+        self._waiting_bytes[member] += _weight(report)
+        self._waiting.setdefault(index, _Waiting(now, {})).reports[member] = report
+        return None
+
+    def _note_progress(self, member: Member, index: int, now: int) -> bool:
+        """False for an interval that cannot have been counted yet."""
+        end, max_delay = (index + 1) * self.interval, self._roster.settings.max_delay
+        if end > now + max_delay:
+            return False
+        if end > member.reached:
+            member.reached, member.progressed = end, now
+            member.awaited |= self._trails or now - end <= max_delay
+        return True
+
+    def _follow_clock_step(self, index: int, now: int) -> None:
+        """When the clocks have been set back, number the intervals anew with no step in time."""
+        max_delay = self._roster.settings.max_delay
+        if self._next is None or self._next * self.interval <= now + 2 * max_delay:
+            return
+        if self._trails or abs(now - (index + 1) * self.interval) <= max_delay:
+            self._epoch += (index - self._next) * self.interval
+            self._next, self._planner.open_intervals = index, None
+            self._forget_progress()
+
+    def _forget_progress(self) -> None:
+        self._waiting.clear()
+        self._waiting_bytes.clear()
+        for member in self._roster.members.values():
+            member.awaited, member.reached = False, 0
+
+
+def _weight(report: wire.Report) -> int:
+    return len(report.table) + _REPORT_OVERHEAD
