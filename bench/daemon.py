@@ -15,6 +15,7 @@ import numpy as np
 from bench.table import Row, print_table
 from bench.usage import cpu_share, resident_mb
 from hhhd.counting import SECOND
+from tests.support.alerts import ids
 from tests.support.daemon import Daemon
 from tests.support.network import LINK, Network, udp_frame, udp_frames
 from tests.support.outputs import Receiver
@@ -106,9 +107,7 @@ def soak(folder: Path) -> Iterator[Row]:
         broker.subscribe("hhhd/+/events/#") as heard,
         Receiver() as web,
     ):
-        # A hook cannot take all 128 events a second, and its outbox would fill.
-        quarter = [f"198.18.{number}.0/24" for number in range(0, 256, 4)]
-        hook = {"url": web.url, "filter": {"updates": False, "networks": quarter}}
+        hook = {"url": web.url, "filter": {"acts": False}}
         outputs = {"mqtt": {"url": broker.url}, "hooks": {"web": hook}}
         config = {"detectors": {"dst": detector}, "outputs": outputs}
         flags = ("--play", folder / "waves.pcap", "--state-dir", folder / "soak")
@@ -124,11 +123,11 @@ def soak(folder: Path) -> Iterator[Row]:
             warm, final = size_after(WARM_ALERTS), size_after(SOAK_ALERTS)
             lost = daemon.metric("hhhd_output_dropped_events_total")
             daemon.stop()
-        ended = len({event["id"] for event in heard.events("cleared")})
+        ended = min(len(ids(events, "cleared")) for events in (heard.events(), web.taken))
     figure = f"Memory after {WARM_ALERTS:,} and after {SOAK_ALERTS:,} detections and clears"
     yield Row(figure, f"{warm:.1f} MB, {final:.1f} MB", "within 5%", final < 1.05 * warm)
     measured, met = f"{ended:,}; {lost:.0f} events dropped", ended >= SOAK_ALERTS and not lost
-    yield Row("Clears that the subscriber heard", measured, f"{SOAK_ALERTS:,} or more", met)
+    yield Row("Clears that the subscriber and the webhook heard", measured, f"{SOAK_ALERTS:,} or more", met)
 
 
 def rows(folder: Path) -> Iterator[Row]:

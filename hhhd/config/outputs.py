@@ -24,6 +24,7 @@ from hhhd.config.text import read_text
 from hhhd.counting import SECOND
 from hhhd.errors import InputError
 from hhhd.export.settings import (
+    MAX_BATCH,
     MAX_OUTBOX,
     MAX_SERIES,
     UNGUARDED,
@@ -154,7 +155,7 @@ class _Arguments(ListOf):
 
 _COMMAND = Section(
     CommandSettings,
-    {"command": _Arguments(TEXT), "env": Pairs(SECRET), "timeout": _TIMEOUT, "filter": _FILTER},
+    {"command": _Arguments(TEXT), "env": Pairs(SECRET), "timeout": _TIMEOUT, "batch": count(1, MAX_BATCH), "filter": _FILTER},
     required=("command",),
 )
 

@@ -39,7 +39,12 @@ def to_saved(value: Any) -> Any:
 
 
 def from_saved(saved: dict[str, Any]) -> Event:
-    event: Event = rebuild(PrefixEvent if "hitter" in saved else IncidentEvent, saved)
+    kind: type[Event] = PrefixEvent if "hitter" in saved else IncidentEvent
+    if "details" in saved:
+        from hhhd.mitigation.events import MitigationEvent
+
+        kind = MitigationEvent
+    event: Event = rebuild(kind, saved)
     return event
 
 

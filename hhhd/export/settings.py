@@ -14,6 +14,7 @@ from hhhd.counting import SECOND
 from hhhd.prefix import Prefix
 
 MAX_HOOKS = 32
+MAX_BATCH = 1000
 MAX_OUTBOX = 100_000
 MAX_SERIES = 100_000
 MAX_HISTORY = 10_000
@@ -192,6 +193,8 @@ class CommandSettings:
     env: tuple[tuple[str, Secret], ...] = ()
     timeout: int = 10 * SECOND
     filter: Filter = Filter()
+    batch: int = 1
+    """The most events for one run, since starting a program takes a millisecond or more."""
 
     def __post_init__(self) -> None:
         if not self.command or not self.command[0]:

@@ -2,9 +2,6 @@
 
 import json
 import os
-import sqlite3
-from contextlib import closing
-from pathlib import Path
 
 from hhhd.export.statefile import FILE_NAME
 from tests.support.alerts import (
@@ -18,6 +15,7 @@ from tests.support.alerts import (
     flood_capture,
     ids,
     open_alerts,
+    unpack_state,
     wait_until_all_end,
 )
 from tests.support.daemon import Daemon, small_disk
@@ -94,13 +92,14 @@ def test_a_full_disk_does_not_stop_detection(tmp_path):
 
 
 @needs_mosquitto
-def test_everything_in_a_state_file_of_version_1_is_carried_on(tmp_path):
-    """It has one flood open and one ended. Only the hook had heard of them."""
-    with closing(sqlite3.connect(tmp_path / FILE_NAME)) as state:
-        state.executescript(Path(__file__).with_name("state-v1.sql").read_text())
+def test_everything_in_a_state_directory_of_92b1a3a_is_carried_on(tmp_path):
+    """The files are as `kill -9` left them, all in the write-ahead log: see write_state.py."""
+    unpack_state(tmp_path)
+    printed = list(map(json.loads, (tmp_path / "printed.jsonl").read_text().splitlines()))
     told = tmp_path / "told"
     told.touch()
     config = CONFIG | {"outputs": {"hooks": {"log": {"command": ["tee", "--append", str(told)]}}}}
+    config["history"] = {"retention": "3650d"}
     flags = ("--play", flood_capture(tmp_path / "quiet.pcap"), "--collect", "127.0.0.1:0")
     with (
         Mosquitto(tmp_path) as broker,
@@ -109,15 +108,14 @@ def test_everything_in_a_state_file_of_version_1_is_carried_on(tmp_path):
             tmp_path, *flags, "--state-dir", tmp_path, "--mqtt", broker.url, config=config
         ) as daemon,
     ):
-        for listener in daemon, heard:
-            listener.wait_for_event("incident_closed", prefix=HEAVY)
-            events = wait_until_all_end(daemon, listener)
-            ends = {e["prefix"]: e["reason"] for e in events if e["event"] == "cleared"}
-            assert ends == {OTHER_HEAVY: "below_threshold", HEAVY: "not_confirmed"}
+        heard.wait_for_event("incident_closed", prefix=HEAVY, reason="not_confirmed")
+        events = wait_until_all_end(daemon, heard)
         daemon.wait_until(lambda: told.read_text().endswith("\n"), "the hook")
         history = json.loads(daemon.get("/api/v1/history")[1])["incidents"]
         export(daemon, RECORD)
         daemon.wait_until(lambda: daemon.metric("hhhd_exporter_records_total"), "the old template")
+    assert events == printed + daemon.events()
+    assert ids(daemon.events(), "cleared") == ids(open_alerts(printed)) != set()
     assert json.loads(told.read_text()) == daemon.events("cleared", prefix=HEAVY)[0]
     assert {incident["prefix"] for incident in history} == {HEAVY, OTHER_HEAVY}
     assert "warning" not in daemon.log

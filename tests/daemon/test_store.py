@@ -5,7 +5,6 @@ import subprocess
 import sys
 import threading
 from contextlib import asynccontextmanager, closing
-from pathlib import Path
 
 import pytest
 
@@ -14,6 +13,7 @@ from hhhd.export import store as store_module
 from hhhd.export.documents import Documents
 from hhhd.export.statefile import FILE_NAME, VERSION, StateFile
 from hhhd.export.store import Store
+from tests.support.alerts import unpack_state
 from tests.support.daemon import small_disk
 from tests.support.needs import PROJECT, needs_root
 
@@ -205,8 +205,7 @@ def test_a_file_of_version_1_is_migrated_whole_by_its_first_write(tmp_path):
             [[version]] = state.execute("PRAGMA user_version")
             return version, set(state.execute("SELECT * FROM records"))
 
-    with closing(sqlite3.connect(tmp_path / FILE_NAME)) as state:
-        state.executescript(Path(__file__).with_name("state-v1.sql").read_text())
+    unpack_state(tmp_path)
     _, records = read()
     assert saved(tmp_path, "alerts")
     assert read() == (1, records)

@@ -209,6 +209,16 @@ def test_a_command_gets_the_event_and_its_arguments_as_they_are(tmp_path, monkey
     assert "BROKER_PASSWORD" not in seen.read_text()
 
 
+def test_a_command_may_take_events_in_batches(tmp_path):
+    events = [detected(A), *(updated(A, pps=pps) for pps in range(1, 1000))]
+    text = 'cat >> "$1/heard"; echo "run$HHHD_EVENT" >> "$1/runs"'
+    with Running(script(text, tmp_path, batch=400)) as outputs:
+        outputs.publish(*events)
+        outputs.wait_until_delivered("script")
+    assert lines(tmp_path / "heard") == [event.as_json() for event in events]
+    assert (tmp_path / "runs").read_text().split() == ["run"] * 3
+
+
 def test_an_event_larger_than_a_pipe_arrives_whole(tmp_path):
     event = replace(updated(A), profile={"label": "x" * 200_000})
     with Running(script('tee "$1"', tmp_path / "heard")) as outputs:

@@ -3,8 +3,10 @@
 import itertools
 import socket
 import struct
+import tarfile
 
 from tests.support.flow_wire import Template, message
+from tests.support.needs import PROJECT
 from tests.support.network import udp_frame
 
 HOST, OTHER, QUIET = "198.18.0.1", "198.18.200.9", "198.18.99.9"
@@ -40,6 +42,13 @@ def export(daemon, *sets):
     port = int(daemon.status()["sources"][-1]["name"].rpartition(":")[2])
     with socket.socket(type=socket.SOCK_DGRAM) as router:
         router.sendto(message(10, *sets), ("127.0.0.1", port))
+
+
+def unpack_state(directory):
+    """The state directory that 92b1a3a wrote. Never remake it: add one for each release."""
+    with tarfile.open(PROJECT / "tests/daemon/state-92b1a3a.tar.gz") as archive:
+        for member in archive:
+            (directory / member.name).write_bytes(archive.extractfile(member).read())
 
 
 def open_alerts(events):

@@ -7,7 +7,9 @@ when it is lost, stale or damaged: it counts only if it matches an entry of the 
 
 import asyncio
 import hashlib
+import math
 import os
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -15,6 +17,7 @@ from pathlib import Path
 from hhhd.export.delivery.outbox import Entry
 from hhhd.export.store import PATIENCE_SECONDS
 
+_BURST_SECONDS = 0.02
 _WRITER = ThreadPoolExecutor(1, "receipts")
 
 
@@ -22,6 +25,7 @@ class Receipt:
     def __init__(self, directory: Path | None, output: str) -> None:
         self._path = directory and directory / f"receipt-v1-{_digest(output).hex()}"
         self._writing: asyncio.Future[None] | None = None
+        self._began_at = -math.inf
 
     def covered(self, entries: list[Entry]) -> list[Entry]:
         """Those of an outbox's entries that were delivered before the daemon stopped."""
@@ -32,8 +36,14 @@ class Receipt:
         return []
 
     async def write(self, entry: Entry) -> None:
-        """A stuck disk holds it up once, and briefly."""
-        if self._path and (self._writing is None or self._writing.done()):
+        """A disk that is stuck holds it up once, and briefly."""
+        if not self._path or (self._writing and not self._writing.done()):
+            return
+        previous, self._began_at = self._began_at, time.monotonic()
+        if self._began_at - previous < _BURST_SECONDS:
+            # The file has just taken a write at once, and a thread would halve a burst's pace.
+            _overwrite(self._path, _mark(entry))
+        else:
             loop = asyncio.get_running_loop()
             self._writing = loop.run_in_executor(_WRITER, _overwrite, self._path, _mark(entry))
             await asyncio.wait([self._writing], timeout=PATIENCE_SECONDS)

@@ -1,4 +1,4 @@
-"""Runs a program, with no shell, with one event on its standard input."""
+"""Runs a program, with no shell, with events on its standard input."""
 
 import asyncio
 import contextlib
@@ -9,7 +9,7 @@ import signal
 import subprocess
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import IO
 
 from hhhd.counting import SECOND
@@ -27,11 +27,11 @@ _INHERITED = ("PATH", "HOME", "LANG", "TZ")
 log = logging.getLogger(__name__)
 
 
-async def run_command(settings: CommandSettings, notice: Notice) -> str:
+async def run_command(settings: CommandSettings, *notices: Notice) -> str:
     """Gives the outcome in words. Raises `RefusedError` or `UnavailableError`."""
     # In a thread, because uvloop's own subprocesses stop the loop while the whole daemon forks.
     abandon = threading.Event()
-    running = in_own_thread(_run, settings, notice, abandon)
+    running = in_own_thread(_run, settings, notices, abandon)
     try:
         await asyncio.wait([running])
     except asyncio.CancelledError:
@@ -58,7 +58,7 @@ async def run_command(settings: CommandSettings, notice: Notice) -> str:
 
 
 def _run(
-    settings: CommandSettings, notice: Notice, abandon: threading.Event
+    settings: CommandSettings, notices: Sequence[Notice], abandon: threading.Event
 ) -> tuple[int | None, bytes]:
     """The exit status, or None if it had to be killed, and the end of what it printed."""
     process = subprocess.Popen(
@@ -67,13 +67,13 @@ def _run(
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
-        env=_environment(settings, notice),
+        env=_environment(settings, notices[0]),
         start_new_session=True,
     )
     assert process.stdin
     assert process.stdout
     deadline = time.monotonic() + settings.timeout / SECOND
-    unsent, output = f"{notice.text}\n".encode(), b""
+    unsent, output = "".join(f"{notice.text}\n" for notice in notices).encode(), b""
     with process.stdin, process.stdout, _exit_of(process) as changes:
         os.set_blocking(process.stdin.fileno(), False)
         os.set_blocking(process.stdout.fileno(), False)
@@ -89,7 +89,7 @@ def _run(
             if printed == b"":  # Its end, which would wake every poll.
                 with contextlib.suppress(KeyError):
                     changes.unregister(process.stdout)
-            changes.poll(_PAUSE_MILLISECONDS)
+            changes.poll(1 if unsent else _PAUSE_MILLISECONDS)
         with contextlib.suppress(OSError, subprocess.TimeoutExpired):
             os.killpg(process.pid, signal.SIGKILL)
             process.wait(1)
@@ -119,11 +119,14 @@ def _feed(pipe: IO[bytes], unsent: bytes) -> bytes:
 
 
 def _environment(settings: CommandSettings, notice: Notice) -> dict[str, str]:
-    return {
-        **{name: os.environ[name] for name in _INHERITED if name in os.environ},
-        **{name: value.reveal() for name, value in settings.env},
+    about_event = {
         "HHHD_EVENT": notice.event,
         "HHHD_ID": notice.id,
         "HHHD_DETECTOR": notice.detector,
         "HHHD_PREFIX": str(notice.prefix),
+    }
+    return {
+        **{name: os.environ[name] for name in _INHERITED if name in os.environ},
+        **{name: value.reveal() for name, value in settings.env},
+        **(about_event if settings.batch == 1 else {}),
     }

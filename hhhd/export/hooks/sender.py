@@ -58,17 +58,19 @@ class HookSender:
                 await self._webhook.close()
 
     async def _take(self) -> list[Entry]:
-        return await self._channel.take(1)
+        await self._channel.filled()  # A reload may come first.
+        settings = self._settings
+        return await self._channel.take(settings.batch if isinstance(settings, CommandSettings) else 1)
 
     async def _settled(self, entries: list[Entry]) -> None:
         await self._channel.write_receipt(entries)
 
     async def _send(self, entries: list[Entry]) -> None:
-        [(_, notice)] = entries
         if isinstance(self._settings, CommandSettings):
-            await run_command(self._settings, notice)
+            await run_command(self._settings, *(notice for _, notice in entries))
         else:
-            await self._post(self._settings, notice.text)
+            for _, notice in entries:
+                await self._post(self._settings, notice.text)
 
     async def _post(self, settings: WebhookSettings, body: str) -> None:
         if self._webhook is None:
