@@ -6,7 +6,7 @@ import platform
 import sys
 from pathlib import Path
 
-BENCHMARKS = ("detection", "stress", "replay", "sampling", "flows", "daemon", "live")
+BENCHMARKS = ("detection", "stress", "replay", "sampling", "flows", "daemon", "hooks", "live")
 
 
 def main() -> None:
