@@ -6,6 +6,7 @@ import click
 
 from hhhd.cli.options import PATH
 from hhhd.cli.terminal import complain
+from hhhd.cluster.settings import require_libraries
 from hhhd.config.load import load
 from hhhd.config.model import Flags
 from hhhd.config.schema import effective_settings
@@ -23,6 +24,11 @@ def check_config(file: Path, quiet: bool) -> None:
     """
     config = load(file, Flags())
     check_outputs(config.outputs)
+    if config.cluster.servers:
+        require_libraries()
+        from hhhd.cluster.login import Login
+
+        Login(config.cluster)
     if config.capture.filter:
         _check_filter(config.capture.filter)
     if not quiet:

@@ -18,6 +18,7 @@ _COMMANDS = {
     "replay": "Stream captures through the detector, on the packets' own clock.",
     "exact": "Count every address of captures, for the exact answer.",
     "run": "Run the daemon, on interfaces or on flow export.",
+    "sensor": "Count traffic for a detector elsewhere, over NATS.",
     "status": "Show what a running daemon sees now.",
     "mitigate": "List, approve, add and withdraw the rules of a running daemon.",
     "check-config": "Validate a config file and print the effective settings.",

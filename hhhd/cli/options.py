@@ -136,6 +136,12 @@ input_options = together(
         help="Loop a capture in real time, in place of an interface. Needs no root.",
     ),
 )
+nats_option = click.option(
+    "--nats",
+    **parsed("URL", Secret),
+    multiple=True,
+    help="Joins sensors and detectors, at nats://HOST[:PORT] or tls://. Repeatable.",
+)
 service_options = together(
     click.option(
         "--listen",

@@ -11,7 +11,13 @@ from typing import Any
 import click
 
 from hhhd.cli.lines import clock, event_line
-from hhhd.cli.options import detector_options, input_options, question_options, service_options
+from hhhd.cli.options import (
+    detector_options,
+    input_options,
+    nats_option,
+    question_options,
+    service_options,
+)
 from hhhd.cli.terminal import use_colour
 from hhhd.config.load import load
 from hhhd.config.model import Config, Flags
@@ -21,6 +27,7 @@ from hhhd.names import Names
 
 @click.command()
 @input_options
+@nats_option
 @question_options()
 @detector_options
 @service_options

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
+from hhhd.cluster.settings import ClusterSettings
 from hhhd.config.model import Config, Flags
 from hhhd.detect.settings import BaselineSettings, BettingSettings, DetectorSettings, Threshold
 from hhhd.errors import InputError
@@ -40,6 +41,7 @@ def load(path: Path | None, flags: Flags, unused_outputs: Collection[str] = ()) 
         capture=capture,
         flows=replace(config.flows, collect=flags.collect or config.flows.collect),
         detectors=_detectors(config, flags),
+        cluster=_cluster(config, flags),
         outputs=replace(config.outputs, mqtt=_mqtt(config, flags)),
     )
 
@@ -77,6 +79,13 @@ def _check_threshold(detector: DetectorSettings, threshold: Threshold) -> None:
         )
     if ceiling and threshold.value >= ceiling.value:
         raise InputError(f"--threshold must be under the ceiling of the detector {detector.name!r}")
+
+
+def _cluster(config: Config, flags: Flags) -> ClusterSettings:
+    try:
+        return replace(config.cluster, servers=flags.nats or config.cluster.servers)
+    except ValueError as error:
+        raise InputError(f"--nats: {error}") from None
 
 
 def _mqtt(config: Config, flags: Flags) -> MqttSettings | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
+from hhhd.cluster.settings import ClusterSettings
 from hhhd.counting import Side
 from hhhd.detect.incidents.settings import IncidentSettings
 from hhhd.detect.profile.settings import SamplingSettings
@@ -49,6 +50,7 @@ class Config:
     archive: ArchiveSettings | None = None
     history: HistorySettings = field(default_factory=HistorySettings)
     names: Names = NO_NAMES
+    cluster: ClusterSettings = field(default_factory=ClusterSettings)
     outputs: OutputSettings = field(default_factory=OutputSettings)
     mitigation: "MitigationSettings | None" = None
 
@@ -72,6 +74,7 @@ class Flags:
     interval: int | None = None
     decap: bool | None = None
     mqtt: Secret | None = None
+    nats: tuple[Secret, ...] = ()
     interface: tuple[str, ...] = ()
     capture: Method | None = None
     collect: tuple[tuple[str, int], ...] = ()

@@ -9,6 +9,7 @@ import yaml
 
 from hhhd import units
 from hhhd.config import values
+from hhhd.config.cluster import CLUSTER
 from hhhd.config.detectors import Detectors
 from hhhd.config.document import parse_file
 from hhhd.config.flows import FLOWS, check_exporters
@@ -105,6 +106,7 @@ ROOT = Section(
             HistorySettings, {"retention": duration(SECOND), "incidents": count(0, MAX_HISTORY)}
         ),
         "names": NAMES,
+        "cluster": CLUSTER,
         "outputs": OUTPUTS,
         "mitigation": MITIGATION,
     },

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from hhhd.cluster.settings import require_libraries
 from hhhd.config.model import Config
 from hhhd.daemon.part import Part
 
@@ -11,3 +12,8 @@ def wanted_parts(config: Config) -> Iterator[type[Part]]:
         from hhhd.daemon.mitigation import Mitigation
 
         yield Mitigation
+    if config.cluster.servers:
+        require_libraries()
+        from hhhd.daemon.cluster import Cluster
+
+        yield Cluster

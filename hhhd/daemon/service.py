@@ -31,7 +31,7 @@ from hhhd.names import Names
 
 _SAVE_SECONDS = 5
 _PRINT_SECONDS = 0.5
-_FIXED_AT_START = ("listen", "state_dir")
+_FIXED_AT_START = ("listen", "state_dir", "cluster")
 
 
 class Service:
@@ -57,7 +57,7 @@ class Service:
         )
         self._page = Page(self.snapshot, monitor.traffic, store, config.history)
         self._page.open_incidents = monitor.incidents
-        self.listener = Listener(self._prepare_metrics, monitor.why_unhealthy, monitor.why_unready)
+        self.listener = Listener(self._prepare_metrics, monitor.why_unhealthy, self._why_unready)
         self._archive: SampleArchive | None = None
         self._parts: list[Part] = []
         self._running: dict[Pipeline, asyncio.Task[None]] = {}
@@ -202,6 +202,12 @@ class Service:
         self.monitor.outdate()
         for part in self._parts:
             part.observe(events)
+
+    def _why_unready(self) -> str:
+        snapshot = self.snapshot()
+        if snapshot.cluster and snapshot.cluster.role == "standby":
+            return "" if snapshot.ready else snapshot.cluster.detail or "no detector leads"
+        return self.monitor.why_unhealthy() if snapshot.cluster else self.monitor.why_unready()
 
     def _prepare_metrics(self) -> Callable[[], bytes]:
         return partial(render, self.snapshot(), self.config.outputs.max_series)

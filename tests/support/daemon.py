@@ -27,6 +27,8 @@ from tests.support.servers import DEADLINE, fetch, wait_until
 class Daemon:
     """It can be started again after `stop` or `kill`; its events and log then go on."""
 
+    command = ("run", "--json")
+
     def __init__(self, folder, *flags, config=None, host=None, env=None, stdout=None):
         self.folder = Path(tempfile.mkdtemp(prefix="hhhd-", dir=folder))
         self.flags = [*map(str, flags)]
@@ -56,7 +58,7 @@ class Daemon:
 
     def spawn(self):
         """Start it without waiting until it is ready."""
-        arguments = ["run", "--json", *self.flags]
+        arguments = [*self.command, *self.flags]
         with open(self.folder / "events", "a") as events, open(self.folder / "log", "a") as log:
             stdout = self._stdout or events.fileno()
             if self._may_fork():
