@@ -6,7 +6,17 @@ import platform
 import sys
 from pathlib import Path
 
-BENCHMARKS = ("detection", "stress", "replay", "sampling", "flows", "daemon", "hooks", "live")
+BENCHMARKS = (
+    "detection",
+    "stress",
+    "replay",
+    "sampling",
+    "flows",
+    "daemon",
+    "hooks",
+    "cluster",
+    "live",
+)
 
 
 def main() -> None:

@@ -41,7 +41,7 @@ from hhhd.ingest.live import settings as live
 MAX_INSTANCE_LENGTH = 255
 """Room for any host's name, and far inside what MQTT allows a topic or a client's id."""
 
-_ONLY_FOR_THE_DAEMON = ("mitigation",)
+_ONLY_FOR_THE_DAEMON = ("cluster", "mitigation")
 
 
 def _filter(text: str) -> str:
