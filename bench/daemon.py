@@ -127,7 +127,12 @@ def soak(folder: Path) -> Iterator[Row]:
     figure = f"Memory after {WARM_ALERTS:,} and after {SOAK_ALERTS:,} detections and clears"
     yield Row(figure, f"{warm:.1f} MB, {final:.1f} MB", "within 5%", final < 1.05 * warm)
     measured, met = f"{ended:,}; {lost:.0f} events dropped", ended >= SOAK_ALERTS and not lost
-    yield Row("Clears that the subscriber and the webhook heard", measured, f"{SOAK_ALERTS:,} or more", met)
+    yield Row(
+        "Clears that the subscriber and the webhook heard",
+        measured,
+        f"{SOAK_ALERTS:,} or more",
+        met,
+    )
 
 
 def rows(folder: Path) -> Iterator[Row]:

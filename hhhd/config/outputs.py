@@ -155,7 +155,13 @@ class _Arguments(ListOf):
 
 _COMMAND = Section(
     CommandSettings,
-    {"command": _Arguments(TEXT), "env": Pairs(SECRET), "timeout": _TIMEOUT, "batch": count(1, MAX_BATCH), "filter": _FILTER},
+    {
+        "command": _Arguments(TEXT),
+        "env": Pairs(SECRET),
+        "timeout": _TIMEOUT,
+        "batch": count(1, MAX_BATCH),
+        "filter": _FILTER,
+    },
     required=("command",),
 )
 

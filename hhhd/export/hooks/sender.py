@@ -60,7 +60,9 @@ class HookSender:
     async def _take(self) -> list[Entry]:
         await self._channel.filled()  # A reload may come first.
         settings = self._settings
-        return await self._channel.take(settings.batch if isinstance(settings, CommandSettings) else 1)
+        return await self._channel.take(
+            settings.batch if isinstance(settings, CommandSettings) else 1
+        )
 
     async def _settled(self, entries: list[Entry]) -> None:
         await self._channel.write_receipt(entries)
