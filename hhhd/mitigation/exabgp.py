@@ -23,6 +23,7 @@ _ENVIRONMENT = {
     "EXABGP_ENVFILE": os.devnull,
     "exabgp_api_cli": "false",
     "exabgp_log_level": "ERROR",
+    "exabgp_reactor_speed": "5",  # It then polls 20 times a second, not 100.
 }
 
 

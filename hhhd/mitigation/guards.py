@@ -9,7 +9,7 @@ from hhhd.match import Term
 from hhhd.mitigation.measure import Measure, Reason
 from hhhd.mitigation.settings import MitigationSettings
 from hhhd.prefix import WIDTH, Prefix, outermost
-from hhhd.signature import Rule
+from hhhd.signature import Rule, Signature
 
 LEAST_COVERAGE = 0.5
 """Rules that miss most of a surge have found an oddity of an honest crowd, not a flood."""
@@ -86,10 +86,17 @@ class Guards:
             is_counted = each.kind == "flowspec" and not each.approved
             if is_counted and overlaps(each.prefix, [measure.prefix]):
                 traffic = each.rule.src, each.rule.term
-                shares[traffic] = max(shares.get(traffic, 0), each.collateral or 0)
-        return self.on_share(None if measure.collateral is None else sum(shares.values()))
+                shares[traffic] = max(shares.get(traffic, 0), each.charge)
+        total = round(sum(shares.values()), 9)
+        return self._on_share(None if measure.collateral is None else total)
 
-    def on_share(self, collateral: float | None) -> Cause | None:
+    def on_signature(self, signature: Signature) -> Cause | None:
+        """A person can overrule this too."""
+        if signature.coverage < LEAST_COVERAGE:
+            return Cause("coverage", f"the rules take {signature.coverage:.0%} of the flood")
+        return self._on_share(signature.collateral)
+
+    def _on_share(self, collateral: float | None) -> Cause | None:
         if collateral is None:
             return Cause("collateral", "what else it would take is unknown")
         if collateral > self.settings.max_collateral:

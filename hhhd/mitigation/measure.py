@@ -36,6 +36,8 @@ class Measure:
     detector: str = ""
     coverage: float | None = None
     collateral: float | None = None
+    charge: float = 0.0
+    """Its part of its signature's collateral. Unlike the rules' own shares, the parts add up."""
 
     def __post_init__(self) -> None:
         if self.rule.dst is None:

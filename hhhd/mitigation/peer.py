@@ -21,6 +21,7 @@ from hhhd.prefix import Prefix
 _ANSWER_SECONDS = LEASE_SECONDS / 2
 _CONNECT_SECONDS = 5
 """How long a first session may take before that is reported."""
+_NO_SESSION = "no session: check the addresses, the port and any password"
 _NOTIFICATIONS = {
     "2,2": "the two sides disagree on an AS number",
     "2,3": "a router id is not accepted",
@@ -108,16 +109,16 @@ class Peer(Target):
             lines = [f"announce {route}" for key, route in wanted.items() if sent.get(key) != route]
             lines += [f"withdraw {route}" for key, route in sent.items() if key not in wanted]
             sent = wanted
-            lifeline.write(b"\n")
-            async with asyncio.timeout(_ANSWER_SECONDS):
-                # Even a comment is answered, which shows that it is alive.
-                for line in lines or ["#"]:
-                    commands.write(f"{line}\n".encode())
+            lines.append("#")  # Even a comment is answered, which shows that it is alive.
+            commands.write("".join(f"{line}\n" for line in lines).encode())
+            for line in lines:
+                lifeline.write(b"\n")
+                async with asyncio.timeout(_ANSWER_SECONDS):
                     if not await self._answers.get():
                         self.failures += 1
                         self._report(self.up, f"ExaBGP refused: {line}")
             if self.detail == "starting" and clock() > patience:
-                self._fail("no session: check the address, the port and any password")
+                self._fail(_NO_SESSION)
             await self._change_or_renewal()
 
     def _routes(self, measures: Iterable[Measure]) -> dict[str, str]:
@@ -144,16 +145,20 @@ class Peer(Target):
             self._backoff.reset()
             self._report_up()
         elif news.get("state") == "down":
-            self._fail(_explained(news["reason"]))
+            self._fail(self._why_down(news["reason"]))
+
+    def _why_down(self, reason: str) -> str:
+        if reason.startswith("notification"):
+            hints = (hint for code, hint in _NOTIFICATIONS.items() if f"({code}" in reason)
+            return ": ".join([reason, *hints][:2])
+        if self.up:
+            return "the connection was lost"
+        # A retry that fails says less than the first failure did.
+        return self.detail if self.detail.startswith("notification") else _NO_SESSION
 
     def _report_up(self) -> None:
         missing = " or ".join(sorted(set(self._needed) - set(self._families)))
         self._report(True, missing and f"the peer does not take {missing} routes")
-
-
-def _explained(reason: str) -> str:
-    hint = next((hint for code, hint in _NOTIFICATIONS.items() if f"({code}" in reason), "")
-    return f"{reason}: {hint}" if hint else reason
 
 
 def _family(kind: str, prefix: Prefix) -> str:

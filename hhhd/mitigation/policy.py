@@ -9,18 +9,19 @@ A drop upstream hides the flood, so silence proves nothing. Only a withdrawal ca
 """
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, NamedTuple
 
 from hhhd.counting import SECOND
 from hhhd.detect.incidents.events import Incident
 from hhhd.errors import InputError
 from hhhd.export.offlimits import overlaps
-from hhhd.mitigation.guards import LEAST_COVERAGE, Cause, Guards
+from hhhd.mitigation.guards import Cause, Guards
 from hhhd.mitigation.measure import Key, Measure
 from hhhd.prefix import Prefix
-from hhhd.signature import Rule
+from hhhd.signature import Rule, Signature
 from hhhd.units import round_amount, round_duration
 
 MINUTE = 60 * SECOND
@@ -165,39 +166,45 @@ class Policy:
         self.resume(over, Cause("expired", "the pause is over"))
 
     def _wishes(self, flood: Flood, now: int) -> Iterator[_Wish]:
-        settings, incident = self.guards.settings, flood.incident
-        expires = min(flood.seen, now) + settings.lifetime
+        incident = flood.incident
+        expires = min(flood.seen, now) + self.guards.settings.lifetime
         if expires <= now:
             return
         if incident.learning:
             self._refuse(incident, Cause("learning", "its threshold is still being learned"))
             return
-        blackhole = Measure(
-            "blackhole",
-            Rule(incident.prefix),
+        measure = partial(
+            Measure,
             since=now,
             expires=expires,
             dry_run=self._dry_run,
             incident=incident.id,
             detector=incident.detector,
-            coverage=1.0,
-            collateral=1.0,
         )
         if signature := incident.signature:
-            if not signature.rules:
-                self._refuse(incident, Cause("no_signature", signature.note or ""))
-            doubt = self.guards.on_share(signature.collateral)
-            if signature.coverage < LEAST_COVERAGE:
-                doubt = Cause("coverage", f"the rules take {signature.coverage:.0%} of the flood")
-            cause = Cause("flood", f"a flood of {round_amount(incident.pps, 'pps')}")
-            for rule, shares in zip(signature.rules, signature.shares, strict=True):
-                if rule.dst:
-                    fields = {"rule": rule, "limit": settings.rate_limit, **shares._asdict()}
-                    yield _Wish(replace(blackhole, kind="flowspec", **fields), cause, doubt)
-        if cause_to_blackhole := self._past_the_last_step(incident, blackhole.key, now):
-            yield _Wish(blackhole, cause_to_blackhole)
+            yield from self._filters(incident, signature, measure)
+        if cause := self._reason_to_blackhole(incident, now):
+            yield _Wish(
+                measure("blackhole", Rule(incident.prefix), coverage=1, collateral=1), cause
+            )
 
-    def _past_the_last_step(self, incident: Incident, key: Key, now: int) -> Cause | None:
+    def _filters(
+        self, incident: Incident, signature: Signature, measure: Callable[..., Measure]
+    ) -> Iterator[_Wish]:
+        # Behind a rule that hides the flood, only the usual traffic is left to be seen.
+        if not signature.rules and all(m.incident != incident.id for m in self.active.values()):
+            self._refuse(incident, Cause("no_signature", signature.note or ""))
+        cause = Cause("flood", f"a flood of {round_amount(incident.pps, 'pps')}")
+        doubt = self.guards.on_signature(signature)
+        separately = sum(shares.collateral or 0 for shares in signature.shares)
+        scale = (signature.collateral or 0) / separately if separately else 0
+        for rule, shares in zip(signature.rules, signature.shares, strict=True):
+            if rule.dst:
+                limit, charge = self.guards.settings.rate_limit, scale * (shares.collateral or 0)
+                wanted = measure("flowspec", rule, limit=limit, charge=charge, **shares._asdict())
+                yield _Wish(wanted, cause, doubt)
+
+    def _reason_to_blackhole(self, incident: Incident, now: int) -> Cause | None:
         settings = self.guards.settings.blackhole
         if (above := settings.above) is None:
             return None
@@ -206,6 +213,7 @@ class Policy:
             self._over_since.pop(incident.id, None)
             return None
         waited = now - self._over_since.setdefault(incident.id, now)
+        key: Key = "blackhole", Rule(incident.prefix)
         if waited < settings.after and key not in self._probing and key not in self.active:
             return None
         rates = (round_amount(value, above.unit) for value in (rate, above.value))
@@ -225,13 +233,13 @@ class Policy:
 
     def _probe(self, wishes: dict[Key, _Wish], incidents: list[Incident], now: int) -> None:
         """An incident with no verdict yet, as after a restart, keeps its rules as they are."""
-        unjudged = [incident.prefix for incident in incidents if not _is_judged(incident)]
+        unjudged = [incident for incident in incidents if not _is_judged(incident)]
         for measure in list(self.active.values()):
             if not measure.incident or now < measure.since + measure.hold:
                 continue
-            if _backing(measure, wishes) or any(map(measure.prefix.covers, unjudged)):
+            if any(i.id == measure.incident or i.prefix == measure.prefix for i in unjudged):
                 continue
-            if self._may_change(now):
+            if not _backing(measure, wishes) and self._may_change(now):
                 held = round_duration(now - measure.since)
                 self._withdraw(measure, Cause("probe", f"no flood needs it now, after {held}"), now)
                 self._probing[measure.key] = replace(measure, since=now)

@@ -4,8 +4,8 @@ import json
 import re
 import subprocess
 
-from tests.support.needs import find_program, needs_programs
-from tests.support.servers import _Process, free_port, wait_until
+from tests.support.needs import needs_programs
+from tests.support.servers import _Process, command_in, free_port, wait_until
 
 HHHD_AS = 65000
 HHHD_ADDRESS = "127.0.0.2"
@@ -21,8 +21,8 @@ needs_routers = needs_programs("bird", "birdc", "gobgpd", "gobgp")
 
 
 class _Router(_Process):
-    def __init__(self, folder, asn=HHHD_AS, password=None, families=FAMILIES):
-        super().__init__(folder, None)
+    def __init__(self, folder, asn=HHHD_AS, password=None, families=FAMILIES, host=None):
+        super().__init__(folder, host and host.name)
         self.asn, self.password, self.families = asn, password, families
         self.port = free_port()
         self.name = f"127.0.0.1:{self.port}"
@@ -39,7 +39,7 @@ class _Router(_Process):
         return self.routes()
 
     def _ask(self, program, *arguments):
-        command = [find_program(program), *map(str, arguments)]
+        command = command_in(self.namespace, program, *arguments)
         return subprocess.run(command, capture_output=True, text=True, cwd=self.folder).stdout
 
 
