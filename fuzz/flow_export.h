@@ -1,8 +1,10 @@
 /* One exporter's life: a byte of settings, and then datagrams, each after a byte that tells how
- * much time has passed and two of length. The limits are small, so that inputs run into them. */
+ * much time has passed and two of port and length. The limits are small, so that inputs run into them. */
 #include <assert.h>
 
 #define WHEEL_SLOTS 64
+#define HISTORY_SETS 2
+#define HOST_BUCKETS 4
 #include "flow/decode.h"
 
 enum { CAPACITY = 24, MAP_LIMIT = 4, STATE_BUDGET = 4096, ORPHAN_BUDGET = 4096, ROOM = 5 };
@@ -32,10 +34,11 @@ static void close_interval(struct backlog *backlog, int64_t until, struct outflo
 }
 
 /* Each datagram gets an allocation of its own, so that a read past its end is caught. */
-static void decode_alone(struct exporter *exporter, struct span datagram, int64_t now)
+static void decode_alone(struct exporter *exporter, uint16_t port, struct span datagram,
+                         int64_t now)
 {
     uint8_t *copy = memcpy(malloc(datagram.left), datagram.at, datagram.left);
-    decode(exporter, (struct span){copy, datagram.left, false}, now);
+    decode(exporter, port, (struct span){copy, datagram.left, false}, now);
     free(copy);
 }
 
@@ -50,25 +53,30 @@ static int fuzz_exporter(const uint8_t *data, size_t size, uint32_t formats)
                                            .fallback = 1,
                                            .inputs = {interfaces, settings & 2 ? 3 : 0},
                                            .outputs = {interfaces, settings & 4 ? 2 : 0},
-                                           .skip_ingress = settings & 8}};
+                                           .skip_ingress = settings & 8,
+                                           .after_nat = {settings & 2, settings & 16}}};
     if (!open_commons(&commons, CAPACITY, settings & 16))
         abort();
     commons.state_budget = STATE_BUDGET;
     commons.orphan_budget = ORPHAN_BUDGET;
     commons.backlog.per_packet = settings & 32 ? 0.01 : 1;
+    commons.shifter = (struct shifter){!(settings & 128), {true, true}, 0.001, .per_byte = 1e-6};
+    commons.backlog.origin = settings & 4 ? SECOND : BEFORE_ALL;
     open_exporter(&exporter, &commons);
     exporter.domains.limit = exporter.templates.limit = exporter.samplers.limit = MAP_LIMIT;
+    exporter.interfaces.limit = MAP_LIMIT;
 
     struct outflow outflow = {0};
     int64_t now = settings & 64 ? MAX_ARRIVAL - 86400 * SECOND : 0;
     while (input.left) {
         int64_t step = take8(&input);
-        uint32_t length = take16(&input);
+        uint32_t word = take16(&input), port = word >> 10, length = word & 0x3ff;
         struct span datagram = take_span(&input, least(length, input.left));
         now = bounded_arrival(now + step * step * step * MILLISECOND);
         enum format format = format_of(datagram);
         if (format == FORMATS || formats >> format & 1)
-            decode_alone(&exporter, datagram, now);
+            decode_alone(&exporter, port, datagram, now);
+        adopt_orphans_in_time(&exporter, now);
         abandon_orphans(&exporter, now);
         if (step % 2)
             close_interval(&commons.backlog, now - (settings & 128 ? 0 : 5 * SECOND), &outflow);

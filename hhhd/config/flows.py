@@ -14,6 +14,7 @@ _EXPORTER = Section(
         "input_interfaces": _INTERFACE_INDEXES,
         "output_interfaces": _INTERFACE_INDEXES,
         "direction": choice("both", "ingress", "egress"),
+        "addresses": choice("pre_nat", "post_nat", "inside"),
     },
     required=("address",),
 )

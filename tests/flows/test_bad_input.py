@@ -29,9 +29,9 @@ class Fed:
         self.exporters = Exporters(FlowSettings(**settings), Backlog(10_000, False))
         self.feed(*datagrams)
 
-    def feed(self, *datagrams, time=0, sender=ROUTER):
+    def feed(self, *datagrams, time=0, sender=ROUTER, port=2055):
         for datagram in datagrams:
-            self.exporters.receive(sender, datagram, at(time))
+            self.exporters.receive(sender, port, datagram, at(time))
         self.exporters.review(at(time))
         return self
 
@@ -166,7 +166,7 @@ def test_templates_are_bounded_over_all_exporters():
 def test_exporters_are_capped_until_some_fall_silent():
     fed = Fed()
     for host in range(MAX_EXPORTERS + 1):
-        fed.exporters.receive(f"2001:db8::{host + 1:x}", SOUND["netflow5"], at(0))
+        fed.exporters.receive(f"2001:db8::{host + 1:x}", 2055, SOUND["netflow5"], at(0))
     assert fed.health.skipped == {"too_many_exporters": 1}
     later = FORGOTTEN_AFTER / 1e9 + 1
     fed.feed(time=later).feed(SOUND["netflow5"], time=later)
@@ -215,9 +215,10 @@ def test_an_exporter_that_is_no_longer_allowed_is_not_restored():
         lambda data: b"\xff" + data,
         lambda data: b"[" * 100_000,
         lambda data: b"[]",
-        lambda data: data.replace(b'"version": 1', b'"version": 2'),
+        lambda data: data.replace(b'"version": 2', b'"version": 3'),
         lambda data: data.replace(b"100.0", b"-1"),
-        lambda data: data.replace(b"[3, 7,", b"[0, 7,"),
+        lambda data: data.replace(b"[0, 3, 7,", b"[0, 0, 7,"),
+        lambda data: data.replace(b"[0, 3, 7,", b"[1, 3, 7,"),
         lambda data: data.replace(ROUTER.encode(), b"router"),
     ],
 )

@@ -215,12 +215,12 @@ def test_only_allowed_exporters_count(decode):
         ({"input_interfaces": (9, 1, 5)}, [1, 4]),
         ({"output_interfaces": (3,)}, [2, 4]),
         ({"direction": "ingress"}, [1, 2]),
-        ({"direction": "egress", "input_interfaces": (1,)}, [4]),
+        ({"direction": "egress", "input_interfaces": (5,)}, [4]),
     ],
 )
 @pytest.mark.parametrize("protocol", ["sflow", "ipfix"])
 def test_filters_by_interface_and_direction(decode, settings, kept, protocol):
-    paths = [(1, 1, 2, 0), (2, 2, 3, 0), (4, 1, 3, 1)]
+    paths = [(1, 1, 2, 0), (2, 2, 3, 0), (4, 5, 3, 1)]
     fields = [*BASIC, (w.INPUT, 4), (w.OUTPUT, 4), (w.DIRECTION, 1)]
     header = w.raw_header(FRAME)
     datagrams = [

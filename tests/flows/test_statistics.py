@@ -121,7 +121,7 @@ def test_short_flows_stamped_in_whole_seconds_do_not_bunch():
 def test_wrong_clocks_and_a_wrapping_uptime_change_nothing(version, clock):
     datagrams = flow_router(long_flow(STEADY, 5000, 0, 60, active=10), version, **clock)
     rates = counting(datagrams).run(75).rates()
-    assert all(4000 < rates[second] < 6000 for second in range(2, 59))
+    assert all(4000 < rates[second] < 6000 for second in range(19, 67))
 
 
 @pytest.mark.parametrize("step", [-3600, -20, 20, 3600])
@@ -168,7 +168,7 @@ def test_the_first_minute_does_not_inflate_shares():
     """Of the time before the start, only the few flows that were still in the cache are told."""
     watch = Watch(flow_router(crowd(600, 100_000, 80)), (0.05, "share")).run(80)
     assert watch.coverages(-200, -25) == {Coverage.VOID}
-    assert watch.coverages(5, 15) == {Coverage.WHOLE}
+    assert watch.coverages(65, 75) == {Coverage.WHOLE}
     assert max(int(prefix.partition("/")[2]) for prefix in watch.detected) < 10
 
 
@@ -184,7 +184,7 @@ def test_a_full_buffer_and_a_full_socket_are_counted_and_are_no_evidence_of_a_fa
     watch = Watch(sflow_agent([Flood(SPRAY, 100)], 12, 1000), detect=False, buffer=1024).run(4)
     watch.wire.lost = 7
     burst = w.netflow5(*[w.netflow5_record(STEADY, VICTIM, 1, 100)] * 1100)
-    watch.run(8).wire.datagrams.appendleft((at(8), "192.0.2.1", burst))
+    watch.run(8).wire.datagrams.appendleft((at(8), "192.0.2.1", 2055, burst))
     watch.run(12)
     assert watch.health.dropped == 7
     assert watch.health.skipped["buffer_full"] >= 1100 - 1024

@@ -266,8 +266,8 @@ def test_datagrams_come_whole_and_in_time_order_across_files(tmp_path):
     contents = pcap([(2, frame) for frame in late]), pcap([*((1, f) for f in early), (3, padded)])
     captures = Captures(list(map(str, saved(tmp_path, *contents))), warn=print)
     assert list(captures.datagrams()) == [
-        (1, "10.0.0.1", payload, 2055),
-        (2, "::1", payload, 2055),
-        (2, "10.0.0.1", payload[:8], 2055),
-        (3, "10.0.0.1", b"x", 6343),
+        (1, "10.0.0.1", 50_000, payload, None),
+        (2, "::1", 50_000, payload, None),
+        (2, "10.0.0.1", 50_000, payload[:8], "fragments"),
+        (3, "10.0.0.1", 50_000, b"x", None),
     ]

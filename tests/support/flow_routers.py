@@ -27,11 +27,12 @@ def at(seconds):
 
 
 def capture(path, datagrams):
-    """Writes (arrival, payload) as a pcap. A sender may follow the payload, and a port that."""
+    """Writes (arrival, payload) as a pcap. A sender may follow the payload, and its port that."""
 
     def frame(payload, sender=ROUTER, port=2055):
         collector = "2001:db8::99" if ":" in sender else "192.0.2.99"
-        return ethernet(ip(sender, collector, 17, udp(port, payload)))
+        datagram = port.to_bytes(2) + udp(6343 if payload[:2] == b"\0\0" else 2055, payload)[2:]
+        return ethernet(ip(sender, collector, 17, datagram))
 
     path.write_bytes(pcap((time, frame(*rest)) for time, *rest in datagrams))
     return path
@@ -114,6 +115,10 @@ def flow_router(records, version=9, rate=1, clock_error=0, booted=-1000, sender=
     return datagrams
 
 
+def _origin(sender=ROUTER, port=2055):
+    return sender, port
+
+
 class _Wire:
     """Stands in for the sockets."""
 
@@ -139,7 +144,7 @@ class Watch:
         self.collector = Collector(FlowSettings(**settings), [Scope("dst")], [threshold], interval)
         self.collector.listener = self.wire = _Wire()
         self.wire.datagrams += sorted(
-            ((time, (*sender, ROUTER)[0], payload) for time, payload, *sender in datagrams),
+            ((time, *_origin(*sender), payload) for time, payload, *sender in datagrams),
             key=lambda datagram: datagram[0],
         )
         self.detector = detect and Detector(DetectorSettings("dst", "dst", Threshold(*threshold)))

@@ -4,7 +4,7 @@ import socket
 import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from hhhd.counting import SECOND
 from hhhd.native.records import NO_TIME
@@ -20,10 +20,11 @@ class Datagram(NamedTuple):
     time: int
     """Unix time. One that was captured without a stamp has that of the one before, or zero."""
     sender: str
-    payload: bytes
-    """Shorter than it was sent if the capture trimmed it or lacks a fragment."""
     port: int
-    """The destination port."""
+    """The sender's."""
+    payload: bytes
+    lacks: Literal["fragments", "end"] | None = None
+    """Why the payload is shorter than it was sent: a fragment is missing, or it was trimmed."""
 
 
 @dataclass(slots=True)
@@ -69,9 +70,9 @@ def datagrams(packets: Iterable[tuple[int, bytes, int]]) -> Iterator[Datagram]:
             key, oldest = next(iter(partials.items()))
             if len(partials) <= MAX_PARTIAL_DATAGRAMS and time - oldest.time <= REASSEMBLY_TIME:
                 break
-            yield from _datagram(time, oldest.sender, partials.pop(key).start())
+            yield from _datagram(time, oldest.sender, partials.pop(key).start(), "fragments")
     for partial in partials.values():
-        yield from _datagram(time, partial.sender, partial.start())
+        yield from _datagram(time, partial.sender, partial.start(), "fragments")
 
 
 def _fragment(packet: bytes) -> tuple[bytes, int, bool, bytes] | None:
@@ -87,8 +88,11 @@ def _fragment(packet: bytes) -> tuple[bytes, int, bool, bytes] | None:
     return packet[44:48] + packet[8:40], place & 0xFFF8, not place & 1, packet[48:]
 
 
-def _datagram(time: int, sender: str, udp: bytes) -> tuple[Datagram, ...]:
+def _datagram(
+    time: int, sender: str, udp: bytes, cause: Literal["fragments", "end"] = "end"
+) -> tuple[Datagram, ...]:
     if len(udp) < 8:
         return ()
-    port, length = struct.unpack_from("!2xHH", udp)
-    return (Datagram(time, sender, udp[8 : length or None], port),)
+    port, length = struct.unpack_from("!H2xH", udp)
+    lacks = cause if len(udp) < length else None
+    return (Datagram(time, sender, port, udp[8 : length or None], lacks),)

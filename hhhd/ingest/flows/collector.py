@@ -1,20 +1,28 @@
 """Flow export from the network, as a source of intervals on the monotonic clock."""
 
+import logging
 import time
 from collections import deque
 from collections.abc import Sequence
 
 from hhhd.counting import SECOND, Interval, Scope
-from hhhd.ingest.flows.grain import SHORTEST_INTERVAL, Grain, Thresholds
+from hhhd.ingest.flows.horizon import Horizon
 from hhhd.ingest.flows.listener import Listener, endpoint_text
+from hhhd.ingest.flows.resolution import SHORTEST_INTERVAL, Resolution, Thresholds
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.flows.source import REVIEW_EVERY, FlowSource
 from hhhd.ingest.flows.templates import dump_templates, load_templates
 from hhhd.ingest.source import SourceHealth
 
+_ADVISE_EVERY = 5 * SECOND
+_EPOCH_JITTER = SECOND // 20_000
+"""Of reading two clocks in turn. A larger change is a step or a slew of the calendar."""
+
+log = logging.getLogger(__name__)
+
 
 class Collector(FlowSource):
-    """A `LiveSource` whose intervals trail the clock by the exporters' delay.
+    """A `LiveSource` whose intervals trail the clock: by about 2 s, or by `flows.delay`.
 
     So `read` may give None for a long time, and then a backlog.
     """
@@ -27,17 +35,27 @@ class Collector(FlowSource):
         interval: int | None = None,
         decap: bool = False,
     ) -> None:
-        super().__init__(settings, scopes, Grain(thresholds, interval, longest=SECOND), decap)
+        super().__init__(settings, scopes, Resolution(thresholds, interval, longest=SECOND), decap)
         self.listener = Listener(settings.collect)
         self.interval = interval or SHORTEST_INTERVAL
         """The length of the latest one."""
-        self._waiting: deque[tuple[int, str, bytes]] = deque()
+        self.close_until: int | None = None
+        """Unless the backlog is crowded, no interval closes that ends after this Unix time."""
+        self._is_aligned = False
+        self._sides = [any(scope.by == side for scope in scopes) for side in ("src", "dst")]
+        self._advised: set[str] = set()
+        self._next_advice = 0
+        self._waiting: deque[tuple[int, str, int, bytes]] = deque()
         self._fetched: int | None = None
         """Every datagram that arrived before this has been fetched."""
         self._last_arrival = 0
         self._lost = 0
         self._epoch = 0
         self._saved: tuple[object, bytes] | None = None
+
+    def align(self) -> None:
+        """End each interval on a multiple of the fixed `interval` in Unix time, as sensors do."""
+        self._is_aligned = True
 
     def open(self) -> None:
         self.listener.open()
@@ -52,7 +70,7 @@ class Collector(FlowSource):
             if not self._decode():
                 return None
         start = self._closed
-        self.interval = min(end - start, self._grain.interval)
+        self.interval = min(end - start, self._resolution.interval)
         return self._close(start, self._release(end), self._epoch)
 
     def health(self) -> list[SourceHealth]:
@@ -74,12 +92,14 @@ class Collector(FlowSource):
 
     def _fetch(self, now: int) -> None:
         if self._fetched is None:
-            self._begin(now)
+            self._horizon = Horizon(self._settings.delay, now, may_shift=True)
             self._close_before(self._horizon.time)
         datagrams, lost = self.listener.take(now)
         self._waiting.extend(datagrams)
         self._fetched = now
-        self._epoch = time.time_ns() - time.monotonic_ns()
+        epoch = time.time_ns() - time.monotonic_ns()
+        if abs(epoch - self._epoch) > _EPOCH_JITTER:
+            self._epoch = epoch
         if lost:
             self._lost += lost
             self._horizon.add_loss(now)
@@ -87,10 +107,36 @@ class Collector(FlowSource):
     def _decode(self) -> bool:
         """Returns whether that may let another interval close."""
         while self._waiting:
-            self._last_arrival, sender, payload = self._waiting.popleft()
-            if self._receive(sender, payload, self._last_arrival):
+            self._last_arrival, sender, port, payload = self._waiting.popleft()
+            if self._receive(sender, port, payload, self._last_arrival):
                 return True
         if self._fetched is None or self._fetched - self._horizon.now < REVIEW_EVERY:
             return False
         self._review(self._fetched)
+        if self._horizon.shifts:
+            sources, destinations = self._sides
+            self._backlog.shift_late_records(sources, destinations, *self._resolution.unit_loads())
+        if self._fetched >= self._next_advice:
+            self._next_advice = self._fetched + _ADVISE_EVERY
+            self._advise()
         return True
+
+    def _advise(self) -> None:
+        advice = dict(self._advice())
+        for topic in advice.keys() - self._advised:
+            log.warning("%s", advice[topic])
+        self._advised = set(advice)
+
+    def _next_end(self, crowded_limit: int) -> int | None:
+        if not self._is_aligned:
+            end = super()._next_end(crowded_limit)
+        else:
+            length = self._resolution.interval
+            # The epoch may have moved a little since the last end, which must not leave a sliver.
+            ticks = (self._closed + self._epoch + length // 100) // length + 1
+            end = ticks * length - self._epoch
+            if end > self._limit(crowded_limit):
+                return None
+        if end is None or self.close_until is None or len(self._backlog) > self._crowd:
+            return end
+        return end if end + self._epoch <= self.close_until else None

@@ -6,13 +6,13 @@ from hhhd.counting import SECOND
 from hhhd.ingest.flows.health import ExporterHealth
 from hhhd.ingest.flows.settings import ExporterSettings
 from hhhd.native.flow._flows import Backlog, Decoder
-from hhhd.native.flow.decoder import MAX_LEARNT_DELAY, totals_of
+from hhhd.native.flow.decoder import MAX_LEARNT_DELAY, PROMPT_DELAY, totals_of
 
 MEMORY = 600 * SECOND
 """How long a delay or a pause is remembered."""
 
-_LEAST_FLOW_DELAY = 3 * SECOND
-"""Leaves enough of the first long flow that an exporter ever sends to find a flood in it."""
+_SLEW = 50
+"""A shift shrinks by one part in this many of the time that passes, which adds as much to rates."""
 _LEAST_PATIENCE = SECOND // 5
 _LEAST_SILENCE = 10 * SECOND
 """To be shown as down."""
@@ -43,17 +43,28 @@ class Exporter:
             array("I", sorted(settings.output_interfaces)).tobytes(),
             settings.direction == "egress",
             settings.direction == "ingress",
+            settings.addresses == "post_nat",
+            settings.addresses in ("post_nat", "inside"),
         )
+        self.settings = settings
         self.heard = now
         self.records = 0
         self.keeps_flows = False
         """It sums packets up in a cache, rather than sending each one that it samples."""
-        self._age = _Peak()
+        self.shift = 0
+        """How much later than their time its slowest flows are counted, where records shift."""
+        self._ages = _Peak(), _Peak()
+        """Of its short flows and its long ones."""
         self._pause = _Peak()
+        self._reviewed = now
+
+    @property
+    def age(self) -> int:
+        return max(self._ages[0].value, self._ages[1].value)
 
     @property
     def delay(self) -> int:
-        return max(self._age.value, _LEAST_FLOW_DELAY if self.keeps_flows else 0)
+        return max(self.age, PROMPT_DELAY if self.keeps_flows else 0)
 
     @property
     def patience(self) -> int:
@@ -61,14 +72,24 @@ class Exporter:
         return max(2 * self._pause.value, _LEAST_PATIENCE)
 
     def review(self, now: int) -> None:
-        heard, pause, age, records, keeps_flows = self.decoder.review(now)
+        heard, pause, ages, shifts, records, keeps_flows = self.decoder.review(now)
         if heard > self.heard:
             self.heard = heard
             self._pause.note(min(pause, MAX_LEARNT_DELAY), now)
         if records != self.records:
             self.records = records
             self.keeps_flows |= keeps_flows
-            self._age.note(age, now)
+            for peak, age in zip(self._ages, ages, strict=True):
+                peak.note(age, now)
+        self.shift = max(shifts)
+        if self.shift:
+            self._shrink(shifts, (now - self._reviewed) // _SLEW)
+        self._reviewed = now
+
+    def _shrink(self, shifts: tuple[int, int], step: int) -> None:
+        needed = (peak.value - PROMPT_DELAY for peak in self._ages)
+        pairs = zip(shifts, needed, strict=True)
+        self.decoder.set_shifts(*(min(shift, max(shift - step, need)) for shift, need in pairs))
 
     def health(self, address: str, now: int) -> ExporterHealth:
         totals, silence = totals_of(self.decoder), max(now - self.heard, 0)
@@ -84,6 +105,6 @@ class Exporter:
             templates=totals.templates,
             sampling_rate=totals.rate,
             sampling_origin=totals.origin,
-            delay_seconds=self._age.value / SECOND,
+            delay_seconds=self.age / SECOND,
             drops=dict(totals.dropped),
         )

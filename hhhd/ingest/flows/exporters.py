@@ -1,9 +1,11 @@
 """Everyone who exports to us, by the address that their datagrams come from."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 
 from hhhd.counting import SECOND
+from hhhd.ingest.flows.advice import Advice, on_exporter
 from hhhd.ingest.flows.exporter import Exporter
 from hhhd.ingest.flows.health import ExporterHealth
 from hhhd.ingest.flows.settings import ExporterSettings, FlowSettings
@@ -27,7 +29,7 @@ class Exporters:
         self._others = SourceHealth("", "flows")
         """What no known exporter accounts for."""
 
-    def receive(self, sender: str, datagram: bytes, arrival: int) -> int:
+    def receive(self, sender: str, port: int, datagram: bytes, arrival: int) -> int:
         """Decode a datagram, or count why not. Returns the length of the backlog."""
         exporter = self.known.get(sender)
         if exporter is None:
@@ -36,7 +38,7 @@ class Exporters:
                 self._others.skipped[refusal] += 1
                 return len(self._backlog)
             exporter = self.enrol(sender, arrival)
-        return exporter.decoder.decode(datagram, arrival)
+        return exporter.decoder.decode(port, datagram, arrival)
 
     def refusal(self, sender: str) -> str | None:
         """Why an address cannot become an exporter."""
@@ -70,6 +72,11 @@ class Exporters:
         for exporter in list(self.known.values()):
             _add(health, exporter)
         return health
+
+    def advice(self) -> Iterator[Advice]:
+        for sender, exporter in self.known.items():
+            totals = totals_of(exporter.decoder)
+            yield from on_exporter(sender, totals, exporter.settings, self._settings.delay)
 
     def rows(self, now: int) -> list[ExporterHealth]:
         rows = (self.known[sender].health(sender, now) for sender in sorted(self.known))

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from hhhd.counting import SECOND
 from hhhd.ingest.flows.exporter import MEMORY, Exporter
-from hhhd.native.flow.decoder import MAX_LEARNT_DELAY
+from hhhd.native.flow.decoder import MAX_LEARNT_DELAY, PROMPT_DELAY
 
 _MARGIN = SECOND // 4
 """Added to the learnt delay, for the network and for an exporter that is a little slower yet."""
@@ -25,13 +25,17 @@ _FOREVER = 2**63
 class Horizon:
     """Takes the time as an argument, and does no I/O."""
 
-    def __init__(self, delay: int | None, now: int) -> None:
-        """`delay` is the configured one."""
+    def __init__(self, delay: int | None, now: int, *, may_shift: bool = False) -> None:
+        """`delay` is the configured one. Without it, what `may_shift` is not waited for."""
         self.now = now
         self.delay = MAX_LEARNT_DELAY if delay is None else delay
         self.time = now - self.delay
         """Intervals may close up to here."""
+        self.shifts = False
+        """Late records are now to be counted later, as shift.h says."""
         self._learns = delay is None
+        self._may_shift = may_shift and self._learns
+        self._shift = 0
         self._holes: deque[tuple[int, int]] = deque([(-_FOREVER, now)])
         """Times of which some traffic will never be told."""
         self._first_traffic: int | None = None
@@ -43,14 +47,15 @@ class Horizon:
         """`packets` arrived since the last call. A learnt delay is stretched to `hold`."""
         elapsed, self.now = now - self.now, now
         self._note_traffic(packets, elapsed)
-        delays = []
-        for exporter in exporters:
-            if exporter.records:
-                self._note_silence(exporter, now - elapsed)
-                if now - exporter.heard < MEMORY:
-                    delays.append(exporter.delay)
-        if self._learns and delays and self._has_settled():
-            self.delay = max(delays) + _MARGIN
+        heard = [each for each in exporters if each.records and now - each.heard < MEMORY]
+        if self._learns and heard and self._has_settled():
+            delay = max(exporter.delay for exporter in heard)
+            self.shifts = self._may_shift
+            self.delay = (min(delay, PROMPT_DELAY) if self.shifts else delay) + _MARGIN
+        if self._may_shift:
+            self._note_shift(max((exporter.shift for exporter in heard), default=0))
+        for exporter in heard:
+            self._note_silence(exporter, now - elapsed)
         if self._learns and hold:
             self.time = max(self.time, now - max(self.delay, hold))
         else:
@@ -65,7 +70,7 @@ class Horizon:
 
     def add_loss(self, time: int) -> None:
         """Records that arrived at `time` were lost."""
-        self._add_hole(time - self.delay, time)
+        self._add_hole(time - self.delay, time + self._shift)
 
     def is_complete(self, start: int, end: int) -> bool:
         """Whether all the traffic of this time has been told. `start` must never go back."""
@@ -83,7 +88,7 @@ class Horizon:
         Zero for a one-off dump of a cache, which is all that there is to tell.
         """
         is_over = self._has_ended or self.now - self._last_traffic > _DUMP_IS_OVER
-        if is_over and self._last_traffic - (self._first_traffic or 0) < self.delay:
+        if is_over and self._last_traffic - (self._first_traffic or 0) < self.delay + self._shift:
             return 0
         return length * self._usual_packets / max(self._usual_time, 1)
 
@@ -101,10 +106,18 @@ class Horizon:
                 self._first_traffic = self.now
                 self._add_hole(-_FOREVER, self.now)  # what was exported earlier never came here
 
+    def _note_shift(self, shift: int) -> None:
+        """When it leaps, the records that would have filled the time between were never sent."""
+        has_leapt, self._shift = shift > self._shift + PROMPT_DELAY, shift
+        if has_leapt:
+            self.add_loss(self.now)
+
     def _note_silence(self, exporter: Exporter, since: int) -> None:
         overdue = exporter.heard + exporter.patience
         if self.now > overdue and since < overdue + _OUTAGE_GRACE:
-            self._add_hole(exporter.heard - exporter.delay, min(self.now, overdue + _OUTAGE_GRACE))
+            shift = exporter.shift if self._may_shift else 0
+            end = min(self.now, overdue + _OUTAGE_GRACE)
+            self._add_hole(exporter.heard - exporter.delay + shift, end + shift)
 
     def _add_hole(self, start: int, end: int) -> None:
         while self._holes and self._holes[-1][1] >= start:

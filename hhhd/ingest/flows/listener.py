@@ -51,8 +51,8 @@ class Listener:
             resources.callback(stop.send, b"\0")
             self._resources = resources.pop_all()
 
-    def take(self, now: int) -> tuple[list[tuple[int, str, bytes]], int]:
-        """Each new datagram's arrival, sender and payload, and how many datagrams were lost."""
+    def take(self, now: int) -> tuple[list[tuple[int, str, int, bytes]], int]:
+        """Each new datagram's arrival, sender, port and payload, and how many were lost."""
         return self._inbox.take(now)
 
     def close(self) -> None:

@@ -32,12 +32,14 @@ class FlowRecords:
         return span_of(self._backlog)
 
     def batches(self) -> Generator[Batch, None, None]:
-        datagrams = recorded(self._captures.datagrams(), self._settings, self._exporters)
-        for arrival, sender, payload, _ in datagrams:
-            if self._exporters.receive(sender, payload, arrival) >= _RECORDS_AT_ONCE:
+        datagrams = recorded(self._captures, self._settings, self._exporters, self._backlog)
+        for arrival, sender, port, payload, _ in datagrams:
+            if self._exporters.receive(sender, port, payload, arrival) >= _RECORDS_AT_ONCE:
                 yield from self._drain()
         self._exporters.finish()
         yield from self._drain()
+        for _, text in self._exporters.advice():
+            self._captures.warn(text)
 
     def health(self) -> SourceHealth:
         return self._exporters.health(self._captures.health().name)
@@ -45,4 +47,4 @@ class FlowRecords:
     def _drain(self) -> Generator[Batch, None, None]:
         _, latest = self._backlog.extent()
         for batch in release(self._backlog, latest + 1, with_headers=False):
-            yield batch._replace(stray=True)
+            yield batch.as_stray()

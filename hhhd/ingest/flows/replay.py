@@ -6,11 +6,11 @@ from collections.abc import Generator, Iterator, Sequence
 from hhhd.counting import SECOND, Coverage, Interval, Scope
 from hhhd.errors import InputError
 from hhhd.ingest.files.captures import Captures
-from hhhd.ingest.files.replay import SHORT_INPUT_ADDRESSES, VERDICT_INTERVALS, VERDICT_RECORDS
-from hhhd.ingest.flows.grain import SHORTEST_INTERVAL, Grain, Thresholds
+from hhhd.ingest.flows.horizon import Horizon
 from hhhd.ingest.flows.recorded import recorded
+from hhhd.ingest.flows.resolution import SHORTEST_INTERVAL, Resolution, Thresholds
 from hhhd.ingest.flows.settings import MAX_DELAY, FlowSettings
-from hhhd.ingest.flows.source import QUIET_INTERVALS, REVIEW_EVERY, FlowSource, total
+from hhhd.ingest.flows.source import QUIET_INTERVALS, REVIEW_EVERY, FlowSource
 from hhhd.ingest.source import SourceHealth
 from hhhd.native.census import Census
 from hhhd.native.flow.decoder import MAX_LEARNT_DELAY, span_of
@@ -23,6 +23,10 @@ _LIGHT_LOAD, _LIGHT_EXCESS = 0.5, 1.5
 """Traffic is light while all of it together stays under this part of every threshold, but for a
 burst of so many intervals' worth."""
 _HOLD_FOR_SAMPLES = 2 * SECOND
+_VERDICT_INTERVALS, _VERDICT_RECORDS = 64, 512
+"""An input with fewer intervals that hold traffic, or fewer records, is too short to judge."""
+_SHORT_INPUT_ADDRESSES = 49_152
+"""For each scope. Past this, the exact answer is left to `hhhd exact`."""
 
 
 class FlowReplay(FlowSource):
@@ -37,11 +41,13 @@ class FlowReplay(FlowSource):
         interval: int | None = None,
         decap: bool = False,
     ) -> None:
-        super().__init__(settings, scopes, Grain(thresholds, interval, _LONGEST_INTERVAL), decap)
+        super().__init__(
+            settings, scopes, Resolution(thresholds, interval, _LONGEST_INTERVAL), decap
+        )
         self.too_short = True
         """So far, the input has not been enough for the walks to reach a verdict."""
         self._captures = captures
-        self._census: Census | None = Census(scopes, SHORT_INPUT_ADDRESSES)
+        self._census: Census | None = Census(scopes, _SHORT_INPUT_ADDRESSES)
         self._busy_intervals = 0
         self._light_intervals = 0
         self._excess = 0.0
@@ -62,11 +68,11 @@ class FlowReplay(FlowSource):
 
     def intervals(self) -> Generator[Interval, None, None]:
         """Call `place` between the steps."""
-        datagrams = recorded(self._captures.datagrams(), self._settings, self._exporters)
+        datagrams = recorded(self._captures, self._settings, self._exporters, self._backlog)
         arrival = next_review = 0
-        for arrival, sender, payload, epoch in datagrams:
+        for arrival, sender, port, payload, epoch in datagrams:
             if not self._epochs:
-                self._begin(arrival)
+                self._horizon = Horizon(self._settings.delay, arrival)
                 self._first_arrival, next_review = arrival, arrival + REVIEW_EVERY
             if not self._epochs or epoch != self._epochs[-1][1]:
                 self._note_epoch(arrival, epoch)
@@ -75,10 +81,12 @@ class FlowReplay(FlowSource):
                 self._review(arrival)
                 if self._horizon.time >= self._first_arrival:
                     yield from self._cut(arrival)
-            if self._receive(sender, payload, arrival):
+            if self._receive(sender, port, payload, arrival):
                 yield from self._cut(max(arrival, self._backlog.extent()[1]))
         if self._epochs:
             yield from self._finish(arrival)
+        for _, text in self._advice():
+            self._captures.warn(text)
 
     def _hold(self) -> int:
         keep_flows = any(each.keeps_flows for each in self._exporters.known.values())
@@ -101,7 +109,7 @@ class FlowReplay(FlowSource):
         yield from self._cut(end)
         if self._closed < end:
             # A sliver of an interval would make a spike of one sample.
-            least = SHORTEST_INTERVAL if self._grain.quota else self._grain.interval
+            least = SHORTEST_INTERVAL if self._resolution.quota else self._resolution.interval
             yield from self._step(max(end, self._closed + least))
         yield from self._end_lull(self._closed)
 
@@ -118,8 +126,9 @@ class FlowReplay(FlowSource):
 
     def _step(self, end: int) -> Iterator[Interval]:
         start, batches = self._closed, self._release(end)
-        load = self._grain.load(total(batches, "packets"), total(batches, "bytes"))
-        allowed = _LIGHT_LOAD * (end - start) / self._grain.interval
+        packets = sum(int(batch.packets.sum()) for batch in batches)
+        load = self._resolution.load(packets, sum(int(batch.bytes.sum()) for batch in batches))
+        allowed = _LIGHT_LOAD * (end - start) / self._resolution.interval
         excess = max(self._excess + load - allowed, 0)
         self._excess = min(excess, _LIGHT_EXCESS)
         self._light_intervals = self._light_intervals + 1 if excess <= _LIGHT_EXCESS else 0
@@ -159,12 +168,12 @@ class FlowReplay(FlowSource):
             return
         self._busy_intervals += 1
         records = sum(exporter.records for exporter in self._exporters.known.values())
-        if self._busy_intervals >= VERDICT_INTERVALS and records >= VERDICT_RECORDS:
+        if self._busy_intervals >= _VERDICT_INTERVALS and records >= _VERDICT_RECORDS:
             self.too_short, self._census = False, None
         try:
             for batch in batches:
                 if self._census:
-                    self._census.add(batch._replace(stray=True))
+                    self._census.add(batch.as_stray())
         except InputError:
             self._census = None
 

@@ -28,6 +28,8 @@ class ExporterSettings:
     output_interfaces: tuple[int, ...] = ()
     direction: Literal["both", "ingress", "egress"] = "both"
     """Where the traffic was observed. A record that does not say is taken for ingress."""
+    addresses: Literal["pre_nat", "post_nat", "inside"] | None = None
+    """`inside` is the source before NAT and the destination after. None is `pre_nat`, unchosen."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +41,7 @@ class FlowSettings:
     exporters: tuple[ExporterSettings, ...] = ()
     default_sampling_rate: int = 1
     delay: int | None = None
-    """How long after a packet its record may arrive. None learns it from the records."""
+    """How long after a packet its record may arrive. None learns it from the records, and then
+    the collector counts late records later rather than wait for them."""
     buffer: int = 1_000_000
     """How many records may wait for their intervals to close."""

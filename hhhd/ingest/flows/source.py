@@ -4,7 +4,7 @@ Records wait in a backlog, and are counted only when their interval closes, unde
 that moment. So a walk pays the export delay once, however many levels it descends.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from hhhd.counting import (
     SECOND,
@@ -12,10 +12,11 @@ from hhhd.counting import (
     Interval,
     Scope,
 )
+from hhhd.ingest.flows.advice import Advice, on_sampling
 from hhhd.ingest.flows.exporters import Exporters
-from hhhd.ingest.flows.grain import SHORTEST_INTERVAL, Grain
 from hhhd.ingest.flows.health import ExporterHealth
 from hhhd.ingest.flows.horizon import Horizon
+from hhhd.ingest.flows.resolution import SHORTEST_INTERVAL, Resolution
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.record_source import RecordSource
 from hhhd.native.flow._flows import Backlog
@@ -32,40 +33,37 @@ _FAIR_FOR_SHARES = 2 / 3
 """Of the usual traffic. With less of it told, whatever is told looks like too large a share."""
 
 
-def total(batches: list[Batch], measure: str) -> int:
-    return sum(int(batch.records[measure].sum()) for batch in batches)
-
-
 class FlowSource(RecordSource):
     """A `Source` but for `health`. It has no clock and no socket of its own."""
 
     def __init__(
-        self, settings: FlowSettings, scopes: Sequence[Scope], grain: Grain, decap: bool
+        self, settings: FlowSettings, scopes: Sequence[Scope], resolution: Resolution, decap: bool
     ) -> None:
         super().__init__(scopes)
         self._settings = settings
-        self._grain = grain
+        self._resolution = resolution
         self._backlog = Backlog(settings.buffer, decap)
         self._crowd = int(settings.buffer * _CROWDED)
         self._exporters = Exporters(settings, self._backlog)
         self._horizon = Horizon(settings.delay, 0)
         self._closed = 0
         self._empty_intervals = QUIET_INTERVALS
-        self._backlog.bundle(*grain.observations())
+        self._backlog.bundle(*resolution.observations())
 
     def exporters(self) -> list[ExporterHealth]:
         return self._exporters.rows(self._horizon.now)
 
-    def _begin(self, now: int) -> None:
-        self._horizon = Horizon(self._settings.delay, now)
+    def _advice(self) -> Iterator[Advice]:
+        yield from self._exporters.advice()
+        yield from on_sampling(self._resolution.weight, self._resolution.samples_a_second)
 
     def _close_before(self, time: int) -> None:
         self._closed = time
         self._backlog.close_before(time)
 
-    def _receive(self, sender: str, payload: bytes, arrival: int) -> bool:
+    def _receive(self, sender: str, port: int, payload: bytes, arrival: int) -> bool:
         """Returns whether intervals should close before the next datagram is decoded."""
-        waiting = self._exporters.receive(sender, payload, arrival)
+        waiting = self._exporters.receive(sender, port, payload, arrival)
         if waiting <= self._crowd:
             return False
         if waiting == self._settings.buffer:
@@ -76,23 +74,26 @@ class FlowSource(RecordSource):
         intake = self._backlog.take_intake()
         now = max(now, self._horizon.now)
         self._exporters.review(now)
-        self._grain.note_intake(intake, now - self._horizon.now)
-        self._backlog.bundle(*self._grain.observations())
+        self._resolution.note_intake(intake, now - self._horizon.now)
+        self._backlog.bundle(*self._resolution.observations())
         self._horizon.advance(now, self._exporters.known.values(), intake[0], self._hold())
 
     def _hold(self) -> int:
         """How long to wait even where the learnt delay is shorter."""
         return 0
 
+    def _limit(self, crowded_limit: int) -> int:
+        """Up to when intervals may close."""
+        is_crowded = len(self._backlog) > self._crowd
+        return max(self._horizon.time, crowded_limit) if is_crowded else self._horizon.time
+
     def _next_end(self, crowded_limit: int) -> int | None:
         """Where the next interval ends, if it may close."""
-        limit = self._horizon.time
-        if len(self._backlog) > self._crowd:
-            limit = max(limit, crowded_limit)
-        if self._closed + min(SHORTEST_INTERVAL, self._grain.interval) > limit:
+        limit = self._limit(crowded_limit)
+        if self._closed + min(SHORTEST_INTERVAL, self._resolution.interval) > limit:
             return None
-        end = self._closed + self._grain.interval
-        if quota := self._grain.quota:
+        end = self._closed + self._resolution.interval
+        if quota := self._resolution.quota:
             end = max(self._backlog.time_of_quota(quota, end), self._closed + SHORTEST_INTERVAL)
         if end > limit:
             return None
@@ -113,24 +114,26 @@ class FlowSource(RecordSource):
 
     def _count(self, batches: Iterable[Batch], epoch: int) -> None:
         for batch in batches:
-            if batch.headers.size:
-                batch.records["time"] += epoch
+            if batch.has_headers:
+                batch.times[:] += epoch
             self._add(batch)
 
     def _close(self, start: int, batches: list[Batch], epoch: int) -> Interval:
         """Count what was released since `start`."""
         length = self._closed - start
         self._count(batches, epoch)
-        packets = total(batches, "packets")
+        packets = sum(int(batch.packets.sum()) for batch in batches)
         if self._horizon.is_complete(start, self._closed):
-            is_lull = length > QUIET_INTERVALS * self._grain.interval and not batches
+            is_lull = length > QUIET_INTERVALS * self._resolution.interval and not batches
             coverage = Coverage.LULL if is_lull else Coverage.WHOLE
         elif self._empty_intervals >= QUIET_INTERVALS or self._skews_shares(packets, length):
             coverage = Coverage.VOID
         else:
             coverage = Coverage.LOSSY
         interval = self._take(start, self._closed, coverage, epoch)
-        self._grain.note_interval(min((c.packets for c in interval.counts), default=0), packets)
+        self._resolution.note_interval(
+            min((c.packets for c in interval.counts), default=0), packets
+        )
         return interval
 
     def _take(self, start: int, end: int, coverage: Coverage, epoch: int) -> Interval:
@@ -138,4 +141,4 @@ class FlowSource(RecordSource):
 
     def _skews_shares(self, packets: int, length: int) -> bool:
         fair = _FAIR_FOR_SHARES * self._horizon.usual_packets(length)
-        return self._grain.has_share and packets < fair
+        return self._resolution.has_share and packets < fair

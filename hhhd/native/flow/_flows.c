@@ -4,7 +4,7 @@
 
 typedef struct {
     PyObject_HEAD
-    struct commons commons;
+    struct commons *commons; /* from calloc, whose pages cost nothing until they are used */
 } Backlog;
 
 typedef struct {
@@ -15,7 +15,8 @@ typedef struct {
 
 static PyObject *backlog_type;
 
-#define BACKLOG (&((Backlog *)self)->commons.backlog)
+#define COMMONS (((Backlog *)self)->commons)
+#define BACKLOG (&COMMONS->backlog)
 #define EXPORTER (&((Decoder *)self)->exporter)
 
 static bool read_time(PyObject *number, int64_t *time)
@@ -30,7 +31,8 @@ static PyObject *backlog_new(PyTypeObject *type, PyObject *arguments, PyObject *
     if (!PyArg_ParseTuple(arguments, "ip", &capacity, &decap))
         return NULL;
     PyObject *self = PyType_GenericAlloc(type, 0);
-    if (self && !open_commons(&((Backlog *)self)->commons, most(capacity, 0), decap)) {
+    if (self && !((COMMONS = calloc(1, sizeof *COMMONS)) &&
+                  open_commons(COMMONS, most(capacity, 0), decap))) {
         Py_DECREF(self);
         return PyErr_NoMemory();
     }
@@ -39,7 +41,9 @@ static PyObject *backlog_new(PyTypeObject *type, PyObject *arguments, PyObject *
 
 static void backlog_free(PyObject *self)
 {
-    close_backlog(BACKLOG);
+    if (COMMONS)
+        close_backlog(BACKLOG);
+    free(COMMONS);
     free_instance(self);
 }
 
@@ -78,6 +82,29 @@ static PyObject *backlog_bundle(PyObject *self, PyObject *arguments)
     BACKLOG->per_packet = fmin(fmax(per_packet, 0), 1);
     BACKLOG->per_byte = fmin(fmax(per_byte, 0), 1);
     Py_RETURN_NONE;
+}
+
+static PyObject *backlog_shift_late_records(PyObject *self, PyObject *arguments)
+{
+    int sources, destinations;
+    double per_packet, per_byte;
+    if (!PyArg_ParseTuple(arguments, "ppdd", &sources, &destinations, &per_packet, &per_byte))
+        return NULL;
+    struct shifter *shifter = &COMMONS->shifter;
+    shifter->is_on = true;
+    shifter->watches[0] = sources;
+    shifter->watches[1] = destinations;
+    shifter->per_packet = fmin(fmax(per_packet, 0), 1);
+    shifter->per_byte = fmin(fmax(per_byte, 0), 1);
+    Py_RETURN_NONE;
+}
+
+static PyObject *backlog_clip(PyObject *self, PyObject *arguments)
+{
+    PyObject *longest, *origin;
+    bool is_read = PyArg_ParseTuple(arguments, "OO", &longest, &origin) &&
+                   read_time(longest, &BACKLOG->longest) && read_time(origin, &BACKLOG->origin);
+    return is_read ? Py_NewRef(Py_None) : NULL;
 }
 
 static PyObject *backlog_take_intake(PyObject *self, PyObject *unused)
@@ -121,10 +148,10 @@ static PyObject *decoder_new(PyTypeObject *type, PyObject *arguments, PyObject *
     const char *inputs, *outputs;
     Py_ssize_t input_bytes, output_bytes;
     double override, fallback;
-    int skip_ingress, skip_egress;
-    if (!PyArg_ParseTuple(arguments, "O!ddy#y#pp", backlog_type, &backlog, &override, &fallback,
+    int skip_ingress, skip_egress, src_after_nat, dst_after_nat;
+    if (!PyArg_ParseTuple(arguments, "O!ddy#y#pppp", backlog_type, &backlog, &override, &fallback,
                           &inputs, &input_bytes, &outputs, &output_bytes, &skip_ingress,
-                          &skip_egress))
+                          &skip_egress, &src_after_nat, &dst_after_nat))
         return NULL;
     if (!is_rate(fallback) || (override && !is_rate(override)))
         return PyErr_Format(PyExc_ValueError, "a sampling rate is from 1 to 2**32 - 1");
@@ -133,8 +160,9 @@ static PyObject *decoder_new(PyTypeObject *type, PyObject *arguments, PyObject *
         return NULL;
     ((Decoder *)self)->backlog = Py_NewRef(backlog);
     struct policy *policy = &EXPORTER->policy;
-    *policy = (struct policy){override, fallback, {0}, {0}, skip_ingress, skip_egress};
-    open_exporter(EXPORTER, &((Backlog *)backlog)->commons);
+    *policy = (struct policy){override, fallback, {0}, {0}, skip_ingress, skip_egress,
+                              {src_after_nat, dst_after_nat}};
+    open_exporter(EXPORTER, ((Backlog *)backlog)->commons);
     if (copy_interfaces(&policy->inputs, inputs, input_bytes) &&
         copy_interfaces(&policy->outputs, outputs, output_bytes))
         return self;
@@ -160,31 +188,45 @@ static PyObject *decoder_decode(PyObject *self, PyObject *arguments)
 {
     const char *datagram;
     Py_ssize_t size;
+    unsigned short port;
     long long arrival;
-    if (!PyArg_ParseTuple(arguments, "y#L", &datagram, &size, &arrival))
+    if (!PyArg_ParseTuple(arguments, "Hy#L", &port, &datagram, &size, &arrival))
         return NULL;
-    decode(EXPORTER, span_of(datagram, size), arrival);
+    decode(EXPORTER, port, span_of(datagram, size), arrival);
     return PyLong_FromLong(EXPORTER->commons->backlog.count);
 }
 
 static PyObject *decoder_review(PyObject *self, PyObject *now_object)
 {
     struct exporter *exporter = EXPORTER;
-    int64_t now, pause = exporter->longest_pause, age = exporter->longest_age;
+    int64_t now, *ages = exporter->longest_ages, *shifts = exporter->shifts;
     if (!read_time(now_object, &now))
         return NULL;
+    adopt_orphans_in_time(exporter, bounded_arrival(now));
     abandon_orphans(exporter, now);
-    exporter->longest_pause = exporter->longest_age = 0;
-    return Py_BuildValue("LLLKN", exporter->heard, pause, age, exporter->totals.records,
-                         PyBool_FromLong(exporter->formats & ~(1 << SFLOW)));
+    PyObject *review = Py_BuildValue(
+        "LL(LL)(LL)KN", exporter->heard, exporter->longest_pause, ages[0], ages[1], shifts[0],
+        shifts[1], exporter->totals.records, PyBool_FromLong(exporter->formats & ~(1 << SFLOW)));
+    exporter->longest_pause = ages[0] = ages[1] = 0;
+    return review;
+}
+
+static PyObject *decoder_set_shifts(PyObject *self, PyObject *arguments)
+{
+    long long shifts[FLOW_KINDS];
+    if (!PyArg_ParseTuple(arguments, "LL", &shifts[0], &shifts[1]))
+        return NULL;
+    for (int kind = 0; kind < FLOW_KINDS; kind++)
+        EXPORTER->shifts[kind] = most(least(shifts[kind], MAX_LEARNT_DELAY), 0);
+    Py_RETURN_NONE;
 }
 
 static PyObject *decoder_totals(PyObject *self, PyObject *unused)
 {
     const struct exporter *exporter = EXPORTER;
-    return Py_BuildValue("y#IIdi", &exporter->totals, (Py_ssize_t)sizeof exporter->totals,
-                         exporter->formats, exporter->templates.count, exporter->rate.value,
-                         exporter->rate.origin);
+    return Py_BuildValue("y#IIIdi", &exporter->totals, (Py_ssize_t)sizeof exporter->totals,
+                         exporter->formats, exporter->habits, exporter->templates.count,
+                         exporter->rate.value, exporter->rate.origin);
 }
 
 static PyObject *decoder_revision(PyObject *self, PyObject *unused)
@@ -195,8 +237,9 @@ static PyObject *decoder_revision(PyObject *self, PyObject *unused)
 static PyObject *template_row(struct key key, const void *value)
 {
     const struct template *template = value;
-    return Py_BuildValue("IIiy#", (uint32_t)(key.high >> 32), (uint32_t)key.high,
-                         template->is_options, template->wire.at, (Py_ssize_t)template->wire.left);
+    return Py_BuildValue("iiIiy#", (int)(key.high >> SESSION_SHIFT), (uint8_t)(key.high >> 32),
+                         (uint32_t)key.high, template->is_options,
+                         template->wire.at, (Py_ssize_t)template->wire.left);
 }
 
 static PyObject *rate_row(struct key key, const void *value)
@@ -225,18 +268,46 @@ static PyObject *decoder_rates(PyObject *self, PyObject *unused)
     return rows_of(&EXPORTER->samplers, rate_row);
 }
 
+static PyObject *decoder_sessions(PyObject *self, PyObject *unused)
+{
+    const struct sessions *sessions = &EXPORTER->sessions;
+    PyObject *rows = PyList_New(sessions->count);
+    for (uint32_t i = 0; rows && i < sessions->count; i++) {
+        PyObject *row = Py_BuildValue("II", sessions->of[i].port, sessions->of[i].peers);
+        if (!row || PyList_SetItem(rows, i, row) < 0)
+            Py_CLEAR(rows);
+    }
+    return rows;
+}
+
+static PyObject *decoder_add_session(PyObject *self, PyObject *arguments)
+{
+    struct sessions *sessions = &EXPORTER->sessions;
+    unsigned port, peers;
+    if (!PyArg_ParseTuple(arguments, "II", &port, &peers))
+        return NULL;
+    if (sessions->count == MAX_SESSIONS)
+        return PyErr_Format(PyExc_ValueError, "there are too many sessions");
+    sessions->of[sessions->count++] = (struct session){.port = port, .peers = peers};
+    Py_RETURN_NONE;
+}
+
 static PyObject *decoder_add_template(PyObject *self, PyObject *arguments)
 {
-    unsigned format, domain;
+    unsigned session, format, domain;
     int is_options;
     const char *wire;
     Py_ssize_t size;
     long long now;
-    if (!PyArg_ParseTuple(arguments, "IIpy#L", &format, &domain, &is_options, &wire, &size, &now))
+    if (!PyArg_ParseTuple(arguments, "IIIpy#L", &session, &format, &domain, &is_options, &wire,
+                          &size, &now))
         return NULL;
     if (format != NETFLOW9 && format != IPFIX)
         return PyErr_Format(PyExc_ValueError, "format %u has no templates", format);
-    read_templates(EXPORTER, format, domain, is_options, span_of(wire, size), bounded_arrival(now));
+    if (session >= EXPORTER->sessions.count)
+        return PyErr_Format(PyExc_ValueError, "there is no session %u", session);
+    read_templates(EXPORTER, session, format, domain, is_options, span_of(wire, size),
+                   bounded_arrival(now));
     Py_RETURN_NONE;
 }
 
@@ -266,6 +337,8 @@ static PyMethodDef backlog_methods[] = {
     {"release", backlog_release, METH_VARARGS, NULL},
     {"close_before", backlog_close_before, METH_O, NULL},
     {"bundle", backlog_bundle, METH_VARARGS, NULL},
+    {"shift_late_records", backlog_shift_late_records, METH_VARARGS, NULL},
+    {"clip", backlog_clip, METH_VARARGS, NULL},
     {"take_intake", backlog_take_intake, METH_NOARGS, NULL},
     {"earliest", backlog_earliest, METH_NOARGS, NULL},
     {"time_of_quota", backlog_time_of_quota, METH_VARARGS, NULL},
@@ -275,8 +348,11 @@ static PyMethodDef backlog_methods[] = {
 static PyMethodDef decoder_methods[] = {
     {"decode", decoder_decode, METH_VARARGS, NULL},
     {"review", decoder_review, METH_O, NULL},
+    {"set_shifts", decoder_set_shifts, METH_VARARGS, NULL},
     {"totals", decoder_totals, METH_NOARGS, NULL},
     {"revision", decoder_revision, METH_NOARGS, NULL},
+    {"sessions", decoder_sessions, METH_NOARGS, NULL},
+    {"add_session", decoder_add_session, METH_VARARGS, NULL},
     {"templates", decoder_templates, METH_NOARGS, NULL},
     {"rates", decoder_rates, METH_NOARGS, NULL},
     {"add_template", decoder_add_template, METH_VARARGS, NULL},
@@ -303,7 +379,9 @@ PyMODINIT_FUNC PyInit__flows(void)
     if (module && (!(backlog_type = PyType_FromSpec(&backlog_spec)) ||
                    PyModule_AddType(module, (PyTypeObject *)backlog_type) < 0 ||
                    PyModule_AddIntConstant(module, "MAX_LEARNT_DELAY_SECONDS",
-                                           MAX_LEARNT_DELAY / SECOND) < 0))
+                                           MAX_LEARNT_DELAY / SECOND) < 0 ||
+                   PyModule_AddIntConstant(module, "PROMPT_DELAY_SECONDS",
+                                           PROMPT_DELAY / SECOND) < 0))
         Py_CLEAR(module);
     return module;
 }

@@ -1,6 +1,7 @@
 from typing_extensions import Buffer
 
 MAX_LEARNT_DELAY_SECONDS: int
+PROMPT_DELAY_SECONDS: int
 
 def is_flow_export(datagram: bytes) -> bool:
     """Whether it begins as sFlow v5, NetFlow v5 or v9, or IPFIX does."""
@@ -16,6 +17,14 @@ class Backlog:
 
     def bundle(self, per_packet: float, per_byte: float) -> None:
         """Cut records that arrive from now on into at most this many observations."""
+
+    def shift_late_records(
+        self, sources: bool, destinations: bool, per_packet: float, per_byte: float
+    ) -> None:
+        """From now on, as shift.h says. The lowest threshold allows 1 / `per_packet` a second."""
+
+    def clip(self, longest: int, origin: int) -> None:
+        """Of a record that lasts longer than `longest`, what lies before `origin` is late."""
 
     def take_intake(self) -> tuple[float, float, float, float]:
         """Packets and bytes since the last call, and each times its sampled packet's weight."""
@@ -39,26 +48,32 @@ class Decoder:
         outputs: bytes,
         skip_ingress: bool,
         skip_egress: bool,
+        src_after_nat: bool,
+        dst_after_nat: bool,
     ) -> None:
         """The interfaces are sorted arrays of 32-bit numbers. An override of 0 is none."""
 
-    def decode(self, datagram: bytes, arrival: int) -> int:
+    def decode(self, port: int, datagram: bytes, arrival: int) -> int:
         """Returns the length of the backlog."""
 
-    def review(self, now: int) -> tuple[int, int, int, int, bool]:
+    def review(self, now: int) -> tuple[int, int, tuple[int, int], tuple[int, int], int, bool]:
         """Give up on sets that have waited too long for their templates.
 
-        Returns the last arrival, the longest pause and the oldest traffic since the last call,
-        the number of records ever, and whether any datagram was NetFlow or IPFIX.
+        Returns the last arrival; the longest pause since the last call; for short and for long
+        flows, the oldest traffic since then, and the shift; the number of records ever; and
+        whether any datagram was NetFlow or IPFIX.
         """
 
-    def totals(self) -> tuple[bytes, int, int, float, int]:
-        """`struct totals`, a bit for each format, the templates held, a rate and its origin."""
+    def set_shifts(self, short: int, long: int) -> None: ...
+    def totals(self) -> tuple[bytes, int, int, int, float, int]:
+        """`struct totals`, bits of formats and of habits, the templates, a rate and its origin."""
 
     def revision(self) -> int: ...
-    def templates(self) -> list[tuple[int, int, int, bytes]]: ...
+    def sessions(self) -> list[tuple[int, int]]: ...
+    def add_session(self, port: int, peers: int) -> None: ...
+    def templates(self) -> list[tuple[int, int, int, int, bytes]]: ...
     def rates(self) -> list[tuple[int, int, float]]: ...
     def add_template(
-        self, format: int, domain: int, is_options: int, wire: bytes, now: int
+        self, session: int, format: int, domain: int, is_options: int, wire: bytes, now: int
     ) -> None: ...
     def add_rate(self, high: int, low: int, rate: float, now: int) -> None: ...

@@ -22,6 +22,7 @@
 struct envelope {
     int64_t arrival;
     uint32_t length;
+    uint16_t port;
     struct in6_addr sender; /* IPv4 is mapped */
 };
 
@@ -51,6 +52,7 @@ static int64_t clock_now(clockid_t clock)
 
 static void note_sender(struct envelope *envelope, const struct sockaddr_in6 *from)
 {
+    envelope->port = ntohs(from->sin6_port); /* in the same place for IPv4 */
     envelope->sender = from->sin6_addr;
     if (from->sin6_family == AF_INET) {
         envelope->sender = (struct in6_addr){.s6_addr = {[10] = 0xff, [11] = 0xff}};
@@ -155,8 +157,8 @@ static PyObject *open_tray(struct tray tray, int64_t shift)
             const uint8_t *address = named.s6_addr + 12 * is_ipv4;
             inet_ntop(is_ipv4 ? AF_INET : AF_INET6, address, name, sizeof name);
         }
-        PyObject *datagram = Py_BuildValue("Lsy#", (long long)(envelope.arrival + shift), name,
-                                           tray.bytes + at + sizeof envelope,
+        PyObject *datagram = Py_BuildValue("LsHy#", (long long)(envelope.arrival + shift), name,
+                                           envelope.port, tray.bytes + at + sizeof envelope,
                                            (Py_ssize_t)envelope.length);
         if (!datagram || PyList_Append(datagrams, datagram) < 0)
             Py_CLEAR(datagrams);

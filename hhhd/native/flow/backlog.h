@@ -6,8 +6,6 @@
 #ifndef HHHD_FLOW_BACKLOG_H
 #define HHHD_FLOW_BACKLOG_H
 
-#include <stdlib.h>
-
 #include "flow/clock.h"
 #include "flow/scatter.h"
 
@@ -26,6 +24,7 @@ struct backlog {
     struct waiting *records; /* from 1 on */
     uint32_t capacity, count, touched, free;
     int64_t closed; /* nothing can be counted before this any more */
+    int64_t origin, longest; /* a record longer than that is not counted before this */
     int64_t oldest, latest; /* the extent of all records so far */
     double per_packet, per_byte; /* the most observations that are worth making of each */
     uint64_t random;
@@ -40,9 +39,10 @@ struct backlog {
 static inline bool open_backlog(struct backlog *backlog, uint32_t capacity)
 {
     backlog->capacity = capacity;
-    backlog->closed = backlog->latest = BEFORE_ALL;
+    backlog->closed = backlog->latest = backlog->origin = BEFORE_ALL;
     backlog->oldest = AFTER_ALL;
     backlog->per_packet = 1;
+    backlog->longest = MAX_LEARNT_DELAY;
     backlog->records = calloc((size_t)capacity + 1, sizeof *backlog->records);
     return backlog->records;
 }
@@ -79,16 +79,22 @@ static inline struct waiting scatter(struct backlog *backlog, const struct traff
         record.due = record.end = period.end + (int64_t)(period.blur * uniform(random));
     else
         record.observations = least(least(sampled, UINT32_MAX), (int64_t)useful + 1);
-    backlog->oldest = least(backlog->oldest, record.due);
-    backlog->latest = most(backlog->latest, record.end);
 
-    if (record.end < backlog->closed) {
+    int64_t closed = backlog->closed;
+    bool is_overlong = period.end - period.start > backlog->longest;
+    if (is_overlong)
+        closed = most(closed, backlog->origin);
+    if (!is_overlong || record.end >= backlog->origin) {
+        backlog->oldest = least(backlog->oldest, most(record.due, is_overlong ? closed : BEFORE_ALL));
+        backlog->latest = most(backlog->latest, record.end);
+    }
+    if (record.end < closed) {
         split_off(&record, record.observations);
-    } else if (record.due < backlog->closed) {
-        double late = (double)(backlog->closed - record.due) / (record.end - record.due);
+    } else if (record.due < closed) {
+        double late = (double)(closed - record.due) / (record.end - record.due);
         uint32_t lost = least(record.observations * late + uniform(random), record.observations);
         split_off(&record, lost);
-        record.due = backlog->closed;
+        record.due = closed;
     }
     if (record.observations)
         record.due = first_instant(random, record.due, record.end, record.observations);

@@ -29,6 +29,14 @@ struct clock {
     int64_t resolution; /* the largest step, up to a second, that divides those between ends */
 };
 
+/* A flow's times as its exporter tells them. */
+struct stamps {
+    struct clock *clock; /* NULL if it tells none, and they are by our own clock */
+    int64_t start, end;  /* in that order */
+    int64_t sent;        /* the time in the datagram's header, or NO_STAMP */
+    bool has_start;      /* else the start is a guess */
+};
+
 struct period {
     int64_t start, end; /* nanoseconds on our clock */
     int64_t blur;       /* how much later it may truly have been */
@@ -85,14 +93,15 @@ static inline void learn_resolution(struct clock *clock, int64_t end)
     clock->last_end = end;
 }
 
-/* Where a flow belongs. `sent` is the time in the datagram's header, or NO_STAMP. */
-static inline struct period read_clock(struct clock *clock, int64_t start, int64_t end,
-                                       int64_t sent, int64_t arrival)
+/* Where a flow belongs. */
+INLINE struct period read_clock(struct stamps stamps, int64_t arrival)
 {
-    int64_t now = arrival / MICROSECOND;
-    int64_t duration = least(start < end ? end - start : start - end, LONGEST_FLOW);
-    end = most(start, end);
-    follow_clock(clock, end, sent, now);
+    struct clock *clock = stamps.clock;
+    int64_t now = arrival / MICROSECOND, end = stamps.end;
+    int64_t duration = least(end - stamps.start, LONGEST_FLOW);
+    if (!clock)
+        return (struct period){arrival - duration * MICROSECOND, arrival, 0};
+    follow_clock(clock, end, stamps.sent, now);
     learn_resolution(clock, end);
     if (clock->ahead)
         duration -= duration / CLOCK_SLEW;
@@ -101,13 +110,14 @@ static inline struct period read_clock(struct clock *clock, int64_t start, int64
     return (struct period){ended - duration * MICROSECOND, ended, clock->resolution * MICROSECOND};
 }
 
-/* The same for a flow that is timed by the exporter's uptime, in milliseconds that wrap. */
-INLINE struct period by_uptime(struct clock *clock, uint32_t first, uint32_t last, bool has_uptime,
+/* Of a flow that is timed by the exporter's uptime, in milliseconds that wrap. */
+INLINE struct stamps by_uptime(struct clock *clock, uint32_t first, uint32_t last, bool has_uptime,
                                uint32_t uptime, int64_t arrival)
 {
     int64_t end = unwrap_near(clock->is_set ? arrival / MICROSECOND - clock->offset : 0, last);
     int64_t sent = has_uptime ? unwrap_near(end, uptime) : NO_STAMP;
-    return read_clock(clock, unwrap_near(end, first), end, sent, arrival);
+    int64_t start = unwrap_near(end, first);
+    return (struct stamps){clock, least(start, end), most(start, end), sent, true};
 }
 
 /* For sampled packets, which carry no time: they were taken since the exporter last sent. */

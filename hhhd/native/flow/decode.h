@@ -23,6 +23,18 @@ static inline enum format format_of(struct span datagram)
     return version == 5 ? NETFLOW5 : version == 9 ? NETFLOW9 : version == 10 ? IPFIX : FORMATS;
 }
 
+/* Without a time or a number in its header, a datagram cannot be told from its copy. */
+static inline bool is_numbered(struct span datagram, enum format format)
+{
+    static const uint8_t stamp_bytes[] = {[SFLOW] = 8, [NETFLOW5] = 16, [NETFLOW9] = 12, [IPFIX] = 8};
+    take32(&datagram);
+    if (format == SFLOW) {
+        take_address(&datagram);
+        take32(&datagram);
+    }
+    return !is_all_zero(take_span(&datagram, stamp_bytes[format]));
+}
+
 /* `exporter` must be zeroed but for its policy. */
 static inline void open_exporter(struct exporter *exporter, struct commons *commons)
 {
@@ -30,6 +42,8 @@ static inline void open_exporter(struct exporter *exporter, struct commons *comm
     exporter->domains = (struct map){.limit = MAX_DOMAINS, .budget = &commons->state_budget};
     exporter->templates = (struct map){.limit = MAX_TEMPLATES, .budget = &commons->state_budget};
     exporter->samplers = (struct map){.limit = MAX_SAMPLERS, .budget = &commons->state_budget};
+    exporter->interfaces = (struct map){.limit = MAX_INTERFACES, .budget = &commons->state_budget};
+    exporter->serial = ++commons->exporters;
     exporter->orphans_end = &exporter->orphans;
 }
 
@@ -39,10 +53,12 @@ static inline void close_exporter(struct exporter *exporter)
     map_free(&exporter->domains);
     map_free(&exporter->templates);
     map_free(&exporter->samplers);
+    map_free(&exporter->interfaces);
 }
 
 /* A datagram whose parts do not add up is skipped whole: nothing in it can be believed. */
-static inline void decode(struct exporter *exporter, struct span datagram, int64_t arrival)
+static inline void decode(struct exporter *exporter, uint16_t port, struct span datagram,
+                          int64_t arrival)
 {
     enum format format = format_of(datagram);
     arrival = bounded_arrival(arrival);
@@ -51,15 +67,19 @@ static inline void decode(struct exporter *exporter, struct span datagram, int64
         drop(exporter, DROP_NOT_FLOW_EXPORT, 1);
         return;
     }
-    uint64_t revision = exporter->revision;
-    bool is_sound = format == SFLOW      ? read_sflow(exporter, datagram, arrival)
-                    : format == NETFLOW5 ? read_netflow5(exporter, datagram, arrival)
-                                         : read_messages(exporter, format, datagram, arrival);
-    /* Not after each message: thousands of those fit in a datagram. Rates go before flows. */
-    if (exporter->revision != revision) {
-        adopt_orphans(exporter, true, arrival);
-        adopt_orphans(exporter, false, arrival);
+    if (is_numbered(datagram, format) &&
+        is_copy(exporter->commons->datagrams, exporter->serial << 16 | port, datagram, arrival)) {
+        drop(exporter, DROP_REPEATED, 1);
+        return;
     }
+    uint64_t revision = exporter->revision;
+    bool is_sound = format == SFLOW      ? read_sflow(exporter, port, datagram, arrival)
+                    : format == NETFLOW5 ? read_netflow5(exporter, port, datagram, arrival)
+                                         : read_messages(exporter, format, port, datagram, arrival);
+    /* Not after each message: thousands of those fit in a datagram. */
+    if (exporter->revision != revision)
+        adopt_orphans(exporter, arrival);
+    adopt_orphans_in_time(exporter, arrival);
     if (!is_sound) {
         drop(exporter, DROP_BAD_DATAGRAM, 1);
         return;

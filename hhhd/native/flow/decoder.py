@@ -8,19 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from hhhd.counting import SECOND
-from hhhd.native.flow._flows import MAX_LEARNT_DELAY_SECONDS, Backlog, Decoder
+from hhhd.native.flow._flows import MAX_LEARNT_DELAY_SECONDS, PROMPT_DELAY_SECONDS, Backlog, Decoder
 from hhhd.native.records import HEADER_BYTES, RECORD, SKIP_REASONS, Batch
 
 MAX_LEARNT_DELAY = MAX_LEARNT_DELAY_SECONDS * SECOND
+PROMPT_DELAY = PROMPT_DELAY_SECONDS * SECOND
 _BATCH = 4096
 _FORMATS = ("sflow", "netflow5", "netflow9", "ipfix")
 _ORIGINS = ("default", "header", "record", "options", "override")
+_HABITS = ("translates", "may_tell_twice")
 DROP_REASONS = (
     *SKIP_REASONS,
     "no_addresses",
     "no_counts",
     "implausible",
     "filtered",
+    "repeated",
+    "lost_samples",
     "late",
     "buffer_full",
     "no_template",
@@ -31,6 +35,7 @@ DROP_REASONS = (
     "too_many_domains",
     "too_many_templates",
     "too_many_samplers",
+    "too_many_interfaces",
 )
 
 
@@ -66,23 +71,29 @@ class Totals(NamedTuple):
     dropped_packets: Counter[str]
     """The traffic that those stood for, or one packet each where that is unknown."""
     formats: tuple[str, ...]
+    habits: tuple[str, ...]
     templates: int
     rate: float
     origin: str
 
 
 def totals_of(decoder: Decoder) -> Totals:
-    packed, formats, templates, rate, origin = decoder.totals()
+    packed, formats, habits, templates, rate, origin = decoder.totals()
     datagrams, records, gaps, missing, ipv4, ipv6, size, *drops = array("Q", packed)
     return Totals(
         *(datagrams, records, gaps, missing, ipv4, ipv6, size),
         _by_reason(drops[: len(drops) // 2]),
         _by_reason(drops[len(drops) // 2 :]),
-        tuple(name for bit, name in enumerate(_FORMATS) if formats >> bit & 1),
+        _by_bit(_FORMATS, formats),
+        _by_bit(_HABITS, habits),
         templates,
         rate,
         _ORIGINS[origin],
     )
+
+
+def _by_bit(names: tuple[str, ...], bits: int) -> tuple[str, ...]:
+    return tuple(name for bit, name in enumerate(names) if bits >> bit & 1)
 
 
 def _by_reason(counts: list[int]) -> Counter[str]:

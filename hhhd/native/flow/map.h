@@ -3,8 +3,6 @@
 #ifndef HHHD_FLOW_MAP_H
 #define HHHD_FLOW_MAP_H
 
-#include <stdlib.h>
-
 #include "flow/wire.h"
 
 #define UNUSED_FOR (3600 * SECOND) /* after this an entry gives way, once its map is full */
@@ -76,6 +74,15 @@ static inline void map_forget_before(struct map *map, int64_t time)
     map->count = kept;
 }
 
+/* All the entries whose keys have this as their first byte. */
+static inline void map_forget_group(struct map *map, uint8_t group)
+{
+    for (uint32_t at = 0; at < map->count; at++)
+        if (map->entries[at].key.high >> 56 == group)
+            map->entries[at].used = INT64_MIN;
+    map_forget_before(map, INT64_MIN + 1);
+}
+
 static inline void map_remove(struct map *map, struct key key)
 {
     uint32_t at = map_position(map, key);
@@ -112,6 +119,13 @@ static inline void *map_add(struct map *map, struct key key, size_t size, int64_
     *place = (struct entry){key, now, value, cost};
     *map->budget -= cost;
     return value;
+}
+
+/* The value under `key`, zeroed if it is new, or NULL past a limit. */
+static inline void *map_enter(struct map *map, struct key key, size_t size, int64_t now)
+{
+    void *value = map_get(map, key, now);
+    return value ? value : map_add(map, key, size, now);
 }
 
 static inline void map_free(struct map *map)

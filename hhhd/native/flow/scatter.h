@@ -8,8 +8,6 @@
 #ifndef HHHD_FLOW_SCATTER_H
 #define HHHD_FLOW_SCATTER_H
 
-#include <math.h>
-
 #include "flow/traffic.h"
 
 #define MANY 6 /* from this many observations in an interval on, draw their number at once */

@@ -2,7 +2,7 @@
 #ifndef HHHD_FLOW_SETS_H
 #define HHHD_FLOW_SETS_H
 
-#include "flow/fields.h"
+#include "flow/templated.h"
 
 #define ORPHAN_PATIENCE MAX_LEARNT_DELAY /* after this its intervals have closed */
 
@@ -14,6 +14,17 @@ struct orphan {
     uint8_t set[];
 };
 
+static inline void read_options(struct exporter *exporter, const struct message *message,
+                                struct fields options)
+{
+    uint64_t timeout = value(options, ACTIVE_TIMEOUT);
+    struct session *session = &exporter->sessions.of[message->session];
+    if (timeout <= LONGEST_TIMEOUT / 1000)
+        session->timeout = most(session->timeout, timeout * 1000);
+    struct sampled_by by = {message->session, message->format, message->domain, 0, 0};
+    learn_rate(exporter, by, options, message->arrival);
+}
+
 /* Returns how many records there were. */
 static inline uint32_t read_records(struct exporter *exporter, struct domain *domain,
                                     const struct message *message, uint32_t id,
@@ -23,19 +34,31 @@ static inline uint32_t read_records(struct exporter *exporter, struct domain *do
         drop(exporter, DROP_BAD_RECORD, 1);
         return 0;
     }
-    struct fields fields;
-    fields.has = template->has;
+    struct place places[FIELDS];
+    if (template->is_variable)
+        memcpy(places, template->of, sizeof places);
+    if (!template->is_options)
+        note_flows(&exporter->sessions, message->session, message->arrival);
+    exporter->last_query.is_valid = false;
     uint32_t count = 0;
     for (; has_record(template, set); count++) {
-        take_record(&fields, template, &set);
-        if (has(&fields, BOOTED))
-            domain->booted = from_milliseconds(value(&fields, BOOTED));
+        struct fields fields = take_record(template, places, &set);
+        if (has(fields, BOOTED))
+            domain->booted = from_milliseconds(value(fields, BOOTED));
         if (template->is_options)
-            learn_rate(exporter, message->format, message->domain, &fields, message->arrival);
+            read_options(exporter, message, fields);
         else
-            read_flow(exporter, domain, message, id, template, &fields);
+            read_flow(exporter, domain, message, id, template, fields);
     }
     return count;
+}
+
+static inline const struct template *find_template(struct exporter *exporter,
+                                                   const struct message *message, uint32_t id,
+                                                   int64_t now)
+{
+    struct key key = domain_key(message->session, message->format, message->domain, id);
+    return get_or_borrow(&exporter->sessions, &exporter->templates, key, now);
 }
 
 /* Far more than its memory for a small set, which bounds the time to search them all. */
@@ -84,16 +107,16 @@ static inline void keep_orphan(struct exporter *exporter, const struct message *
     *budget -= size;
 }
 
-/* Reads the waiting sets of one kind whose templates have now arrived. */
-static inline void adopt_orphans(struct exporter *exporter, bool options, int64_t now)
+/* Reads the waiting sets of one kind whose templates are now known. */
+static inline void adopt_kind(struct exporter *exporter, bool options, int64_t now)
 {
     for (struct orphan **link = &exporter->orphans, *orphan; (orphan = *link);) {
         const struct message *message = &orphan->message;
-        struct key key = domain_key(message->format, message->domain, orphan->template);
-        const struct template *template = map_get(&exporter->templates, key, now);
+        const struct template *template = find_template(exporter, message, orphan->template, now);
+        struct key key = domain_key(message->session, message->format, message->domain, 0);
         struct domain *domain = NULL;
         if (template && template->is_options == options)
-            domain = map_get(&exporter->domains, (struct key){key.high, 0}, now);
+            domain = map_get(&exporter->domains, key, now);
         if (domain) {
             struct span set = {orphan->set, orphan->length, false};
             read_records(exporter, domain, message, orphan->template, template, set);
@@ -102,6 +125,21 @@ static inline void adopt_orphans(struct exporter *exporter, bool options, int64_
             link = &orphan->next;
         }
     }
+}
+
+/* Rates go before flows. */
+static inline void adopt_orphans(struct exporter *exporter, int64_t now)
+{
+    exporter->adopted = now;
+    adopt_kind(exporter, true, now);
+    adopt_kind(exporter, false, now);
+}
+
+/* A session that has been quiet for long enough lends its templates, with no datagram to say so. */
+INLINE void adopt_orphans_in_time(struct exporter *exporter, int64_t now)
+{
+    if (exporter->orphans && exporter->sessions.count > 1 && now - exporter->adopted >= SECOND / 4)
+        adopt_orphans(exporter, now);
 }
 
 /* Some exporters pad the datagram with zeros. */
@@ -128,11 +166,10 @@ static inline struct census read_sets(struct exporter *exporter, struct domain *
         uint32_t id;
         struct span set = take_set(&sets, &id);
         if (id == template_set || id == options_set) {
-            read_templates(exporter, message->format, message->domain, id == options_set, set,
-                           message->arrival);
+            read_templates(exporter, message->session, message->format, message->domain,
+                           id == options_set, set, message->arrival);
         } else if (id >= FIRST_TEMPLATE_ID && set.left) {
-            struct key key = domain_key(message->format, message->domain, id);
-            const struct template *template = map_get(&exporter->templates, key, message->arrival);
+            const struct template *template = find_template(exporter, message, id, message->arrival);
             if (template) {
                 uint32_t count = read_records(exporter, domain, message, id, template, set);
                 *(template->is_options ? &census.options : &census.flows) += count;
@@ -146,12 +183,13 @@ static inline struct census read_sets(struct exporter *exporter, struct domain *
 }
 
 static inline void read_message(struct exporter *exporter, struct message message,
-                                uint32_t sequence, struct span sets)
+                                struct stream stream, struct span sets)
 {
-    struct domain *domain =
-        enter_domain(exporter, message.format, message.domain, 0, message.arrival);
+    struct domain *domain = enter_domain(exporter, &stream, message.arrival);
     if (!domain)
         return;
+    uint32_t sequence = stream.sequence;
+    message.session = stream.session;
     message.since = domain->bursts.since;
     notice_restart(domain, sequence);
     struct census census = read_sets(exporter, domain, &message, sets);
@@ -163,7 +201,7 @@ static inline void read_message(struct exporter *exporter, struct message messag
 }
 
 /* An IPFIX message tells its length, so another may follow it. */
-static inline bool read_messages(struct exporter *exporter, enum format format,
+static inline bool read_messages(struct exporter *exporter, enum format format, uint32_t port,
                                  struct span datagram, int64_t arrival)
 {
     enum { IPFIX_HEADER_BYTES = 16 };
@@ -177,11 +215,14 @@ static inline bool read_messages(struct exporter *exporter, enum format format,
         message.domain = take32(&datagram);
         length = format == IPFIX ? length - IPFIX_HEADER_BYTES : datagram.left;
         struct span sets = take_span(&datagram, length), trial = sets;
-        for (uint32_t id; has_set(trial);)
+        struct stream stream = {port, format, message.domain, .sequence = sequence};
+        for (uint32_t id; has_set(trial);) {
             take_set(&trial, &id);
+            stream.has_templates |= id < FIRST_TEMPLATE_ID;
+        }
         if (!is_same_version || datagram.cut || trial.cut)
             return false;
-        read_message(exporter, message, sequence, sets);
+        read_message(exporter, message, stream, sets);
     }
     return true;
 }

@@ -3,6 +3,7 @@
 #define HHHD_FLOW_SFLOW_H
 
 #include "flow/exporter.h"
+#include "flow/pool.h"
 
 /* XDR's variable-length opaque. Some agents leave out the padding at the very end. */
 INLINE struct span take_opaque(struct span *from)
@@ -51,37 +52,52 @@ static inline bool read_sampled_ip(struct flow *flow, struct span record, uint8_
     uint32_t length = take32(&record);
     traffic->bytes = traffic->bytes ? traffic->bytes : length;
     traffic->version = version;
-    traffic->protocol = take32(&record);
+    traffic->fields = (struct packet_fields){.known = KNOWN_PROTOCOL | KNOWN_PORTS | KNOWN_TCP_FLAGS};
+    traffic->fields.protocol = take32(&record);
     take_bytes(&record, traffic->src, version == 4 ? 4 : 16);
     take_bytes(&record, traffic->dst, version == 4 ? 4 : 16);
-    traffic->src_port = take32(&record);
-    traffic->dst_port = take32(&record);
-    traffic->tcp_flags = take32(&record);
+    traffic->fields.src_port = take32(&record);
+    traffic->fields.dst_port = take32(&record);
+    traffic->fields.tcp_flags = take32(&record);
+    interpret_fields(traffic);
+    traffic->fields.length = least(length, UINT16_MAX);
     flow->verdict = FOUND_IP;
     return !record.cut;
 }
 
+INLINE struct span take_address(struct span *from)
+{
+    enum { IPV4_ADDRESS = 1, IPV6_ADDRESS };
+    uint32_t type = take32(from);
+    return take_span(from, type == IPV4_ADDRESS ? 4 : type == IPV6_ADDRESS ? 16 : 0);
+}
+
 /* The records of one sample all describe the same packet. Its own header says the most. */
-static inline bool read_flow_records(struct flow *flow, const struct exporter *exporter,
+static inline bool read_flow_records(struct flow *flow, struct exporter *exporter,
                                      struct span sample)
 {
-    enum { HEADER = 1, ETHERNET, IPV4, IPV6 };
-    struct span first[IPV6 + 1] = {0};
+    enum { HEADER = 1, ETHERNET, IPV4, IPV6, EXTENDED_NAT = 1007 };
+    struct span first[IPV6 + 1] = {0}, nat = {0};
     for (uint32_t count = take32(&sample); count && !sample.cut; count--) {
         uint32_t format = take32(&sample);
         struct span record = take_opaque(&sample);
         if (format <= IPV6 && !first[format].at)
             first[format] = record;
+        else if (format == EXTENDED_NAT)
+            nat = record;
     }
     if (sample.cut || (first[HEADER].at && !read_sampled_header(flow, exporter, first[HEADER])))
         return false;
-    if (flow->traffic.version)
-        return true;
-    if (!flow->traffic.bytes && first[ETHERNET].at)
-        flow->traffic.bytes = take32(&first[ETHERNET]);
-    if (first[IPV4].at)
-        return read_sampled_ip(flow, first[IPV4], 4);
-    return !first[IPV6].at || read_sampled_ip(flow, first[IPV6], 6);
+    if (!flow->traffic.version) {
+        if (!flow->traffic.bytes && first[ETHERNET].at)
+            flow->traffic.bytes = take32(&first[ETHERNET]);
+        struct span ip = first[first[IPV4].at ? IPV4 : IPV6];
+        if (ip.at && !read_sampled_ip(flow, ip, first[IPV4].at ? 4 : 6))
+            return false;
+    }
+    for (int side = 0; nat.left && side < 2; side++)
+        translate(exporter, &flow->traffic, side, take_address(&nat), 0);
+    return true;
 }
 
 /* An ifIndex, or 0 for a discard or for several interfaces. */
@@ -92,55 +108,106 @@ INLINE uint32_t take_interface(struct span *sample, bool expanded)
     return format ? 0 : index;
 }
 
-static inline void read_flow_sample(struct exporter *exporter, const struct domain *domain,
-                                    struct span sample, bool expanded, int64_t arrival)
+struct sample {
+    bool expanded;
+    uint32_t source_type, source_index, rate;
+    struct source_counts counts;
+    struct span rest;
+};
+
+/* Takes a sample off the datagram. False for one of counters, or of an unknown kind. */
+static inline bool take_flow_sample(struct span *datagram, struct sample *sample)
 {
-    struct flow flow = {.traffic.packets = 1};
-    take32(&sample); /* sequence number */
-    uint32_t source = take32(&sample), source_type = expanded ? source : source >> 24;
-    source = expanded ? take32(&sample) : source & 0xffffff;
-    flow.rate = (struct rate){take32(&sample), BY_RECORD};
-    take_span(&sample, 8); /* the pool, and drops */
-    flow.input = take_interface(&sample, expanded);
-    flow.output = take_interface(&sample, expanded);
-    flow.is_egress = !source_type && source && source == flow.output && source != flow.input;
-    flow.period = sampling_period(exporter, domain->bursts.since, arrival);
+    enum { FLOW_SAMPLE = 1, EXPANDED_FLOW_SAMPLE = 3 };
+    uint32_t format = take32(datagram);
+    struct span *body = &sample->rest;
+    *body = take_opaque(datagram);
+    sample->expanded = format == EXPANDED_FLOW_SAMPLE;
+    sample->counts.sequence = take32(body);
+    uint32_t source = take32(body);
+    sample->source_type = sample->expanded ? source : source >> 24;
+    sample->source_index = sample->expanded ? take32(body) : source & 0xffffff;
+    sample->rate = take32(body);
+    sample->counts.pool = take32(body);
+    sample->counts.drops = take32(body);
+    return format == FLOW_SAMPLE || sample->expanded;
+}
+
+/* Sources share a map with paths, whose keys lack the top bit that these have under the session. */
+static inline struct source *find_source(struct exporter *exporter, const struct stream *stream,
+                                         const struct sample *sample, int64_t now)
+{
+    uint64_t agent = hash_word(stream->agent, stream->domain) >> 9 | UINT64_C(1) << 55;
+    struct key key = {agent, (uint64_t)sample->source_type << 32 | sample->source_index};
+    return map_enter(&exporter->interfaces, in_session(key, stream->session), sizeof(struct source),
+                     now);
+}
+
+static inline void read_flow_sample(struct exporter *exporter, const struct domain *domain,
+                                    const struct stream *stream, struct sample sample,
+                                    int64_t arrival)
+{
+    struct flow flow = {.traffic.packets = 1, .rate = {sample.rate, BY_RECORD},
+                        .session = stream->session, .tells_direction = true};
+    int64_t since = domain->bursts.since;
+    struct source *source = sample.rest.cut ? NULL : find_source(exporter, stream, &sample, arrival);
+    if (source && source->samples)
+        exporter->totals.dropped[DROP_LOST_SAMPLES] += weigh_samples(source, domain->gaps, arrival) + 0.5;
+    if (source && source->weight) {
+        flow.made_up = source->weight - 1;
+        since = least(since, source->since);
+    }
+    flow.input = take_interface(&sample.rest, sample.expanded);
+    flow.output = take_interface(&sample.rest, sample.expanded);
+    uint32_t port = sample.source_type ? 0 : sample.source_index;
+    flow.is_egress = port && port == flow.output && port != flow.input;
+    time_as_sample(&flow, exporter, since, arrival);
     exporter->totals.records++;
-    if (read_flow_records(&flow, exporter, sample))
+    if (read_flow_records(&flow, exporter, sample.rest))
         submit(exporter, &flow, arrival);
     else
         drop(exporter, DROP_BAD_RECORD, 1);
 }
 
-static inline bool read_sflow(struct exporter *exporter, struct span datagram, int64_t arrival)
+static inline void note_samples(struct exporter *exporter, const struct stream *stream,
+                                struct span samples, uint32_t count, int64_t arrival)
 {
-    enum { UNKNOWN_ADDRESS, IPV4_ADDRESS, IPV6_ADDRESS };
-    enum { FLOW_SAMPLE = 1, EXPANDED_FLOW_SAMPLE = 3 };
+    for (struct sample sample; count; count--) {
+        if (!take_flow_sample(&samples, &sample) || sample.rest.cut)
+            continue;
+        struct source *source = find_source(exporter, stream, &sample, arrival);
+        if (!source)
+            drop(exporter, DROP_TOO_MANY_INTERFACES, 0);
+        else /* an operator who overrides the rate does not trust the pool either */
+            note_sample(source, sample.counts, exporter->policy.override ? 0 : sample.rate, arrival);
+    }
+}
+
+static inline bool read_sflow(struct exporter *exporter, uint32_t port, struct span datagram,
+                              int64_t arrival)
+{
     take32(&datagram); /* version */
-    uint32_t type = take32(&datagram);
-    uint64_t agent = type == IPV6_ADDRESS ? 31 * number_in(take_span(&datagram, 8)) : 0;
-    if (type != UNKNOWN_ADDRESS)
-        agent += number_in(take_span(&datagram, type == IPV6_ADDRESS ? 8 : 4));
-    uint32_t sub_agent = take32(&datagram), sequence = take32(&datagram);
+    struct span agent = take_address(&datagram);
+    struct stream stream = {port, SFLOW, .agent = hash_bytes(0, agent.at, agent.left)};
+    stream.domain = take32(&datagram); /* the sub-agent */
+    stream.sequence = take32(&datagram);
     take32(&datagram); /* uptime */
-    uint32_t samples = take32(&datagram);
+    uint32_t count = take32(&datagram);
     struct span trial = datagram;
-    for (uint32_t i = 0; i < samples && !trial.cut; i++) {
+    for (uint32_t i = 0; i < count && !trial.cut; i++) {
         take32(&trial);
         take_opaque(&trial);
     }
     if (trial.cut)
         return false;
-    struct domain *domain = enter_domain(exporter, SFLOW, sub_agent, agent, arrival);
+    struct domain *domain = enter_domain(exporter, &stream, arrival);
     if (!domain)
         return true;
-    follow_sequence(exporter, domain, sequence, 1, 1);
-    for (; samples; samples--) {
-        uint32_t format = take32(&datagram);
-        struct span sample = take_opaque(&datagram);
-        if (format == FLOW_SAMPLE || format == EXPANDED_FLOW_SAMPLE)
-            read_flow_sample(exporter, domain, sample, format != FLOW_SAMPLE, arrival);
-    }
+    follow_sequence(exporter, domain, stream.sequence, 1, 1);
+    note_samples(exporter, &stream, datagram, count, arrival);
+    for (struct sample sample; count; count--)
+        if (take_flow_sample(&datagram, &sample))
+            read_flow_sample(exporter, domain, &stream, sample, arrival);
     return true;
 }
 

@@ -2,7 +2,10 @@
 #ifndef HHHD_FLOW_WIRE_H
 #define HHHD_FLOW_WIRE_H
 
-#include "packet/dissect.h"
+#include <math.h>
+#include <stdlib.h>
+
+#include "record.h"
 
 #define MICROSECOND INT64_C(1000)
 #define MILLISECOND (1000 * MICROSECOND)
@@ -33,6 +36,11 @@ INLINE uint64_t number_in(struct span span)
 {
     if (span.left == 4)
         return be16(span.at) << 16 | be16(span.at + 2);
+    if (span.left == 2)
+        return be16(span.at);
+    if (span.left == 8)
+        return (uint64_t)(be16(span.at) << 16 | be16(span.at + 2)) << 32 |
+               be16(span.at + 4) << 16 | be16(span.at + 6);
     uint64_t number = 0;
     for (uint32_t i = 0; i < span.left && span.left <= 8; i++)
         number = number << 8 | span.at[i];
@@ -56,6 +64,25 @@ static inline bool is_all_zero(struct span span)
         if (span.at[i])
             return false;
     return true;
+}
+
+/* Not keyed: whoever can choose collisions can as well forge the records themselves. */
+INLINE uint64_t hash_word(uint64_t hash, uint64_t word)
+{
+    hash = (hash ^ word) * UINT64_C(0x9e3779b97f4a7c15);
+    return hash ^ hash >> 32;
+}
+
+INLINE uint64_t hash_bytes(uint64_t hash, const uint8_t *bytes, uint32_t size)
+{
+    uint64_t word = 0;
+    for (; size >= 8; size -= 8, bytes += 8) {
+        memcpy(&word, bytes, 8);
+        hash = hash_word(hash, word);
+    }
+    for (word = size; size; size--)
+        word = word << 8 | *bytes++;
+    return hash_word(hash, word);
 }
 
 INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }

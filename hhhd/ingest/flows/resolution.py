@@ -20,7 +20,7 @@ Thresholds = Iterable[tuple[float, str]]
 """Each one's value and unit: `pps`, `bps` or `share`."""
 
 
-class Grain:
+class Resolution:
     """Follows the sampling rates of the records that arrive."""
 
     def __init__(self, thresholds: Thresholds, fixed: int | None, longest: int) -> None:
@@ -38,6 +38,24 @@ class Grain:
         """The packets and the bytes that a typical sampled packet stands for."""
         self._recent_in_scope = self._recent_packets = 0.0
         self.interval = self._choose()
+
+    @property
+    def weight(self) -> float:
+        """The packets that a typical sampled packet stands for."""
+        return self._weights[0]
+
+    @property
+    def samples_a_second(self) -> float:
+        """At the lowest threshold that is a rate."""
+        pairs = zip(self._per_ns, self._weights, strict=True)
+        return SECOND * min(rate / weight for rate, weight in pairs)
+
+    def unit_loads(self) -> tuple[float, float]:
+        """A packet a second, and a byte a second, as parts of the lowest threshold."""
+        packets, size = (rate * SECOND for rate in self._per_ns)
+        if self.has_share:
+            packets = min(packets, self._share * self._intake[0] * SECOND / _WEIGHT_MEMORY)
+        return 1 / max(packets, 1), 1 / max(size, 1)
 
     @property
     def quota(self) -> float | None:

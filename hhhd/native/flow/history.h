@@ -1,0 +1,173 @@
+/* Remembers what each flow's records have told, so that the next one counts only for what is new.
+ *
+ * Some exporters keep a flow's first start in every record, some send running totals, and a
+ * firewall's teardown sums up its updates. The table has a fixed size, and light flows make way
+ * for heavy ones. A forgotten flow reads as its average since it began.
+ */
+#ifndef HHHD_FLOW_HISTORY_H
+#define HHHD_FLOW_HISTORY_H
+
+#include "flow/clock.h"
+#include "flow/traffic.h"
+
+#ifndef HISTORY_SETS
+#define HISTORY_SETS 65536
+#endif
+#define HISTORY_WAYS 4
+
+/* Times here are milliseconds that wrap. */
+#define SHORTEST_TIMEOUT 900 /* a second, give or take */
+#define LONGEST_TIMEOUT (MAX_LEARNT_DELAY / MILLISECOND)
+#define UNKNOWN_AGE 3600000 /* of a total that may have been running for any time */
+
+enum counting {
+    SINCE_LAST,     /* as the RFCs' delta counters do */
+    SINCE_START,    /* running totals */
+    AT_TEARDOWN,    /* a firewall's own counters, which then sum up the flow */
+    MAYBE_TEARDOWN, /* delta counters in a teardown, which some firewalls fill with the sum */
+};
+
+struct told {
+    uint32_t check;         /* the rest of the flow's hash */
+    uint32_t start, end;    /* as stamped on its last record */
+    uint32_t covered;       /* how far back that record was taken to reach */
+    uint32_t arrived, sent; /* by our clock and by the exporter's */
+    bool is_partial;        /* it has records that we never saw */
+    bool is_torn_down;
+    uint64_t packets, bytes; /* of all its records */
+};
+
+/* One record, as the history needs it. */
+struct telling {
+    uint64_t hash; /* of all that tells its flow from the others of every exporter */
+    enum counting counting;
+    bool is_event;      /* a firewall's, so a teardown may follow however short it is */
+    uint32_t arrived, sent;
+    int64_t listened;   /* for how long its exporter has been heard */
+};
+
+/* The flow's entry, or else the one that is least worth keeping. */
+INLINE struct told *find_told(struct told *table, uint64_t hash, uint32_t now, bool *is_found)
+{
+    struct told *set = table + hash % HISTORY_SETS * HISTORY_WAYS, *lightest = set;
+    uint64_t least_worth = UINT64_MAX;
+    for (struct told *told = set; told < set + HISTORY_WAYS; told++) {
+        if ((*is_found = told->check == hash >> 32))
+            return told;
+        uint64_t worth = told->bytes | told->packets;
+        worth = told->is_torn_down ? 0 : worth >> least((now - told->arrived) >> 16, 63);
+        if (worth < least_worth)
+            least_worth = worth, lightest = told;
+    }
+    return lightest;
+}
+
+/* An exporter that derives the start from another clock may not give quite the same each time. */
+INLINE bool has_start_of(const struct told *told, uint32_t start)
+{
+    int64_t leeway = least((told->end - told->start) / 4, 1000);
+    return llabs((int32_t)(start - told->start)) <= leeway;
+}
+
+/* Leaves the part of a running total that is new. */
+static inline void subtract_total(struct told *told, struct traffic *traffic, int32_t gap)
+{
+    bool has_wrapped = told->bytes <= UINT32_MAX && traffic->packets > told->packets;
+    uint64_t packets = traffic->packets, bytes = traffic->bytes;
+    if (packets >= told->packets && (bytes >= told->bytes || has_wrapped)) {
+        traffic->packets -= told->packets;
+        traffic->bytes = bytes >= told->bytes ? bytes - told->bytes : (uint32_t)(bytes - told->bytes);
+    } else if (gap <= 0) { /* a later record overtook it */
+        traffic->packets = traffic->bytes = 0;
+        return;
+    }
+    told->packets = packets;
+    told->bytes = bytes;
+}
+
+/* Leaves the part of a teardown that no update has told. */
+static inline void subtract_updates(const struct told *told, struct traffic *traffic,
+                                    enum counting counting, int32_t gap, int64_t age)
+{
+    bool follows_update = gap < SHORTEST_TIMEOUT;
+    if (traffic->packets < told->packets || traffic->bytes < told->bytes) {
+        if (counting == AT_TEARDOWN && follows_update) /* its counter has wrapped */
+            traffic->packets = traffic->bytes = 0;
+        return;
+    }
+    if (counting == MAYBE_TEARDOWN && !follows_update)
+        return;
+    /* Where updates were missed, only the flow's average can be put down to the time since. */
+    double share = told->is_partial ? fmin((double)most(gap, 0) / most(age, 1), 1) : 1;
+    traffic->packets = fmin(traffic->packets - told->packets, share * traffic->packets);
+    traffic->bytes = fmin(traffic->bytes - told->bytes, share * traffic->bytes);
+}
+
+/* How far back a record reaches that follows `told`. `timeout` is the exporter's, or 0. */
+static inline int64_t reach_after(struct told *told, const struct telling *telling,
+                                  struct traffic *traffic, uint32_t end, int64_t age,
+                                  uint32_t *timeout)
+{
+    int32_t gap = end - told->end;
+    /* Records that are exported together are of two flows that differ in a field unknown here. */
+    int64_t pause = most((int32_t)(telling->arrived - told->arrived),
+                         (int32_t)(telling->sent - told->sent));
+    if (telling->counting == SINCE_START) {
+        if (!gap && !pause && !telling->is_event)
+            return told->covered;
+        subtract_total(told, traffic, gap);
+        return most(gap, 0);
+    }
+    if (told->is_torn_down && gap < SHORTEST_TIMEOUT) {
+        traffic->packets = traffic->bytes = 0;
+        return age;
+    }
+    if (telling->counting != SINCE_LAST) {
+        subtract_updates(told, traffic, telling->counting, gap, age);
+        return gap < SHORTEST_TIMEOUT ? age : gap;
+    }
+    told->packets += traffic->packets;
+    told->bytes += traffic->bytes;
+    if (gap < SHORTEST_TIMEOUT || 4 * pause < gap)
+        return most(told->covered + (int64_t)gap, 0);
+    if (gap > LONGEST_TIMEOUT)
+        return *timeout ? *timeout : (uint32_t)gap;
+    *timeout = most(*timeout, gap);
+    return gap;
+}
+
+/* Cuts a record's counts and its start down to what is new in it, which may be nothing. */
+INLINE void keep_what_is_new(struct told *table, const struct telling *telling,
+                             struct traffic *traffic, struct stamps *stamps, uint32_t *timeout)
+{
+    int64_t age = (stamps->end - stamps->start) / 1000, reach = age;
+    bool is_plain = telling->counting == SINCE_LAST && !telling->is_event;
+    if (is_plain && (age < SHORTEST_TIMEOUT / 2 || !stamps->has_start))
+        return;
+    uint32_t start = stamps->has_start ? stamps->start / 1000 : 0, end = stamps->end / 1000;
+    bool is_known;
+    struct told *told = find_told(table, telling->hash, telling->arrived, &is_known);
+    if (is_known && has_start_of(told, start)) {
+        reach = reach_after(told, telling, traffic, end, age, timeout);
+        reach = stamps->has_start ? least(reach, age) : reach;
+        end = (int32_t)(end - told->end) > 0 ? end : told->end;
+    } else {
+        bool is_old = stamps->has_start ? age > least(telling->listened, LONGEST_TIMEOUT)
+                                        : telling->listened < LONGEST_TIMEOUT;
+        *told = (struct told){.check = telling->hash >> 32, .start = start, .is_partial = is_old,
+                              .packets = traffic->packets, .bytes = traffic->bytes};
+        if (telling->counting == SINCE_LAST && age > LONGEST_TIMEOUT && *timeout)
+            reach = *timeout;
+        else if (telling->counting == SINCE_START && is_old && !stamps->has_start)
+            reach = UNKNOWN_AGE;
+    }
+    told->end = end;
+    told->covered = reach;
+    told->arrived = telling->arrived;
+    told->sent = telling->sent;
+    told->is_torn_down |= telling->counting >= AT_TEARDOWN;
+    if (reach != age)
+        stamps->start = stamps->end - reach * 1000;
+}
+
+#endif

@@ -1,0 +1,98 @@
+/* Lets intervals close within seconds, although a long flow's record comes a minute later.
+ *
+ * A record whose time has passed is counted later, at its own rate. An exporter has one shift for
+ * its short flows and one for its long ones, each just enough for the oldest of them, so the
+ * flows of one kind keep their order and their overlaps.
+ *
+ * That adds today's short flows to the long ones of a minute ago, which would count a host twice
+ * when it goes over from long flows to short. So while a host has long flows to be counted, a rise
+ * in its short flows is shifted with them, unless those are over the threshold by themselves.
+ */
+#ifndef HHHD_FLOW_SHIFT_H
+#define HHHD_FLOW_SHIFT_H
+
+#include "flow/clock.h"
+#include "flow/traffic.h"
+
+#define PROMPT_DELAY (2 * SECOND) /* how far intervals trail the clock, and the longest short flow */
+#ifndef HOST_BUCKETS
+#define HOST_BUCKETS 65536 /* hosts that share one are only counted later than they might be */
+#endif
+#define LOAD_MEMORY 30.0f    /* seconds: half the usual active timeout */
+#define SLIGHT_LOAD 0.0625f  /* long flows under this can tip nothing over the threshold */
+
+enum { SHORT_FLOWS, LONG_FLOWS, FLOW_KINDS };
+
+/* Loads are rates, as multiples of the lowest threshold. Times are whole seconds. */
+struct host {
+    uint32_t now;
+    float long_load, usual_load; /* averages: shifted as long flows, and as short ones */
+    float short_load;            /* in the second `now` */
+    uint32_t newest, heavy_until;
+    float newest_load; /* of short flows that ended in the second `newest` */
+};
+
+struct shifter {
+    bool is_on;
+    bool watches[2];            /* sources, destinations */
+    float per_packet, per_byte; /* the load of one in a second */
+    struct host hosts[2][HOST_BUCKETS];
+};
+
+INLINE struct host *host_at(struct host *hosts, const uint8_t *address, uint32_t now)
+{
+    struct host *host = &hosts[hash_bytes(0, address, 16) % HOST_BUCKETS];
+    if (host->now != now) {
+        float kept = fmaxf(1 - (now - host->now) / (4 * LOAD_MEMORY), 0);
+        kept *= kept, kept *= kept; /* nearly an exponential, and it reaches zero */
+        host->usual_load = kept * (host->usual_load + host->short_load / LOAD_MEMORY);
+        host->long_load *= kept;
+        host->short_load = 0;
+        host->now = now;
+    }
+    return host;
+}
+
+/* By the flows' own times, because an exporter may send many seconds of them at once. */
+INLINE bool is_heavy_with(struct host *host, float load, struct period period)
+{
+    uint32_t second = period.end / SECOND;
+    if ((int32_t)(second - host->newest) > 0 || host->newest - second > MAX_LEARNT_DELAY / SECOND)
+        host->newest = second, host->newest_load = 0;
+    if (second == host->newest)
+        host->newest_load += load * SECOND / most(period.end - period.start, SECOND);
+    if (host->newest_load > 1 && second == host->newest)
+        host->heavy_until = host->now + PROMPT_DELAY / SECOND;
+    return host->heavy_until - host->now <= PROMPT_DELAY / SECOND;
+}
+
+INLINE int kind_of(struct period period) { return period.end - period.start > PROMPT_DELAY; }
+
+/* How much later to count a record. Nothing can be counted before `closed`. */
+INLINE int64_t choose_shift(struct shifter *shifter, const int64_t shifts[FLOW_KINDS],
+                            const struct traffic *traffic, struct period period, int64_t closed,
+                            int64_t arrival)
+{
+    float load = fmaxf(traffic->packets * shifter->per_packet, traffic->bytes * shifter->per_byte);
+    bool is_long = kind_of(period) == LONG_FLOWS, is_heavy = false, is_rise = false;
+    struct host *hosts[2];
+    int count = 0;
+    for (int side = 0; side < 2; side++) {
+        if (!shifter->watches[side])
+            continue;
+        const uint8_t *address = side ? traffic->dst : traffic->src;
+        struct host *host = hosts[count++] = host_at(shifter->hosts[side], address, arrival / SECOND);
+        is_heavy |= !is_long && is_heavy_with(host, load, period);
+        is_rise |= host->long_load > SLIGHT_LOAD && host->short_load + load / 2 > host->usual_load;
+    }
+    is_long |= is_rise && !is_heavy;
+    while (count--) {
+        hosts[count]->long_load += is_long ? load / LOAD_MEMORY : 0;
+        hosts[count]->short_load += is_long ? 0 : load;
+    }
+    if (is_long)
+        return most(shifts[LONG_FLOWS], shifts[SHORT_FLOWS]);
+    return is_heavy && period.start >= closed ? 0 : shifts[SHORT_FLOWS];
+}
+
+#endif
