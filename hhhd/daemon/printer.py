@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 
 class Printer:
     def __init__(self, store: Store, describe: Callable[[Event], str]) -> None:
+        """An event that `describe` has no words for is left out."""
         self.unwritten = 0
         self._store = store
         self._describe = describe
@@ -45,9 +46,11 @@ class Printer:
 
     def publish(self, events: Iterable[Event]) -> None:
         for event in events:
+            if not (line := self._describe(event)):
+                continue
             self._serial += 1
             key = f"{self._serial:016}"
-            self._waiting[key] = self._describe(event) + "\n"
+            self._waiting[key] = line + "\n"
             self._store.put(_SECTION, key, json.dumps(to_saved(event)))
             if len(self._waiting) > MAX_WAITING_EVENTS:
                 self._forget(next(iter(self._waiting)))

@@ -30,15 +30,17 @@ function curveView(view, incident, width) {
   const x = (time) => ((time - from) / (to - from || 1)) * width;
   const y = (value) => CURVE.height - (value / ceiling) * (CURVE.height - CURVE.top);
   const band = Math.max(CURVE.height - y(normal), 2);
+  const line = `M${points.map(([time, value]) => [x(time).toFixed(1), y(value).toFixed(1)]).join("L")}`;
   const below = CURVE.height + 15;
   return h("div",
     h("svg.curve", { width, height: CURVE.height + CURVE.labels, role: "img", "aria-label": "Its rate over time" },
       h("line.rule", { x2: width, y1: CURVE.top, y2: CURVE.top }),
       h("text.axis", { y: CURVE.top - 6 }, rate(ceiling, unit)),
+      h("path.area", { d: `${line}V${CURVE.height}H0Z` }),
       normal !== undefined && h("rect.normal", { width, y: CURVE.height - band, height: band }),
       h("line.rule", { x2: width, y1: CURVE.height, y2: CURVE.height }),
       threshold > 0 && h("line.threshold", { x2: width, y1: y(threshold), y2: y(threshold) }),
-      h("path.line", { d: `M${points.map(([time, value]) => [x(time).toFixed(1), y(value).toFixed(1)]).join("L")}` }),
+      h("path.line", { d: line }),
       h("text.axis", { y: below }, clock(from, to - from < 2000)),
       h("text.axis.end", { x: width, y: below }, clock(to, to - from < 2000))),
     h("div.legend",
@@ -116,7 +118,7 @@ function floodDetails(view, flood, by) {
   };
   return h("div.details",
     flood.length > 1 && h("div.tools", h("span.note", "As seen by"),
-      tabs("Seen by", flood.map(({ detector }) => detector), incident.detector, pick)),
+      tabs("Seen by", flood.map(({ detector }) => detector).sort(), incident.detector, pick)),
     curveView(view, incident, view.width - view.indent),
     signatureView(incident, by),
     actions.length > 0 && h("div", h("h3", "What hhhd did"), actionList(view, `did ${incident.id}`, actions)),

@@ -77,6 +77,12 @@ function card(id, title, tools, ...content) {
   return h("section.card", { id, key: id }, h("header", h("h2", title), tools), content);
 }
 
+/** Short facts in a line, which breaks only between them. */
+function factLine(facts) {
+  return facts.flat().filter(Boolean).map((fact, index, { length }) =>
+    [h("span.whole", fact, index < length - 1 && " ·"), " "]);
+}
+
 function tabs(label, names, chosen, pick) {
   return h("div.tabs", { role: "group", "aria-label": label }, names.map((name) =>
     h("button", { "aria-pressed": name === chosen, onclick: () => pick(name) }, name)));

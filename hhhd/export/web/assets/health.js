@@ -6,10 +6,10 @@ function byReason(verb, reasons) {
 }
 
 function healthRow(up, name, kind, facts, problem, caution) {
-  return h("div.part", { class: !up && "down" },
-    h("div", h("i.light", { role: "img", "aria-label": up ? "up" : "down" }), h("b", name), kind !== name && h("small", kind)),
+  return h("div.part", { class: up ? caution && "caution" : "down" },
+    h("div.title", h("i.light", { role: "img", "aria-label": up ? "up" : "down" }), h("b", name), kind !== name && h("small", kind)),
     (!up || caution) && h("p.warning", up ? caution : problem || "Down"),
-    h("p.note", facts.flat().filter(Boolean).join(" · ")));
+    h("p.note", factLine(facts)));
 }
 
 /** What needs attention, in a few words each. */

@@ -59,7 +59,7 @@ function floodRow(view, flood, past) {
           nameOf(view, incident.prefix),
           labelOf(flood) && h("span.label", labelOf(flood)),
           response && h("span.label", { class: response.mood }, response.text)),
-        h("span.note", facts.filter(Boolean).join(" · "))),
+        h("span.note", factLine(facts))),
       h("span.rates", h("b", main), h("span.note", usual || other))),
     opened && floodDetails(view, flood, by));
 }
@@ -78,7 +78,5 @@ function historyCard(view) {
   const left = view.history_total > view.history.length
     && `The ${view.report ? "heaviest" : "latest"} ${view.history.length} of ${count(view.history_total)}, at`;
   return card("history", view.report ? "All incidents" : "History",
-    view.past.length > 0 && h("span.note", `${left || "At"} their peaks`),
-    floodRows(view, "history", view.past, 5, true),
-    !view.past.length && h("p.empty", "No incident has closed yet."));
+    h("span.note", `${left || "At"} their peaks`), floodRows(view, "history", view.past, 5, true));
 }

@@ -62,9 +62,11 @@ function masthead(view) {
 }
 
 function learningNotice(view) {
-  const left = Math.max(0, ...view.detectors.map((detector) => detector.learning_seconds_left ?? 0));
-  return !view.report && left > 0 && h("p.notice",
-    `Learning what is usual, for another ${duration(1000 * left)}. `,
+  const learners = view.detectors.filter((detector) => detector.learning_seconds_left > 0);
+  const left = Math.max(...learners.map((detector) => detector.learning_seconds_left));
+  const which = learners.length < view.detectors.length && ` for ${learners.map(({ name }) => name).join(", ")}`;
+  return !view.report && learners.length > 0 && h("p.notice",
+    "Learning what is usual", which, `: ${duration(1000 * left)} left. `,
     "Until then only a flood far above all the rest is reported, and nothing acts on it.");
 }
 
@@ -97,7 +99,7 @@ function body(view) {
     : `${view.open.length ? `(${view.open.length}) ` : ""}hhhd on ${view.instance}`;
 
   return h("main", { class: feed.lost && "stale" },
-    h("div.headline", { class: mood }, h("h1", title), h("p", facts.filter(Boolean).join(" · "))),
+    h("div.headline", { class: mood }, h("h1", title), h("p", factLine(facts))),
     h("div.warnings", warnings.map((text) => h("p.warning", text)), learningNotice(view)),
     cards(view, detector));
 }
@@ -116,7 +118,7 @@ function cards(view, detector) {
     || view.detectors.some(({ pps }) => pps);
   const heavy = view.detectors.some(({ hitters }) => hitters.length);
   return [now && incidentsCard(view), rulesCard(view), counted && [tree, traffic], heavy && prefixesCard(view),
-    (counted || view.history_total > 0) && historyCard(view), healthCard(view)];
+    view.history_total > 0 && historyCard(view), healthCard(view)];
 }
 
 function render() {

@@ -35,7 +35,7 @@ function ruleRow(view, rule) {
   ];
   return h("div.measure", { key: rule.id },
     h("span.label", { class: mood }, text),
-    h("div", h("code", rule.summary), h("p.note", facts.filter(Boolean).join(" · ")),
+    h("div", h("code", rule.summary), h("p.note", factLine(facts)),
       rule.state === "proposed" && h("code.filter", `hhhd mitigate approve ${rule.id}`)));
 }
 

@@ -11,7 +11,8 @@ function gauge(load, usual) {
 
 function prefixCell(view, name, prefix) {
   const by = sideOf(view, name);
-  return [h("span.side", direction(by)), h("code", prefix), nameOf(view, prefix), by !== name && h("span.note", ` ${name}`)];
+  return h("div.prefix", h("span.side", direction(by)), h("code", prefix),
+    h("span.note", [view.names[prefix], by !== name && name].filter(Boolean).join(" · ")));
 }
 
 /** An address finds the prefixes around it; anything else is matched as text. */
@@ -32,12 +33,12 @@ function prefixesCard(view) {
   const [shown, more] = shortened("prefixes", found, 8);
   const withheld = sum(view.detectors.map((detector) => detector.withheld));
   const finder = (all.length > 10 || search) && h("input", {
-    type: "search", placeholder: "Find an address", "aria-label": "Find an address",
+    type: "search", placeholder: "Find an address or a name", "aria-label": "Find an address",
     value: ui.search, oninput: (event) => choose({ search: event.target.value }),
   });
   return card("prefixes", ["Heavy prefixes", all.length > 0 && h("small", count(all.length))], finder,
     shown.length > 0 && table(
-      ["Prefix", "Against its threshold.bar", "Packets.number", "Bits.number.wide",
+      ["Prefix", "Of its threshold.bar", "Packets.number", "Bits.number.wide",
         ...(learned ? ["Usually under.number.wide"] : []), "Threshold.number.wide", "Since.number.wide"],
       shown.map((row) => [
         prefixCell(view, row.detector.name, row.prefix), gauge(row.load, row.normal / row.threshold || 0),
