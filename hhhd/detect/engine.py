@@ -1,33 +1,22 @@
 """Several detectors on one source: what both replay and the daemon drive."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
 from operator import attrgetter
 
-from hhhd.counting import Counts, Interval, Placement, SampledPacket, SampleRequest, Scope
+from hhhd.counting import Interval, Placement, SampledPacket, SampleRequest, Scope
 from hhhd.detect.detector import Detector
 from hhhd.detect.events import ClearReason, Event, Hitter, PrefixEvent
+from hhhd.detect.follow_up import FollowUp, Keep
 from hhhd.detect.incidents.events import Incident, IncidentEvent
+from hhhd.detect.incidents.ingress import Ingress, with_sensors
 from hhhd.detect.incidents.settings import IncidentSettings
-from hhhd.detect.incidents.tracker import Tracker
-from hhhd.detect.profile.sampler import Result, Sampler
 from hhhd.detect.profile.settings import SamplingSettings
-
-Keep = Callable[[Hitter, Sequence[SampledPacket]], None]
-"""Is handed each finished sample."""
+from hhhd.detect.signatures.background import BackgroundSampler
+from hhhd.detect.take import LONG_AGO, NEVER, Take
 
 _DEFAULT_INCIDENTS = IncidentSettings()
 _DEFAULT_SAMPLING = SamplingSettings()
-
-
-class _Lane:
-    """A detector, and what follows up on its events."""
-
-    def __init__(
-        self, detector: Detector, incidents: IncidentSettings, sampling: SamplingSettings
-    ) -> None:
-        self.detector = detector
-        self.tracker = Tracker(detector, incidents)
-        self.sampler = Sampler(detector.settings, sampling)
 
 
 class Engine:
@@ -40,12 +29,19 @@ class Engine:
         sampling: SamplingSettings = _DEFAULT_SAMPLING,
         keep: Keep | None = None,
     ) -> None:
-        self.detectors = tuple(detectors)
         self.keep = keep
+        self.ingress: Ingress | None = None
+        self.detectors: tuple[Detector, ...] = ()
         self.sample_requests: tuple[SampleRequest, ...] = ()
         """The same tuple until the requests change."""
-        self._lanes = [_Lane(detector, incidents, sampling) for detector in detectors]
-        self._time = 0
+        self.due = LONG_AGO
+        """Until an interval ends at or after this, only a detector can have anything to say."""
+        self._follow_ups: list[FollowUp] = []
+        self._backgrounds: dict[Scope, tuple[int, BackgroundSampler]] = {}
+        """Detectors that differ only in their class share one. It samples through the first."""
+        self._takes: dict[str, Take] = {}
+        self._latest: Interval | None = None
+        self.reconfigure(detectors, incidents, sampling, 0)
 
     @property
     def scopes(self) -> list[Scope]:
@@ -57,32 +53,29 @@ class Engine:
 
     def incidents(self, fewest_members: int = 0) -> list[Incident]:
         """Those that are open now."""
-        return [each for lane in self._lanes for each in lane.tracker.incidents(fewest_members)]
+        return [each for f in self._follow_ups for each in f.tracker.incidents(fewest_members)]
 
-    def absorb(self, packets: Iterable[SampledPacket]) -> None:
+    def absorb(self, packets: Sequence[SampledPacket]) -> None:
         """Take sampled packets. The next `observe` or `finish` reports what they show."""
         if packets:
-            takes = {key: take for lane in self._lanes for key, take in lane.sampler.takes.items()}
+            takes = self._takes
             for packet in packets:
                 if take := takes.get(packet.key):
                     take.packets.append(packet)
+            self.due = min([self.due, *(take.due for take in takes.values())])
 
     def observe(self, interval: Interval) -> list[Event]:
-        self._time = interval.end + interval.epoch
-        events: list[Event] = []
-        for lane, counts in zip(self._lanes, interval.counts, strict=True):
-            found = lane.detector.observe(interval, counts)
-            if found or lane.sampler.takes or interval.end >= lane.tracker.due:
-                events += self._follow_up(lane, interval, counts, found)
-        events.sort(key=attrgetter("time"))
-        return events
+        self._latest = interval
+        found = [
+            detector.observe(interval, counts)
+            for detector, counts in zip(self.detectors, interval.counts, strict=True)
+        ]
+        return self._follow_up(interval, found) if interval.end >= self.due or any(found) else []
 
     def finish(self) -> list[Event]:
         """The updates still owed when the input ends. What is open stays open."""
-        events: list[Event] = []
-        for lane in self._lanes:
-            events += self._with_profiles(lane, lane.sampler.finish(), ())
-            events += lane.tracker.finish(self._time)
+        time = self._latest.end + self._latest.epoch if self._latest else 0
+        events = [event for each in self._follow_ups for event in each.finish(time, self.keep)]
         self._refresh_requests()
         return events
 
@@ -90,7 +83,8 @@ class Engine:
         self, hitters: Iterable[Hitter], incidents: Iterable[Incident], time: int
     ) -> list[Event]:
         """Take over what was reported earlier. Call it before the first interval."""
-        return _hand_over(list(hitters), list(incidents), self._lanes, time)
+        self.due = LONG_AGO
+        return _hand_over(list(hitters), list(incidents), self._follow_ups, time)
 
     def reconfigure(
         self,
@@ -100,84 +94,81 @@ class Engine:
         time: int,
     ) -> list[Event]:
         """A detector that stays keeps its state. A new one inherits by name and side."""
-        old = {lane.detector: lane for lane in self._lanes}
-        self.detectors = tuple(detectors)
-        self._lanes, newcomers = [], {}
-        for detector in detectors:
-            if lane := old.pop(detector, None):
-                lane.tracker.pace.settings, lane.sampler.settings = incidents, sampling
-            else:
-                lane = _Lane(detector, incidents, sampling)
-                newcomers[detector.settings.name, detector.settings.by] = [lane]
-            self._lanes.append(lane)
+        old = {each.detector: each for each in self._follow_ups}
+        old_samplers = {scope: sampler for scope, (_, sampler) in self._backgrounds.items()}
+        self.detectors, self._follow_ups, self._backgrounds = tuple(detectors), [], {}
+        newcomers = {}
+        for position, detector in enumerate(detectors):
+            scope = detector.settings.scope._replace(match=None)
+            sampler = old_samplers.get(scope) or BackgroundSampler(scope.by)
+            _, sampler = self._backgrounds.setdefault(scope, (position, sampler))
+            if not (follow_up := old.pop(detector, None)):
+                follow_up = FollowUp(detector, incidents, sampling, sampler.usual)
+                newcomers[detector.settings.name, scope.by] = [follow_up]
+            follow_up.configure(incidents, sampling)
+            follow_up.tracker.annotate = partial(self._with_sensors, position)
+            self._follow_ups.append(follow_up)
+        if not sampling.packets:
+            self._backgrounds = {}
         self._refresh_requests()
 
         events: list[Event] = []
-        for detector, lane in old.items():
+        for detector, follow_up in old.items():
             heirs = newcomers.get((detector.settings.name, detector.settings.by), [])
             hitters = [event.hitter for event in detector.clear_all(time, "reconfigured")]
-            events += _hand_over(hitters, lane.tracker.announced(), heirs, time)
+            events += _hand_over(hitters, follow_up.tracker.announced(), heirs, time)
+        self.due = LONG_AGO
         return events
 
     def clear_all(self, time: int, reason: ClearReason) -> list[Event]:
         """End every alert and every incident."""
-        events: list[Event] = []
-        for lane in self._lanes:
-            events += lane.detector.clear_all(time, reason)
-            events += lane.tracker.close_all(time, reason)
-            lane.sampler = Sampler(lane.detector.settings, lane.sampler.settings)
+        events = [event for each in self._follow_ups for event in each.clear_all(time, reason)]
         self._refresh_requests()
         return events
 
-    def _follow_up(
-        self, lane: _Lane, interval: Interval, counts: Counts, found: list[PrefixEvent]
-    ) -> list[Event]:
-        asked = list(lane.sampler.takes)
-        results = lane.sampler.advance(interval.end, found)
-        if asked != list(lane.sampler.takes):
-            self._refresh_requests()
-        events = self._with_profiles(lane, results, found)
-        if found or interval.end >= lane.tracker.due:
-            events += lane.tracker.advance(interval, counts, found)
-        return events
-
-    def _with_profiles(
-        self, lane: _Lane, results: list[Result], found: Sequence[PrefixEvent]
-    ) -> list[Event]:
-        """Add an update for each sample. That of a prefix which has cleared comes just before."""
-        samples = {sample.hitter.id: sample for sample, _ in results}
-        for sample, packets in results:
-            lane.tracker.add_sample(sample)
-            if self.keep and packets:
-                self.keep(sample.hitter, packets)
+    def _follow_up(self, interval: Interval, found: list[list[PrefixEvent]]) -> list[Event]:
         events: list[Event] = []
-        for event in found:
-            if event.event == "cleared" and (last := samples.pop(event.id, None)):
-                events.append(PrefixEvent("updated", event.time, event.hitter, None, last.profile))
-            events.append(event)
-        for sample in samples.values():
-            hitter = lane.tracker.latest(sample.hitter)
-            events.append(PrefixEvent("updated", self._time, hitter, None, sample.profile))
+        due = NEVER
+        for position, sampler in self._backgrounds.values():
+            if interval.end >= sampler.due:
+                sampler.advance(interval, str(position))
+            due = min(due, sampler.due)
+        for follow_up, counts, own in zip(self._follow_ups, interval.counts, found, strict=True):
+            if own or interval.end >= follow_up.due:
+                events += follow_up.advance(interval, counts, own, self.keep)
+            due = min(due, follow_up.due)
+        self.due = due
+        self._refresh_requests()
+        events.sort(key=attrgetter("time"))
         return events
 
     def _refresh_requests(self) -> None:
-        self.sample_requests = tuple(
-            SampleRequest(key, position, take.hitter.prefix, take.limit)
-            for position, lane in enumerate(self._lanes)
-            for key, take in lane.sampler.takes.items()
+        takes = [(at, take) for at, each in enumerate(self._follow_ups) for take in each.takes]
+        takes += [(at, each.take) for at, each in self._backgrounds.values() if each.take]
+        requests = tuple(
+            SampleRequest(take.key, position, take.prefix, take.limit, take.any_class)
+            for position, take in takes
         )
+        if requests != self.sample_requests:
+            self.sample_requests = requests
+            self._takes = {take.key: take for _, take in takes}
+
+    def _with_sensors(self, position: int, incident: Incident) -> Incident:
+        if self.ingress is None:
+            return incident
+        return with_sensors(incident, self.ingress(position, incident.prefixes))
 
 
 def _hand_over(
-    hitters: list[Hitter], incidents: list[Incident], lanes: Sequence[_Lane], time: int
+    hitters: list[Hitter], incidents: list[Incident], heirs: Sequence[FollowUp], time: int
 ) -> list[Event]:
-    """Give each alert to the lane of its detector's name, and end those that have none."""
+    """Give each alert to the heir of its detector's name, and end those that have none."""
     names = set()
-    for lane in lanes:
-        names.add(name := lane.detector.settings.name)
+    for heir in heirs:
+        names.add(name := heir.detector.settings.name)
         own = [hitter for hitter in hitters if hitter.detector == name]
-        lane.detector.restore(own)
-        lane.tracker.restore(own, [incident for incident in incidents if incident.detector == name])
+        heir.detector.restore(own)
+        heir.tracker.restore(own, [incident for incident in incidents if incident.detector == name])
     events: list[Event] = [
         PrefixEvent("cleared", time, hitter, "reconfigured")
         for hitter in hitters

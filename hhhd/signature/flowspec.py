@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
+from hhhd.counting import Side
 from hhhd.match import TCP_FLAGS, FlagTest, Ranges, Term, flag_tests, protocol_in, ranges
 from hhhd.prefix import Prefix
 
@@ -18,7 +19,7 @@ _FRAGMENTS = ("!is-fragment&!first-fragment", "first-fragment", "is-fragment&!fi
 _ANY_FRAGMENT = ["is-fragment", "first-fragment"]
 
 
-def flowspec_components(version: int, prefixes: Mapping[str, Prefix], term: Term) -> Iterator[str]:
+def flowspec_components(version: int, prefixes: Mapping[Side, Prefix], term: Term) -> Iterator[str]:
     for side, prefix in prefixes.items():
         yield f"{_SIDES[side]} {prefix}"
     for key, values in term.tests().items():

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from functools import reduce
 from operator import or_
 
+from hhhd.counting import Side
 from hhhd.match import TCP_FLAGS, Ranges, Term, flag_tests, protocol_in, ranges
 from hhhd.match.terms import FIRST_FRAGMENT, HIGHEST, LATER_FRAGMENT, TCP, UDP, UNFRAGMENTED
 from hhhd.prefix import Prefix
@@ -28,7 +29,7 @@ _IPV6_FRAGMENTS = (
 )
 
 
-def nftables_expressions(version: int, prefixes: Mapping[str, Prefix], term: Term) -> list[str]:
+def nftables_expressions(version: int, prefixes: Mapping[Side, Prefix], term: Term) -> list[str]:
     """A packet matches the rule if it matches any of these."""
     ip = "ip" if version == 4 else "ip6"
     tests = [f"{ip} {_SIDES[side]} {prefix}" for side, prefix in prefixes.items()]

@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from hhhd.counting import Side
 from hhhd.match import Match, Term, dump_term, parse, tcpdump_filter
 from hhhd.prefix import Prefix
 from hhhd.signature.flowspec import flowspec_components
 from hhhd.signature.nftables import nftables_expressions
 
-_SIDES = ("dst", "src")
+_SIDES: tuple[Side, ...] = ("dst", "src")
 _HEADER = {4: 20, 6: 40}
 _RENDERINGS = ("filter", "nftables", "flowspec")
 
@@ -31,7 +32,7 @@ class Rule:
         object.__setattr__(self, "term", terms[0])
 
     @property
-    def prefixes(self) -> dict[str, Prefix]:
+    def prefixes(self) -> dict[Side, Prefix]:
         return {side: prefix for side in _SIDES if (prefix := getattr(self, side))}
 
     @property
@@ -62,7 +63,7 @@ class Rule:
         return f"{prefixes} {Match([self.term])}" if self.term.tests() else prefixes
 
     def as_json(self) -> dict[str, Any]:
-        prefixes = {side: str(prefix) for side, prefix in self.prefixes.items()}
+        prefixes: dict[str, Any] = {side: str(prefix) for side, prefix in self.prefixes.items()}
         return prefixes | dump_term(self.term) | {key: getattr(self, key) for key in _RENDERINGS}
 
     @classmethod

@@ -39,6 +39,11 @@ class Signature:
     usual_packets: int = 0
 
     @property
+    def is_distinct(self) -> bool:
+        """Whether it has rules that were weighed against the usual traffic."""
+        return bool(self.rules) and self.collateral is not None
+
+    @property
     def caveat(self) -> Caveat | None:
         """The gravest way in which it falls short."""
         if not self.rules:

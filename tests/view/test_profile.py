@@ -12,9 +12,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hhhd.counting import SampledPacket
-from hhhd.detect.profile.headers import decode
 from hhhd.detect.profile.labels import FEWEST_PACKETS
 from hhhd.detect.profile.summary import MAX_ENTRIES, summarise
+from hhhd.match import FIRST_FRAGMENT, LATER_FRAGMENT
+from hhhd.signature.headers import ABSENT, decode
 from tests.support.command import json_lines
 from tests.support.needs import CAPTURES, needs_captures, needs_programs
 
@@ -113,11 +114,11 @@ def test_ports_are_found_behind_options_and_extensions_but_not_in_later_fragment
     hop_by_hop, first, later = bytes([44, 0, *[0] * 6]), b"\x11\0\0\x01", b"\x11\0\x05\xa8"
     assert decode(packet(UDP(sport=53), hl=6, opts=bytes(4))).src_port == 53
     header = decode(ipv6(0, hop_by_hop + first + bytes(4) + udp))
-    assert (header.src, header.protocol, header.src_port, header.fragment) == (5, 17, 53, True)
+    assert (header.protocol, header.src_port, header.fragment) == (17, 53, FIRST_FRAGMENT)
     assert decode(ipv6(51, bytes([17, 1, *[0] * 10]) + udp)).dst_port == 9
     header = decode(ipv6(44, later + bytes(4) + udp))
-    assert (header.protocol, header.src_port, header.fragment) == (17, None, True)
-    assert decode(packet(UDP(sport=53), offset=185)).src_port is None
+    assert (header.protocol, header.src_port, header.fragment) == (17, ABSENT, LATER_FRAGMENT)
+    assert decode(packet(UDP(sport=53), offset=185)).src_port == ABSENT
 
 
 @given(st.lists(st.tuples(st.sampled_from(b"\x45\x4f\x40\x60"), st.binary(max_size=127))))

@@ -23,8 +23,13 @@ def syn(key, prefix, time=START):
     return SampledPacket(key, time, 60, bytes(header))
 
 
+def for_profiles(scene):
+    ids = tuple(hitter.id for hitter in scene.engine.detectors[0].hitters())
+    return [request for request in scene.engine.sample_requests if request.key.startswith(ids)]
+
+
 def answer(scene, count=None):
-    for key, _, prefix, limit in scene.engine.sample_requests:
+    for key, _, prefix, limit, _ in for_profiles(scene):
         scene.engine.absorb([syn(key, prefix)] * (count or limit))
 
 
@@ -42,7 +47,9 @@ def test_the_alert_comes_first_and_the_profile_follows_for_prefix_and_incident()
     scene = flooded()
     assert [event.event for event in scene.events] == ["detected", "incident_opened"]
     requests = scene.engine.sample_requests
-    assert [(str(request.prefix), request.limit) for request in requests] == [(HOST, 256)]
+    assert [(str(request.prefix), request.limit) for request in for_profiles(scene)] == [
+        (HOST, 256)
+    ]
     scene.play(0.5, {HOST: 10})
     assert scene.engine.sample_requests is requests
 
@@ -53,7 +60,7 @@ def test_the_alert_comes_first_and_the_profile_follows_for_prefix_and_incident()
         "SYN flood",
         256,
     )
-    assert scene.engine.sample_requests == ()
+    assert not for_profiles(scene)
 
 
 def test_the_update_comes_when_the_input_ends_first():
@@ -85,7 +92,7 @@ def test_a_crowd_takes_turns_with_smaller_samples_and_all_are_profiled():
     scene, asked = Scene(NET), []
 
     def source(*_):
-        asked.append([request.limit for request in scene.engine.sample_requests])
+        asked.append([request.limit for request in for_profiles(scene)])
         answer(scene)
 
     scene.watchers.append(source)
@@ -100,15 +107,15 @@ def test_a_prefix_is_sampled_again_when_it_surges():
     scene = flooded(update_every=SECOND)
     answer(scene)
     scene.play(2, {HOST: 12})
-    assert scene.engine.sample_requests == ()
+    assert not for_profiles(scene)
     scene.play(2, {HOST: 50})
-    assert len(scene.engine.sample_requests) == 1
+    assert len(for_profiles(scene)) == 1
 
 
 def test_a_flood_on_a_host_does_not_label_the_prefix_around_it():
     scene = Scene(NET, HOST)
     scene.play(2.5, {NET: 1.6, HOST: 10})
-    (key,) = [key for key, _, prefix, _ in scene.engine.sample_requests if str(prefix) == NET]
+    (key,) = [request.key for request in for_profiles(scene) if str(request.prefix) == NET]
     scene.engine.absorb([syn(key, Prefix.parse(HOST))] * 250 + [syn(key, Prefix.parse(NET))] * 6)
     scene.play(0.1, {NET: 1.6, HOST: 10})
     (found,) = profiles(scene.events)

@@ -1,21 +1,27 @@
 """What subscribers hear of an incident, and how often."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from hhhd.counting import SECOND
 from hhhd.detect.incidents.events import CloseReason, Incident, IncidentEvent
 from hhhd.detect.incidents.group import Group
-from hhhd.detect.incidents.pace import Pace
+from hhhd.detect.incidents.timing import Timing
 from hhhd.detect.profile.sample import Profile
+from hhhd.signature import Signature
 
 _SHORTEST_GAP = SECOND
 _NEWS = 2
 """The factor by which a rate must change to be worth an event."""
+_COVERAGE_NEWS, _COLLATERAL_NEWS = 0.01, 0.002
 
 
 class Announcer:
-    def __init__(self, pace: Pace, update_every: int) -> None:
-        self._pace = pace
+    def __init__(
+        self, timing: Timing, update_every: int, describe: Callable[[Group], Incident]
+    ) -> None:
+        self._describe = describe
+        self._timing = timing
         self._update_every = update_every
         self._events: list[IncidentEvent] = []
 
@@ -26,30 +32,40 @@ class Announcer:
     def open(self, group: Group) -> None:
         self._tell(
             group,
-            IncidentEvent("incident_opened", self._pace.time, group.describe(self._pace.time)),
+            IncidentEvent("incident_opened", self._timing.time, self._describe(group)),
         )
 
     def update(self, group: Group) -> None:
-        assert group.told is not None
-        previous = group.told.prefix if group.told.prefix != group.cover else None
+        assert group.announced is not None
+        previous = group.announced.prefix if group.announced.prefix != group.cover else None
         self._tell(
             group,
-            IncidentEvent(
-                "incident_updated", self._pace.time, group.describe(self._pace.time), previous
-            ),
+            IncidentEvent("incident_updated", self._timing.time, self._describe(group), previous),
         )
 
     def update_if_changed(self, group: Group, *, at_once: bool = False) -> None:
-        """A new cover or label waits a second. Lesser news waits longer as the incident ages."""
-        told = group.told
-        assert told is not None
-        waited = self._pace.now - group.told_at
+        """A new cover, label or signature waits a second. Lesser news waits longer with age."""
+        announced = group.announced
+        assert announced is not None
+        waited = self._timing.now - group.announced_at
         if waited < _SHORTEST_GAP and not at_once:
             return
-        patient = waited < min(self._update_every, self._pace.time - waited - told.opened_at)
-        urgent = group.cover != told.prefix or _verdict(group.profile) != _verdict(told.profile)
-        urgent |= told.learning != any(member.learning for member in group.members.values())
-        if urgent or ((at_once or not patient) and _has_drifted(group, told)):
+        patient = waited < min(self._update_every, self._timing.time - waited - announced.opened_at)
+        urgent = group.cover != announced.prefix or _verdict(group.profile) != _verdict(
+            announced.profile
+        )
+        urgent |= announced.learning != any(member.learning for member in group.members.values())
+        urgent |= _differ(group.signature, announced.signature)
+        if urgent or ((at_once or not patient) and _has_drifted(group, announced)):
+            self.update(group)
+
+    def update_if_newly_signed(self, group: Group) -> None:
+        """Rules that can be acted on, where there were none for this cover, do not wait."""
+        announced = group.announced
+        assert announced is not None
+        assert group.signature is not None
+        had_rules = announced.signature and announced.signature.is_distinct
+        if group.signature.is_distinct and not (had_rules and announced.prefix == group.cover):
             self.update(group)
 
     def close(
@@ -61,21 +77,22 @@ class Announcer:
         merged_into: Group | None = None,
     ) -> None:
         """Repeats the cover last announced, so that a hook undoes exactly what it did."""
-        if (told := group.told) is None:
+        if (announced := group.announced) is None:
             return
         incident = replace(
-            group.describe(self._pace.time),
-            prefix=told.prefix,
-            members=told.members,
-            prefixes=told.prefixes,
-            estimated=told.estimated,
+            self._describe(group),
+            prefix=announced.prefix,
+            members=announced.members,
+            prefixes=announced.prefixes,
+            estimated=announced.estimated,
+            signature=group.signature if group.cover == announced.prefix else announced.signature,
         )
-        heir = merged_into.told.id if merged_into and merged_into.told else None
-        time = self._pace.time if time is None else time
+        heir = merged_into.announced.id if merged_into and merged_into.announced else None
+        time = self._timing.time if time is None else time
         self._events.append(IncidentEvent("incident_closed", time, incident, None, reason, heir))
 
     def _tell(self, group: Group, event: IncidentEvent) -> None:
-        group.told, group.told_at = event.incident, self._pace.now
+        group.announced, group.announced_at = event.incident, self._timing.now
         self._events.append(event)
 
 
@@ -83,6 +100,16 @@ def _verdict(profile: Profile | None) -> str | None:
     return None if profile is None else str(profile.get("label"))
 
 
-def _has_drifted(group: Group, told: Incident) -> bool:
-    low, high = sorted((told.pps, sum(member.residual_pps for member in group.members.values())))
-    return len(group.members) != told.members or high > _NEWS * low
+def _differ(one: Signature | None, other: Signature | None) -> bool:
+    if one is other or one is None or other is None:
+        return one is not other
+    return (
+        (one.rules, one.caveat) != (other.rules, other.caveat)
+        or abs(one.coverage - other.coverage) > _COVERAGE_NEWS
+        or abs((one.collateral or 0) - (other.collateral or 0)) > _COLLATERAL_NEWS
+    )
+
+
+def _has_drifted(group: Group, announced: Incident) -> bool:
+    low, high = sorted((announced.pps, group.pps))
+    return len(group.members) != announced.members or high > _NEWS * low

@@ -42,6 +42,8 @@ class Incident:
     """What its members together usually stay under, as far as that was learned."""
     learning: bool = False
     """A member's threshold is only half learned, so nothing may act on it."""
+    sensors: Mapping[str, Mapping[str, float]] | None = None
+    """How much of it enters at each."""
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -61,6 +63,7 @@ class Incident:
             **({"threshold": rate_json(self.threshold)} if self.threshold else {}),
             **({"normal": rate_json(self.normal)} if self.normal else {}),
             **({"learning": True} if self.learning else {}),
+            **({"sensors": self.sensors} if self.sensors else {}),
             **({"profile": self.profile} if self.profile else {}),
             **({"signature": self.signature.as_json()} if self.signature else {}),
         }

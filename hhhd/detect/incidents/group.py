@@ -9,9 +9,8 @@ from hhhd.detect.incidents.cover import area, mostly_fills, tightest_cover
 from hhhd.detect.incidents.events import MAX_LISTED_MEMBERS, CloseReason, Incident
 from hhhd.detect.profile.sample import Profile, Sample, joint_profile
 from hhhd.detect.settings import Threshold
+from hhhd.detect.take import LONG_AGO
 from hhhd.prefix import Prefix, outermost
-
-LONG_AGO = -(1 << 63)
 
 _KEPT_SAMPLES = 4
 _REMEMBERED_RATES = 12
@@ -33,31 +32,34 @@ def _joint_normal(members: Iterable[Hitter]) -> Threshold | None:
 class Group:
     """`rose` is Unix time. The other times are on the clock that never steps."""
 
-    def __init__(self, members: Iterable[Hitter], rose: int, told: Incident | None = None) -> None:
+    def __init__(
+        self, members: Iterable[Hitter], rose: int, announced: Incident | None = None
+    ) -> None:
         self.members = {member.id: member for member in members}
         self.rose = rose
-        self.told = told
+        self.announced = announced
         """What subscribers last heard. None until the incident is opened."""
-        self.told_at = LONG_AGO
+        self.announced_at = LONG_AGO
         prefixes = [member.prefix for member in self.members.values()]
-        self.cover = told.prefix if told else tightest_cover(prefixes)
+        self.cover = announced.prefix if announced else tightest_cover(prefixes)
         """It grows at once, but shrinks only after it has been loose for a while."""
         self.loose_since: int | None = None
         self.reach: Prefix | None = None
         """The flooded range around it, in which more members are expected."""
-        self.gathering_until = LONG_AGO
+        self.expects_more_until = LONG_AGO
         self.last_reason: CloseReason = "not_confirmed"
         """Why the member that left last did so."""
         self.area = area(prefixes)
-        self.rate = 0.0
+        self.rate = self.pps = self.load = 0.0
+        """Its members' sums: in the threshold's measure, in packets, and in thresholds."""
         self.peak_density = 0.0
         """The highest under this cover, by which a subsided flood still stands out."""
         self._densities: deque[float] = deque(maxlen=_REMEMBERED_RATES)
-        self._peak_pps = told.peak_pps if told else 0.0
-        self._peak_bps = told.peak_bps if told else 0.0
+        self._peak_pps = announced.peak_pps if announced else 0.0
+        self._peak_bps = announced.peak_bps if announced else 0.0
         self._samples: list[Sample] = []
-        self._profile: Profile | None = told.profile if told else None
-        self.signature = told.signature if told else None
+        self._profile: Profile | None = announced.profile if announced else None
+        self.signature = announced.signature if announced else None
         self.measure()
 
     @property
@@ -89,16 +91,18 @@ class Group:
         self._densities.append(self.density)
 
     def _sum(self) -> None:
-        members = self.members.values()
-        self.rate = sum(map(rate_of, members))
-        self.peak_density = max(self.peak_density, self.density)
-        self._peak_pps = max(self._peak_pps, sum(member.residual_pps for member in members))
-        self._peak_bps = max(self._peak_bps, sum(member.residual_bps for member in members))
-        for member in members:
+        self.rate = self.pps = self.load = bps = 0.0
+        for member in self.members.values():
+            self.rate += rate_of(member)
+            self.pps += member.residual_pps
+            self.load += member.load
+            bps += member.residual_bps
             # A pulse can fall between two measurements, but not between a member's windows.
             if member.prefix.is_host:
                 self._peak_pps = max(self._peak_pps, member.peak_pps)
                 self._peak_bps = max(self._peak_bps, member.peak_bps)
+        self.peak_density = max(self.peak_density, self.density)
+        self._peak_pps, self._peak_bps = max(self._peak_pps, self.pps), max(self._peak_bps, bps)
 
     def absorb(self, others: list["Group"]) -> None:
         for other in others:
@@ -114,6 +118,8 @@ class Group:
     def move_to(self, cover: Prefix) -> None:
         """What was usual under another cover says nothing of this one."""
         if cover != self.cover:
+            if not self.cover.covers(cover):
+                self.signature = None
             self.cover, self.loose_since, self.peak_density = cover, None, 0.0
             self._densities.clear()
             self.measure()
@@ -141,15 +147,15 @@ class Group:
         members = sorted(members or self.members.values(), key=rate_of, reverse=True)
         pps = sum(member.residual_pps for member in members)
         bps = sum(member.residual_bps for member in members)
-        told = self.told or self._blank(members[0], time)
+        announced = self.announced or self._blank(members[0], time)
         return Incident(
-            id=told.id,
-            detector=told.detector,
+            id=announced.id,
+            detector=announced.detector,
             prefix=self.cover,
             members=len(members),
             prefixes=tuple(sorted(member.prefix for member in members[:MAX_LISTED_MEMBERS])),
-            first_seen=told.first_seen,
-            opened_at=told.opened_at,
+            first_seen=announced.first_seen,
+            opened_at=announced.opened_at,
             pps=pps,
             bps=bps,
             peak_pps=max(self._peak_pps, pps),
@@ -157,10 +163,11 @@ class Group:
             estimated=any(member.estimated for member in members),
             profile=self.profile,
             signature=self.signature,
-            match=members[0].match if members else told.match,
-            threshold=members[0].threshold if members else told.threshold,
-            normal=_joint_normal(members) if members else told.normal,
+            match=members[0].match if members else announced.match,
+            threshold=members[0].threshold if members else announced.threshold,
+            normal=_joint_normal(members) if members else announced.normal,
             learning=any(member.learning for member in members),
+            sensors=announced.sensors,
         )
 
     def _blank(self, founder: Hitter, time: int) -> Incident:

@@ -1,19 +1,21 @@
 """One detector's incidents, from its events."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from hhhd.counting import Counts, Interval
 from hhhd.detect.detector import Detector
 from hhhd.detect.events import ClearReason, Hitter, PrefixEvent
 from hhhd.detect.incidents.announcer import Announcer
+from hhhd.detect.incidents.carpet import CarpetWatch
 from hhhd.detect.incidents.events import Incident, IncidentEvent
-from hhhd.detect.incidents.gathering import Gathering
-from hhhd.detect.incidents.group import LONG_AGO, Group
-from hhhd.detect.incidents.kinship import kin_of
-from hhhd.detect.incidents.pace import Pace
+from hhhd.detect.incidents.group import Group
+from hhhd.detect.incidents.merging import merge_partners
 from hhhd.detect.incidents.settings import IncidentSettings
+from hhhd.detect.incidents.timing import Timing
 from hhhd.detect.profile.sample import Sample
+from hhhd.detect.take import LONG_AGO, NEVER
+from hhhd.signature import Signature
 
 _LINGERING_LOAD = 0.25
 """Members that leave with this load may be about to give way to a wider prefix."""
@@ -21,29 +23,39 @@ _LINGERING_LOAD = 0.25
 
 class Tracker:
     def __init__(self, detector: Detector, settings: IncidentSettings) -> None:
-        self.pace = Pace(settings)
+        self.timing = Timing(settings)
         self.due = LONG_AGO
         """When `advance` must be called even if the detector has nothing to say."""
+        self.reviews = 0
+        self.reshaped = False
+        """Set when an incident may have opened, closed or moved, for its reader to reset."""
+        self.annotate: Callable[[Incident], Incident] = lambda incident: incident
         self._detector = detector
-        self._announcer = Announcer(self.pace, detector.settings.update_every)
-        self._gathering = Gathering(self.pace, detector)
+        self._announcer = Announcer(self.timing, detector.settings.update_every, self._describe)
+        self._carpets = CarpetWatch(self.timing, detector)
         self._groups: list[Group] = []
         self._group_of: dict[str, Group] = {}
-        self._strays: list[Hitter] = []
+        self._unassigned: list[Hitter] = []
 
     def incidents(self, fewest_members: int = 0) -> list[Incident]:
         """With the latest rates. Looking changes nothing, so it cannot alter the events."""
-        groups = [g for g in self._groups if g.told and len(g.members) >= fewest_members]
+        groups = [g for g in self._groups if g.announced and len(g.members) >= fewest_members]
         wanted = {member.prefix for group in groups for member in group.members.values()}
         latest = {hitter.id: hitter for hitter in self._detector.hitters(wanted)}
         return [
-            group.describe(self.pace.time, [latest.get(i, m) for i, m in group.members.items()])
+            self._describe(group, [latest.get(i, m) for i, m in group.members.items()])
             for group in groups
         ]
 
+    def opened(self) -> list[Group]:
+        return [group for group in self._groups if group.announced]
+
+    def take_events(self) -> list[IncidentEvent]:
+        return self._announcer.take()
+
     def announced(self) -> list[Incident]:
         """The open incidents as subscribers last heard of them."""
-        return [group.told for group in self._groups if group.told]
+        return [group.announced for group in self._groups if group.announced]
 
     def latest(self, hitter: Hitter) -> Hitter:
         """A member as it was last measured, which is at most a review ago."""
@@ -59,16 +71,14 @@ class Tracker:
                 owner = max(around, key=lambda i: (hitter.prefix in i.prefixes, i.prefix.length))
                 members[owner.id].append(hitter)
             else:
-                self._strays.append(hitter)
+                self._unassigned.append(hitter)
         for incident in incidents:
             self._add(Group(members[incident.id], incident.first_seen, incident))
+        self.due = LONG_AGO
 
-    def advance(
-        self, interval: Interval, counts: Counts, events: Iterable[PrefixEvent]
-    ) -> list[IncidentEvent]:
-        self.pace.follow(interval)
-        arrivals = {hitter.id: hitter for hitter in self._strays}
-        self._strays = []
+    def advance(self, interval: Interval, counts: Counts, events: Iterable[PrefixEvent]) -> None:
+        arrivals = {hitter.id: hitter for hitter in self._unassigned}
+        self._unassigned = []
         departures = defaultdict(list)
         for event in events:
             if event.event == "detected":
@@ -82,41 +92,47 @@ class Tracker:
 
         reviewing = interval.end >= self.due
         if reviewing:
-            self.due = interval.end + self.pace.review_every
             self._review()
         if arrivals or reviewing:
             self._open_or_hold(interval, counts)
-        return self._announcer.take()
+        if reviewing or self.due == NEVER:
+            self.due = interval.end + self.timing.review_every if self._groups else NEVER
 
     def add_sample(self, sample: Sample) -> None:
         if group := self._group_of.get(sample.hitter.id):
             group.add_sample(sample)
 
-    def finish(self, time: int) -> list[IncidentEvent]:
+    def sign(self, group: Group, signature: Signature) -> None:
+        group.signature = signature
+        self._announcer.update_if_newly_signed(group)
+
+    def finish(self) -> None:
         """Say now what was being kept for later."""
-        self.pace.now = time - self.pace.epoch
         self._measure()
         for group in list(self._groups):
             if not group.members:
                 self._close(group)
-            elif group.told is None:
+            elif group.announced is None:
                 self._announcer.open(group)
             elif group.is_tight:
                 self._announcer.update_if_changed(group, at_once=True)
-        return self._announcer.take()
 
-    def close_all(self, time: int, reason: ClearReason) -> list[IncidentEvent]:
+    def close_all(self, time: int, reason: ClearReason) -> None:
         for group in self._groups:
             self._announcer.close(group, reason, time=time)
-        self._groups, self._group_of, self._strays = [], {}, []
-        return self._announcer.take()
+        self._groups, self._group_of, self._unassigned = [], {}, []
+
+    def _describe(self, group: Group, members: Iterable[Hitter] | None = None) -> Incident:
+        return self.annotate(group.describe(self.timing.time, members))
 
     def _add(self, group: Group) -> None:
         self._groups.append(group)
+        self.reshaped = True
         self._group_of |= dict.fromkeys(group.members, group)
 
     def _close(self, group: Group, time: int | None = None) -> None:
         self._groups.remove(group)
+        self.reshaped = True
         self._announcer.close(group, group.last_reason, time=time)
 
     def _depart(self, group: Group, cleared: list[PrefixEvent]) -> None:
@@ -126,27 +142,27 @@ class Tracker:
         last = cleared[-1]
         group.last_reason = last.reason or "below_threshold"
         lingers = last.reason == "below_threshold" and last.hitter.load > _LINGERING_LOAD
-        if not group.members and not (lingers and group.told):
+        if not group.members and not (lingers and group.announced):
             self._close(group, last.time)
-        elif group.told and group.loose_since is None and not group.is_tight:
-            group.loose_since = self.pace.now
+        elif group.announced and group.loose_since is None and not group.is_tight:
+            group.loose_since = self.timing.now
 
     def _arrive(self, hitter: Hitter) -> None:
         group = Group([hitter], hitter.first_seen)
-        self._gathering.welcome(group, self._groups)
+        self._carpets.date_newcomer(group, self._groups)
         self._add(group)
-        self._unite(group, self._groups)
+        self._merge(group, self._groups)
 
-    def _unite(self, group: Group, among: list[Group]) -> None:
-        """Merge `group` with its kin, again and again. The oldest incident keeps its id."""
+    def _merge(self, group: Group, among: list[Group]) -> None:
+        """Merge `group` with its partners, again and again. The oldest incident keeps its id."""
         merged = []
-        while kin := kin_of(group, among, self.pace.together):
-            group, *others = sorted([group, *kin], key=_seniority)
+        while partners := merge_partners(group, among, self.timing.together):
+            group, *others = sorted([group, *partners], key=_seniority)
             group.absorb(others)
             for other in others:
                 among.remove(other)
                 self._group_of |= dict.fromkeys(other.members, group)
-            merged += [other for other in others if other.told]
+            merged += [other for other in others if other.announced]
         if merged:
             # First, so that subscribers are never without the addresses of the others.
             self._announcer.update(group)
@@ -154,12 +170,15 @@ class Tracker:
             self._announcer.close(other, "merged", merged_into=group)
 
     def _open_or_hold(self, interval: Interval, counts: Counts) -> None:
-        new = sorted((group for group in self._groups if not group.told), key=lambda g: -g.rate)
-        self._gathering.look_around(interval, counts)
+        new = sorted(
+            (group for group in self._groups if not group.announced), key=lambda g: -g.rate
+        )
+        self._carpets.note_traffic(interval, counts)
         for group in new:
-            if not self._gathering.holds(group, self._groups):
+            if not self._carpets.holds(group, self._groups):
                 self._tighten(group)
                 self._announcer.open(group)
+                self.reshaped = True
 
     def _measure(self) -> None:
         if self._groups:
@@ -171,14 +190,15 @@ class Tracker:
 
     def _review(self) -> None:
         self._measure()
-        now = self.pace.now
-        for group in [group for group in self._groups if group.told]:
+        self.reviews += 1
+        now = self.timing.now
+        for group in self.opened():
             if group.is_tight:
                 group.loose_since = None
                 self._announcer.update_if_changed(group)
             elif group.loose_since is None and group.members:
                 group.loose_since = now
-            elif group.loose_since is None or now - group.loose_since >= self.pace.patience:
+            elif group.loose_since is None or now - group.loose_since >= self.timing.patience:
                 self._retire_or_tighten(group)
 
     def _retire_or_tighten(self, group: Group) -> None:
@@ -195,14 +215,19 @@ class Tracker:
         parts: list[Group] = []
         for member in sorted(group.members.values(), key=lambda member: member.prefix):
             parts.append(Group([member], group.rose))
-            self._unite(parts[-1], parts)
+            self._merge(parts[-1], parts)
         heaviest, *others = sorted(parts, key=lambda part: -part.rate)
         group.remove([member_id for part in others for member_id in part.members])
         group.move_to(heaviest.cover)
+        self.reshaped = True
         self._group_of |= dict.fromkeys(group.members, group)
         for part in others:
             self._add(part)
 
 
 def _seniority(group: Group) -> tuple[bool, int, int]:
-    return group.told is None, group.told.opened_at if group.told else 0, group.cover.length
+    return (
+        group.announced is None,
+        group.announced.opened_at if group.announced else 0,
+        group.cover.length,
+    )

@@ -4,7 +4,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from hhhd.counting import Side
-from hhhd.detect.profile.headers import ICMP, ICMP6, TCP, UDP, Header
+from hhhd.match import AMPLIFIERS
+from hhhd.match.terms import ICMP, ICMPV6, TCP, UDP
+from hhhd.signature.headers import ABSENT, Header
 
 FEWEST_PACKETS = 8
 
@@ -23,25 +25,6 @@ _TCP_FLOODS = {
     _RST | _ACK: "RST flood",
     _FIN: "FIN flood",
     0: "TCP null flood",
-}
-_AMPLIFIERS = {
-    17: "QOTD",
-    19: "Chargen",
-    53: "DNS",
-    69: "TFTP",
-    111: "Portmap",
-    123: "NTP",
-    137: "NetBIOS",
-    161: "SNMP",
-    389: "CLDAP",
-    520: "RIP",
-    1434: "MSSQL",
-    1900: "SSDP",
-    3283: "ARMS",
-    3702: "WS-Discovery",
-    5353: "mDNS",
-    5683: "CoAP",
-    11211: "Memcached",
 }
 
 
@@ -67,9 +50,9 @@ def _flood(headers: Sequence[Header]) -> str | None:
 
 def _flood_of(header: Header) -> str | None:
     """Plain UDP, ACKs and tunnels are also what heavy, honest traffic is made of."""
-    if header.tcp_flags is not None:
+    if header.tcp_flags != ABSENT:
         return _TCP_FLOODS.get(header.tcp_flags & (_FIN | _SYN | _RST | _ACK))
-    if header.protocol in (ICMP, ICMP6):
+    if header.protocol in (ICMP, ICMPV6):
         return "ICMP flood"
     return "Fragment flood" if header.fragment and header.protocol in (TCP, UDP) else None
 
@@ -80,9 +63,9 @@ def _reflection(headers: Sequence[Header], by: Side) -> str | None:
     for header in headers:
         if header.protocol != UDP:
             continue
-        if header.src_port in _AMPLIFIERS:
+        if header.src_port in AMPLIFIERS:
             answers[header.src_port].append(header)
-        elif header.src_port is None and header.fragment:
+        elif header.src_port == ABSENT and header.fragment:
             tails.append(header)
     if not answers:
         return None
@@ -98,11 +81,11 @@ def _reflection(headers: Sequence[Header], by: Side) -> str | None:
         return None
     # A server answers many clients, and a client hears one server. Neither is a reflection.
     if by == "src":
-        converges = len({header.dst >> 8 for header in flood}) == 1
+        converges = len({header.dst[:-1] for header in flood}) == 1
     else:
         converges = fragmented or len({header.src for header in flood}) >= _FEWEST_REFLECTORS
-    return f"{_AMPLIFIERS[port]} reflection" if converges else None
+    return f"{AMPLIFIERS[port]} reflection" if converges else None
 
 
 def _bytes(headers: Sequence[Header]) -> float:
-    return sum(header.weight * header.length for header in headers)
+    return sum(header.weight * header.wire_length for header in headers)

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from hhhd.counting import SampledPacket, Side
 from hhhd.detect.events import Hitter
-from hhhd.detect.profile.headers import Header, decode
 from hhhd.detect.profile.summary import summarise
 from hhhd.prefix import WIDTH, Prefix
+from hhhd.signature.headers import Header, decode_all
 
 Profile = Mapping[str, Any]
 
@@ -23,13 +23,13 @@ def study(
     hitter: Hitter, by: Side, packets: Sequence[SampledPacket], inner: Sequence[Prefix]
 ) -> Sample:
     """Profile a prefix's residual: a flood on a detected prefix inside it is not its own."""
-    headers = [header for header in map(decode, packets) if header is not None]
+    headers = decode_all(packets)
     width = WIDTH[hitter.prefix.version]
     for length in {prefix.length for prefix in inner}:
         shift = width - length
         taken = {prefix.network >> shift for prefix in inner if prefix.length == length}
-        headers = [h for h in headers if (h.src if by == "src" else h.dst) >> shift not in taken]
-    return Sample(hitter, by, headers, summarise(headers, by))
+        headers = [h for h in headers if int.from_bytes(getattr(h, by)) >> shift not in taken]
+    return Sample(hitter, by, headers, summarise(headers, by, hitter.match))
 
 
 def joint_profile(samples: Sequence[Sample]) -> Profile:
@@ -40,4 +40,4 @@ def joint_profile(samples: Sequence[Sample]) -> Profile:
     for sample in samples:
         scale = (sample.hitter.residual_pps or 1) / sum(h.weight for h in sample.headers)
         headers += [Header(*header[:-1], header.weight * scale) for header in sample.headers]
-    return summarise(headers, samples[0].by)
+    return summarise(headers, samples[0].by, samples[0].hitter.match)

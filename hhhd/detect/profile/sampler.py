@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
 from itertools import count
 
 from hhhd.counting import SECOND, SampledPacket
@@ -10,33 +9,17 @@ from hhhd.detect.events import Hitter, PrefixEvent
 from hhhd.detect.profile.sample import Sample, study
 from hhhd.detect.profile.settings import SamplingSettings
 from hhhd.detect.settings import DetectorSettings
+from hhhd.detect.take import NEVER, Take
 
 MAX_OPEN_REQUESTS = 4
 """For each detector. Other prefixes wait their turn, the heaviest first."""
 FULL_SAMPLES = 4
 """In a second, or in ten for a prefix near its threshold. The rest are a quarter of the size."""
-LONGEST_WAIT = 60 * SECOND
 
 _SHORT_WAIT = 3 * SECOND
-_ENOUGH_AFTER_SHORT_WAIT = 32
 _PLAINLY_HEAVY = 3
 _SURGE = 2
 """A prefix is sampled again when its rate has grown by this factor."""
-
-
-@dataclass(slots=True)
-class Take:
-    """A request that is open."""
-
-    hitter: Hitter
-    limit: int
-    began: int
-    packets: list[SampledPacket] = field(default_factory=list)
-
-    def is_done(self, now: int) -> bool:
-        enough = len(self.packets) >= _ENOUGH_AFTER_SHORT_WAIT
-        waited_out = now - self.began >= (_SHORT_WAIT if enough else LONGEST_WAIT)
-        return waited_out or len(self.packets) >= self.limit
 
 
 Result = tuple[Sample, list[SampledPacket]]
@@ -45,7 +28,7 @@ Result = tuple[Sample, list[SampledPacket]]
 class Sampler:
     def __init__(self, detector: DetectorSettings, settings: SamplingSettings) -> None:
         self.settings = settings
-        self.takes: dict[str, Take] = {}
+        self._open: dict[str, tuple[Hitter, Take]] = {}
         """By the key of their request."""
         self._by = detector.by
         self._serial = count()
@@ -53,6 +36,14 @@ class Sampler:
         self._sampled_pps: dict[str, float] = {}
         self._waiting: dict[str, Hitter] = {}
         self._starts: deque[int] = deque(maxlen=FULL_SAMPLES)
+
+    @property
+    def takes(self) -> list[Take]:
+        return [take for _, take in self._open.values()]
+
+    @property
+    def due(self) -> int:
+        return min([take.due for _, take in self._open.values()], default=NEVER)
 
     def advance(self, now: int, events: Iterable[PrefixEvent]) -> list[Result]:
         """Gives the samples that are done, among them those of prefixes that have just cleared."""
@@ -62,14 +53,14 @@ class Sampler:
                 results += self._forget(event.id)
             else:
                 self._consider(event.hitter)
-        results += [self._end(key) for key, take in list(self.takes.items()) if take.is_done(now)]
-        while self._waiting and len(self.takes) < MAX_OPEN_REQUESTS:
+        results += [self._end(take.key) for take in self.takes if take.due <= now]
+        while self._waiting and len(self._open) < MAX_OPEN_REQUESTS:
             self._begin(max(self._waiting.values(), key=lambda hitter: hitter.residual_pps), now)
         return results
 
     def finish(self) -> list[Result]:
         """End every sample with what it has."""
-        results = [self._end(key) for key in list(self.takes)]
+        results = [self._end(key) for key in list(self._open)]
         results += [(study(hitter, self._by, (), ()), []) for hitter in self._waiting.values()]
         self._waiting.clear()
         return results
@@ -86,7 +77,7 @@ class Sampler:
         self._sampled_pps.pop(hitter_id, None)
         if hitter := self._waiting.pop(hitter_id, None):
             yield study(hitter, self._by, (), ()), []
-        for key in [key for key, take in self.takes.items() if take.hitter.id == hitter_id]:
+        for key in [key for key, (each, _) in self._open.items() if each.id == hitter_id]:
             yield self._end(key)
 
     def _begin(self, hitter: Hitter, now: int) -> None:
@@ -97,11 +88,12 @@ class Sampler:
             limit = -(-limit // 4)
         else:
             self._starts.append(now)
-        self.takes[f"{hitter.id}-{next(self._serial)}"] = Take(hitter, limit, now)
+        key = f"{hitter.id}-{next(self._serial)}"
+        self._open[key] = hitter, Take(key, hitter.prefix, limit, now, _SHORT_WAIT)
 
     def _end(self, key: str) -> Result:
-        take = self.takes.pop(key)
-        prefix, packets = take.hitter.prefix, take.packets[: take.limit]
+        hitter, take = self._open.pop(key)
+        prefix, packets = hitter.prefix, take.packets[: take.limit]
         others = () if prefix.is_host else self._active.values()
         inner = [h.prefix for h in others if h.prefix != prefix and prefix.covers(h.prefix)]
-        return study(take.hitter, self._by, packets, inner), packets
+        return study(hitter, self._by, packets, inner), packets

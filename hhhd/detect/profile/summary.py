@@ -2,14 +2,14 @@
 
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate
-from typing import Any, TypeVar
+from typing import Any
 
 from hhhd.counting import Side
-from hhhd.detect.profile.headers import Header
 from hhhd.detect.profile.labels import label
 from hhhd.prefix import WIDTH, Prefix
+from hhhd.signature.headers import ABSENT, Header
 
 MAX_ENTRIES = 5
 """In each list of a profile."""
@@ -22,33 +22,33 @@ _PROTOCOLS = {1: "icmp", 4: "ipip", 6: "tcp", 17: "udp", 33: "dccp", 41: "ipv6",
 _PROTOCOLS |= {50: "esp", 51: "ah", 58: "icmpv6", 132: "sctp", 136: "udplite"}
 _FLAGS = ("FIN", "SYN", "RST", "PSH", "ACK", "URG", "ECE", "CWR")
 
-Key = TypeVar("Key", bound=Hashable)
 
-
-def summarise(headers: Sequence[Header], by: Side) -> dict[str, Any]:
+def summarise(headers: Sequence[Header], by: Side, match: str | None = None) -> dict[str, Any]:
+    """`match` names the class that the headers were taken from."""
     if not headers:
         return {"packets": 0}
-    versions, srcs, dsts, protocols, src_ports, dst_ports, flags, fragments, lengths, weights = zip(
-        *headers, strict=True
-    )
-    shares = _Shares(weights, lengths)
-    peers = list(zip(versions, dsts if by == "src" else srcs, strict=True))
+    column = dict(zip(Header._fields, zip(*headers, strict=True), strict=True))
+    protocols, lengths = column["protocol"], column["wire_length"]
+    shares = _Shares(column["weight"], lengths)
+    peers = column["dst" if by == "src" else "src"]
     name = label(headers, by)
     return {
         "packets": len(headers),
+        **({"match": match} if match else {}),
         **({"label": name} if name else {}),
         "protocols": [
             {"protocol": _protocol_name(protocol), **share}
             for protocol, share in shares.leading(protocols)
         ],
-        "src_ports": _ports(shares, protocols, src_ports),
-        "dst_ports": _ports(shares, protocols, dst_ports),
+        "src_ports": _ports(shares, protocols, column["src_port"]),
+        "dst_ports": _ports(shares, protocols, column["dst_port"]),
         "tcp_flags": [
-            {"flags": _flag_names(bits), **share} for bits, share in shares.leading(flags)
+            {"flags": _flag_names(bits), **share}
+            for bits, share in shares.leading(column["tcp_flags"])
         ],
         "sizes": _sizes(lengths, shares.packets),
         "fragments": round(
-            sum(s for s, cut in zip(shares.packets, fragments, strict=True) if cut), 3
+            sum(s for s, cut in zip(shares.packets, column["fragment"], strict=True) if cut), 3
         ),
         "other_side": {
             "addresses": len(set(peers)),
@@ -66,15 +66,15 @@ class _Shares:
         self.packets = [weight / packets for weight in weights]
         self._bytes = [part / size for part in sizes]
 
-    def leading(self, keys: Iterable[Key | None]) -> list[tuple[Key, dict[str, float]]]:
+    def leading(self, keys: Iterable[int]) -> list[tuple[int, dict[str, float]]]:
         """The keys that lead by packets or by bytes: amplified floods are few, large packets."""
-        totals: dict[Key, list[float]] = {}
+        totals: dict[int, list[float]] = {}
         for key, packets, size in zip(keys, self.packets, self._bytes, strict=True):
             if key in totals:
                 total = totals[key]
                 total[0] += packets
                 total[1] += size
-            elif key is not None:
+            elif key != ABSENT:
                 totals[key] = [packets, size]
         # In a small sample, one packet alone is no pattern.
         least = max(_LEAST_SHARE, min(1.5 / len(self.packets), 0.5))
@@ -94,15 +94,12 @@ def _flag_names(bits: int) -> str:
     return "+".join(name for bit, name in enumerate(_FLAGS) if bits >> bit & 1) or "none"
 
 
-def _ports(
-    shares: _Shares, protocols: Sequence[int], ports: Sequence[int | None]
-) -> list[dict[str, Any]]:
+def _ports(shares: _Shares, protocols: Sequence[int], ports: Sequence[int]) -> list[dict[str, Any]]:
     pairs = zip(protocols, ports, strict=True)
+    keys = [ABSENT if port == ABSENT else protocol << 16 | port for protocol, port in pairs]
     return [
-        {"protocol": _protocol_name(protocol), "port": port, **share}
-        for (protocol, port), share in shares.leading(
-            p if p[1] is not None else None for p in pairs
-        )
+        {"protocol": _protocol_name(key >> 16), "port": key & 0xFFFF, **share}
+        for key, share in shares.leading(keys)
     ]
 
 
@@ -117,12 +114,13 @@ def _sizes(lengths: Sequence[int], shares: Sequence[float]) -> dict[str, int]:
     }
 
 
-def _heavy_peers(peers: Sequence[tuple[int, int]], shares: Sequence[float]) -> list[dict[str, Any]]:
+def _heavy_peers(peers: Sequence[bytes], shares: Sequence[float]) -> list[dict[str, Any]]:
     """The hierarchical heavy hitters of the sample. Each share leaves out those inside it."""
     networks: dict[tuple[int, int], defaultdict[int, float]] = defaultdict(
         lambda: defaultdict(float)
     )
-    for (version, address), share in zip(peers, shares, strict=True):
+    for peer, share in zip(peers, shares, strict=True):
+        version, address = 4 if len(peer) == 4 else 6, int.from_bytes(peer)
         networks[version, address >> (WIDTH[version] - _WIDEST_PEER[version])][address] += share
     found: list[tuple[float, Prefix]] = []
     for (version, _), hosts in networks.items():

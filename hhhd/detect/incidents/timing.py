@@ -8,7 +8,7 @@ _TOGETHER_INTERVALS = 32
 _LEAST_PATIENCE = 3 * SECOND
 
 
-class Pace:
+class Timing:
     """Long intervals spread the detections of one flood, so every wait stretches with them."""
 
     def __init__(self, settings: IncidentSettings) -> None:

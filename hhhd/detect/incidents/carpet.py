@@ -1,4 +1,4 @@
-"""Keeps the scattered first members of one flood from opening an incident each.
+"""Keeps the scattered first members of a carpet bombing from opening an incident each.
 
 They are proved in any order, and adjoin only later. But the counters show from the start that the
 whole range between them is loaded alike, which is never so between unrelated hosts.
@@ -12,8 +12,8 @@ from hhhd.counting import SECOND, Counts, Interval
 from hhhd.detect.detector import Detector
 from hhhd.detect.incidents.cover import size, tightest_cover
 from hhhd.detect.incidents.group import Group
-from hhhd.detect.incidents.kinship import are_alike
-from hhhd.detect.incidents.pace import Pace
+from hhhd.detect.incidents.merging import are_alike
+from hhhd.detect.incidents.timing import Timing
 from hhhd.detect.status import Traffic
 from hhhd.prefix import Prefix
 
@@ -26,21 +26,21 @@ _FLOODED = 1 / 4
 _UNEXPLAINED = 1.25
 
 
-class Gathering:
-    def __init__(self, pace: Pace, detector: Detector) -> None:
-        self._pace = pace
+class CarpetWatch:
+    def __init__(self, timing: Timing, detector: Detector) -> None:
+        self._timing = timing
         self._detector = detector
         self._measure = "bps" if detector.settings.threshold.unit == "bps" else "pps"
         self._total = 0.0
         self._traffic: Sequence[Traffic] | None = None
 
-    def welcome(self, newcomer: Group, groups: Sequence[Group]) -> None:
+    def date_newcomer(self, newcomer: Group, groups: Sequence[Group]) -> None:
         """A range that was seen to rise at once did so, however slowly its parts are proved."""
-        if host := self._host_of(newcomer, groups):
-            newcomer.rose = host.rose
-            self._expect_more(host)
+        if carpet := self._expecting(newcomer, groups):
+            newcomer.rose = carpet.rose
+            self._expect_more(carpet)
 
-    def look_around(self, interval: Interval, counts: Counts) -> None:
+    def note_traffic(self, interval: Interval, counts: Counts) -> None:
         """Take note of an interval's traffic. Call it before `holds`."""
         amount = 8 * counts.bytes if self._measure == "bps" else counts.packets
         self._total = amount * SECOND / max(interval.end - interval.start, 1)
@@ -48,37 +48,37 @@ class Gathering:
 
     def holds(self, new: Group, groups: Sequence[Group]) -> bool:
         """Whether a group is evidently an early part of an open incident."""
-        if self._host_of(new, groups):
+        if self._expecting(new, groups):
             return True
         # Until it is detected, a flood counts towards the residual of any prefix around it.
         elsewhere = (group for group in groups if not group.cover.covers(new.cover))
         undetected = self._total - new.rate - sum(group.rate for group in elsewhere)
         for opened in groups:
-            if opened.told and self._might_reach(opened, new, undetected):
+            if opened.announced and self._might_reach(opened, new, undetected):
                 reach, rate = self._flooded_range(opened)
                 if reach.covers(new.cover) and rate > _UNEXPLAINED * (opened.rate + new.rate):
                     opened.reach = reach
                     self._expect_more(opened)
-                    return self._host_of(new, groups) is not None
+                    return self._expecting(new, groups) is not None
         return False
 
-    def _host_of(self, new: Group, groups: Sequence[Group]) -> Group | None:
+    def _expecting(self, new: Group, groups: Sequence[Group]) -> Group | None:
         for group in groups:
-            reach = group.gathering_until > self._pace.now and group.reach
+            reach = group.expects_more_until > self._timing.now and group.reach
             if reach and reach.covers(new.cover) and are_alike(new, group):
                 return group
         return None
 
     def _expect_more(self, group: Group) -> None:
-        pace = self._pace
-        if pace.time - group.rose < _LONGEST * pace.patience:
-            group.gathering_until = pace.now + pace.patience
+        timing = self._timing
+        if timing.time - group.rose < _LONGEST * timing.patience:
+            group.expects_more_until = timing.now + timing.patience
 
     def _might_reach(self, opened: Group, new: Group, undetected: float) -> bool:
         """The cheap checks, which spare most detections a survey of the tree."""
         if (
             opened.cover.version != new.cover.version
-            or abs(opened.rose - new.rose) > self._pace.together
+            or abs(opened.rose - new.rose) > self._timing.together
             or not are_alike(opened, new, _VERY_ALIKE)
             or (opened.reach and opened.reach.covers(new.cover))
         ):

@@ -6,6 +6,7 @@ from operator import itemgetter
 
 from hhhd.detect.incidents.cover import area, mostly_fills, shared_length
 from hhhd.detect.incidents.group import Group
+from hhhd.prefix import Prefix
 
 _NARROW = {4: 20, 6: 48}
 """Within a prefix this long, rising together is no coincidence. Within a wider one, it may be."""
@@ -17,12 +18,16 @@ _SLIGHTEST_SURROUND = 1 / 16
 """A prefix with less of the traffic than this is no reason to widen a cover."""
 
 
+def is_narrow(prefix: Prefix) -> bool:
+    return prefix.length >= _NARROW[prefix.version]
+
+
 def are_alike(one: Group, other: Group, factor: float = _ALIKE) -> bool:
     low, high = sorted((one.peak_density, other.peak_density))
     return high <= factor * low
 
 
-def kin_of(group: Group, others: Iterable[Group], together: int) -> list[Group]:
+def merge_partners(group: Group, others: Iterable[Group], together: int) -> list[Group]:
     """The groups that `group` should become one with now. Ask again after that."""
     cover = group.cover
     neighbours = []
@@ -46,11 +51,10 @@ def _nests(outer: Group, inner: Group, rose_together: bool) -> bool:
     if outer.cover == inner.cover:
         return True
     if not rose_together:
-        return inner.told is None and inner.density <= _SAME_TRAFFIC * outer.usual_density
+        return inner.announced is None and inner.density <= _SAME_TRAFFIC * outer.usual_density
     if outer.rate < _SLIGHTEST_SURROUND * inner.peak_density * inner.area:
         return False
-    narrow = outer.cover.length >= _NARROW[outer.cover.version]
-    return narrow or inner.peak_density <= _ALIKE * outer.density
+    return is_narrow(outer.cover) or inner.peak_density <= _ALIKE * outer.density
 
 
 def _widest_filling(group: Group, neighbours: list[tuple[int, Group]]) -> list[Group]:

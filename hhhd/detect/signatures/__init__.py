@@ -1,0 +1,1 @@
+"""When packets are sampled for signatures, and when the rules are searched for again."""

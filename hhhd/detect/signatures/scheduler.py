@@ -1,0 +1,124 @@
+"""Shares a bounded amount of work among the signatures of one detector's incidents."""
+
+from itertools import count
+
+from hhhd.detect.incidents.group import Group
+from hhhd.detect.incidents.tracker import Tracker
+from hhhd.detect.settings import DetectorSettings
+from hhhd.detect.signatures.follower import Follower
+from hhhd.detect.take import NEVER, Take
+from hhhd.signature.usual import UsualTraffic
+
+MOST_AT_ONCE = 4
+
+# Work is counted in sampled packets.
+_SEARCH = 1024
+_MOST_CREDIT = 48 * _SEARCH
+_CREDIT_FOR_REVIEW = 64
+_CREDIT_FOR_PACKET = 1 / 128
+_PLAINLY_HEAVY = 3
+
+
+class Scheduler:
+    def __init__(self, settings: DetectorSettings, tracker: Tracker, usual: UsualTraffic) -> None:
+        self.due = NEVER
+        """When `advance` must be called, unless a take fills or an incident changes first."""
+        self._settings, self._tracker, self._usual = settings, tracker, usual
+        self._followers: dict[Group, Follower] = {}
+        self._sampling: list[Follower] = []
+        self._credit: float = _MOST_CREDIT
+        self._serial = count()
+        self._reviews = tracker.reviews
+        self._reviewed_at = 0
+
+    @property
+    def takes(self) -> list[Take]:
+        return [take for follower in self._sampling for take in follower.takes]
+
+    @property
+    def takes_due(self) -> int:
+        return min([follower.takes_due for follower in self._sampling], default=NEVER)
+
+    def advance(self) -> None:
+        """Call it after the tracker, which is handed the signatures."""
+        self._follow_incidents()
+        now = self._tracker.timing.now
+        for follower in self._sampling:
+            if follower.takes and follower.takes_due <= now:
+                self._end(follower)
+        self._sampling = [follower for follower in self._sampling if follower.takes]
+        self._begin(now)
+
+    def finish(self) -> None:
+        """An incident that has no signature yet gets one from what has been taken."""
+        for follower in self._followers.values():
+            if follower.is_unsigned:
+                self._end(follower, is_last=True)
+        self._sampling = []
+
+    def _follow_incidents(self) -> None:
+        tracker, followers = self._tracker, self._followers
+        if tracker.reshaped:
+            tracker.reshaped = False
+            self._followers = {
+                group: followers.pop(group)
+                if group in followers
+                else Follower(group, self._settings, tracker.timing, self._usual)
+                for group in tracker.opened()
+            }
+            for follower in followers.values():
+                follower.takes = []
+                if not follower.group.members:
+                    follower.close()
+            for follower in self._followers.values():
+                follower.follow_cover()
+        if self._reviews != tracker.reviews:
+            self._reviews, timing = tracker.reviews, tracker.timing
+            seconds = min(timing.now - self._reviewed_at, timing.review_every) / 1e9
+            packets = sum(group.pps for group in self._followers) * seconds
+            self._credit += _CREDIT_FOR_REVIEW + _CREDIT_FOR_PACKET * packets
+            self._credit, self._reviewed_at = min(self._credit, _MOST_CREDIT), timing.now
+            for follower in self._followers.values():
+                follower.review()
+
+    def _begin(self, now: int) -> None:
+        """Those that have to wait for credit or a place are looked at with the next review."""
+        self.due, ready = NEVER, []
+        for follower in self._followers.values() if self._credit > 0 else ():
+            if follower.takes or (follower.group.load < 1 and not follower.is_unsigned):
+                continue
+            if follower.due > now:
+                self.due = min(self.due, follower.due)
+            elif self._credit > _reserve(follower):
+                ready.append(follower)
+        for follower in sorted(ready, key=_urgency, reverse=True)[:MOST_AT_ONCE]:
+            if len(self._sampling) == MOST_AT_ONCE:
+                slowest = min(self._sampling, key=_urgency)
+                if _reserve(slowest) <= _reserve(follower):
+                    break
+                slowest.takes = []
+                self._sampling.remove(slowest)
+            assert follower.group.announced
+            follower.begin(f"{follower.group.announced.id}-{next(self._serial)}")
+            self._sampling.append(follower)
+
+    def _end(self, follower: Follower, *, is_last: bool = False) -> None:
+        cover, searches = follower.group.cover, follower.searches
+        others = () if cover.is_host else (group.cover for group in self._followers)
+        self._credit -= sum(len(take.packets) for take in follower.takes)
+        inner = [other for other in others if other != cover and cover.covers(other)]
+        if signature := follower.end(inner, is_last=is_last):
+            self._tracker.sign(follower.group, signature)
+        self._credit -= _SEARCH * (follower.searches - searches)
+
+
+def _reserve(follower: Follower) -> float:
+    """The credit that it must leave to more urgent work."""
+    is_heavy = follower.group.load >= _PLAINLY_HEAVY
+    if follower.is_unsigned:
+        return 0 if is_heavy else _MOST_CREDIT / 4
+    return _MOST_CREDIT / 8 if follower.has_flood else _MOST_CREDIT / 2
+
+
+def _urgency(follower: Follower) -> tuple[float, float]:
+    return -_reserve(follower), follower.group.load

@@ -1,0 +1,120 @@
+"""Which of an incident's packets are the flood.
+
+Its traffic is a mixture of the usual traffic and something else. Packets are sorted into kinds,
+and a kind that is far commoner than the usual part explains is in excess.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hhhd.match import ranges
+from hhhd.match.terms import ICMP, TCP, UDP
+from hhhd.signature.headers import ABSENT
+from hhhd.signature.services import SYSTEM_PORTS, Services, service_of
+from hhhd.signature.table import Column, Mask, Table, Weights, among
+
+Kinds = NDArray[np.int64]
+
+_RISE = 2
+"""Honest traffic shifts between its kinds by up to this factor."""
+_DEVIATIONS, _FEWEST_PACKETS = 3, 3
+_SETTLED = 0.9
+"""Two estimates within this factor are the same."""
+_PROMINENT = 1 / 4
+"""One honest flow seldom has this share, so a port or length that does is a kind of its own."""
+_EVERYDAY, _OTHERS = ranges.of(ICMP, TCP, UDP, 47, 50), 255
+"""Protocols that are each a kind, with GRE and ESP, and the number for all the others."""
+_LENGTHS_IN_OCTAVE = 4
+_LENGTH_BITS, _PORT_BITS, _FLAG_BITS = 10, 17, 9
+_DETAILS = (0, _LENGTH_BITS, _PORT_BITS, _FLAG_BITS, _PORT_BITS)
+"""The bits that each coarser view of the kinds drops."""
+
+
+class Excess:
+    def __init__(self, present: Table, usual: Table, kinds: Kinds, at_most: float = 1.0) -> None:
+        """`kinds` are of the present rows, then the usual. `at_most` bounds `usual_part`."""
+        self._size = len(present)
+        self._present = present["weight"] / present["weight"].mean()
+        self._usual = usual["weight"] * (len(present) / usual["weight"].sum())
+        self._unseen = len(present) / len(usual)
+        """What one more usual packet of a kind would have weighed."""
+        distinct, self._kind = np.unique(kinds, return_inverse=True)
+        self._views = []
+        for bits in _DETAILS:
+            distinct = distinct >> bits
+            self._views.append((np.diff(distinct, prepend=distinct[0]) != 0).cumsum())
+
+        self.usual_part = at_most
+        """The share of the present packets that is usual traffic."""
+        counted = self._count(np.ones(len(kinds), np.bool_))
+        while True:
+            flood = self._flood_by_kind(*counted)
+            found, expected = (column[flood == 0].sum() for column in counted[1:])
+            if not expected or found >= _SETTLED * self.usual_part * expected:
+                break
+            self.usual_part = found / expected
+        self.flood: Weights = flood[self._kind[: self._size]] * self._present / self._size
+        """For each present row, the share of all present packets that it adds to the flood."""
+
+    def coverage(self, present: Mask, usual: Mask) -> float:
+        """The share of the flood that a filter takes, given the rows that it takes."""
+        taken = max(self._present[present].sum() - self.usual_part * self._usual[usual].sum(), 0)
+        rest = self._count(~np.concatenate([present, usual]))
+        missed = (self._flood_by_kind(*rest) * rest[1]).sum()
+        # A kind that was only just in excess must not seem gone because a little of it is.
+        whole = max(taken + missed, _SETTLED * self.flood.sum() * self._size)
+        return float(taken / whole) if taken else 0.0
+
+    def _count(self, rows: Mask) -> tuple[Weights, Weights, Weights]:
+        """By kind: the present rows, their weight, and that of the usual rows."""
+        size, kinds = self._size, len(self._views[0])
+        present, usual = self._kind[:size], self._kind[size:]
+        return (
+            _sums(present, rows[:size].astype(np.float64), kinds),
+            _sums(present, rows[:size] * self._present, kinds),
+            _sums(usual, rows[size:] * self._usual, kinds),
+        )
+
+    def _flood_by_kind(self, rows: Weights, present: Weights, usual: Weights) -> Weights:
+        """Each kind's part that is flood. Those too rare to judge are pooled by coarser views."""
+        flood = np.zeros(len(rows))
+        for view in self._views:
+            open_ = flood == 0
+            support, found, expected = (
+                _sums(view, each * open_) for each in (rows, present, usual)
+            )
+            bound = self.usual_part * (expected + self._unseen)
+            bound = _RISE * bound + _DEVIATIONS * np.sqrt(bound)
+            excess = (found > bound) & (support >= _FEWEST_PACKETS + bound / 2)
+            part = excess * (1 - self.usual_part * expected / np.maximum(found, 1e-9))
+            flood += open_ * part[view]
+        return flood
+
+
+def _sums(groups: NDArray[np.intp], weights: Weights, size: int = 0) -> Weights:
+    return np.bincount(groups, weights, size).astype(np.float64, copy=False)
+
+
+def kinds_of(rows: Table, present: int, services: Services) -> Kinds:
+    """Of rows whose first `present` are the incident's. The finest detail is in the lowest bits."""
+
+    def is_prominent(column: Column) -> Mask:
+        values, counts = np.unique(column[:present], return_counts=True)
+        return among(column, ranges.of(*values[counts >= _PROMINENT * present].tolist()))
+
+    def port(column: Column, is_named: Mask | bool) -> Column:
+        is_named = is_named | (column < SYSTEM_PORTS) | is_prominent(column)
+        return np.where(is_named, column - ABSENT, 0)
+
+    length, protocol = rows["length"], rows["protocol"]
+    protocol = np.where(among(protocol, _EVERYDAY) | is_prominent(protocol), protocol, _OTHERS)
+    octaves = (_LENGTHS_IN_OCTAVE * np.log2(np.maximum(length, 1))).astype(np.int32)
+    kinds: Kinds = protocol.astype(np.int64) << 2 | rows["fragment"]
+    for bits, values in (
+        (_PORT_BITS, port(rows["dst_port"], among(service_of(rows), ranges.of(*services.known)))),
+        (_FLAG_BITS, np.maximum(rows["tcp_flags"], rows["icmp_type"]) - ABSENT),
+        (_PORT_BITS, port(rows["src_port"], False)),
+        (_LENGTH_BITS, np.where(is_prominent(length), 1 << 9 | length % (1 << 9), octaves)),
+    ):
+        kinds = kinds << bits | values
+    return kinds

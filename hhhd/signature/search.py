@@ -1,0 +1,184 @@
+"""The search for a few rules: each in turn takes the most that it can of what is left.
+
+A set of packets is an integer with a bit for each, so trying a test takes a few instructions.
+"""
+
+from collections.abc import Iterator, Sequence
+from heapq import nlargest
+from operator import itemgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from hhhd.counting import Side
+from hhhd.match import Ranges, Term, ranges
+from hhhd.prefix import Prefix
+from hhhd.signature import candidates
+from hhhd.signature.candidates import PEER, Test
+from hhhd.signature.rule import Rule
+from hhhd.signature.services import Services
+from hhhd.signature.signature import MAX_RULES
+from hhhd.signature.table import OTHER_SIDE, Mask, Table, addresses, among, in_rule, join, within
+
+_COLLATERAL_PRICE = 5
+"""A share of the usual traffic is worth this many times that share of the flood."""
+_UNSEEN_PRICE = 0.06
+"""Of a rule that tests nothing, for honest traffic that the sample does not hold."""
+_RULE_PRICE = 0.005
+_CHANGE_PRICE = 0.02
+"""Every change is an update to the routers."""
+_BEAM, _MOST_TESTS = 3, 5
+
+
+class Limits(NamedTuple):
+    collateral: float
+    least_gain: float
+    """The share of the flood that a rule must add."""
+    widest_peer: int
+
+
+class _Draft(NamedTuple):
+    tests: tuple[Test, ...]
+    flood: int
+    usual: int
+    breadth: float
+    cost: float
+
+
+class Search:
+    """Each row of `flood` and of `usual` stands for the same number of packets as the next."""
+
+    def __init__(
+        self, prefix: Prefix, by: Side, flood: Table, usual: Table, services: Services
+    ) -> None:
+        self._prefix, self._by = prefix, by
+        self._flood, self._usual = flood, usual
+        self._rows = join([flood, usual])
+        self._services = services.known
+        self._distinct = ~_bits(services.lookalikes(flood))
+        """Only a rule with a prefix on the other side gains by taking the rest."""
+        self._gain = 1 / len(flood)
+        self._harm = 1 / max(len(usual), 1)
+        self._passing: dict[tuple[str, Ranges | Prefix], tuple[int, int]] = {}
+
+    def rules(self, limits: Limits, earlier: Sequence[Rule] = ()) -> list[Rule]:
+        """`earlier` rules stay for as long as they are nearly as good as any."""
+        found, worth = self._extend([], limits)
+        if earlier:
+            kept, kept_worth = self._extend(earlier, limits)
+            if kept_worth > worth - _CHANGE_PRICE:
+                return kept
+        return found
+
+    def _extend(self, earlier: Sequence[Rule], limits: Limits) -> tuple[list[Rule], float]:
+        rules: list[Rule] = []
+        flood, usual = (1 << len(self._flood)) - 1, (1 << len(self._usual)) - 1
+        allowed, worth = int(limits.collateral * len(self._usual)), 0.0
+        waiting = list(earlier)
+        while len(rules) < MAX_RULES and flood.bit_count() * self._gain > limits.least_gain:
+            rule = waiting.pop(0) if (is_earlier := bool(waiting)) else None
+            rule = rule or self._best(flood, usual, allowed, limits)
+            if rule is None:
+                break
+            taken, harmed = self._split(in_rule(self._rows, rule))
+            harm = (harmed & usual).bit_count()
+            gain = (taken & flood).bit_count() * self._gain - _COLLATERAL_PRICE * harm * self._harm
+            if not is_earlier or (harm <= allowed and gain > limits.least_gain / 2):
+                rules.append(rule)
+                flood, usual, allowed = flood & ~taken, usual & ~harmed, allowed - harm
+                worth += gain - _RULE_PRICE
+        return rules, worth
+
+    def _best(self, flood: int, usual: int, allowed: int, limits: Limits) -> Rule | None:
+        """The rule that is worth most on the packets that are left."""
+        best, best_worth = None, limits.least_gain
+        left = self._flood["protocol"][_mask(flood, len(self._flood))]
+        for first in candidates.protocols(left, self._usual["protocol"]):
+            root = self._refine(_Draft((), flood, usual, 1.0, 0.0), first)
+            if root.flood.bit_count() * self._gain <= best_worth:
+                continue
+            for worth, draft in self._drafts(root, allowed, limits):
+                if worth > best_worth and draft.usual.bit_count() <= allowed:
+                    best, best_worth = draft, worth
+        return best and self._rule(best)
+
+    def _drafts(self, root: _Draft, allowed: int, limits: Limits) -> Iterator[tuple[float, _Draft]]:
+        """A beam search over the tests that can be added, one at a time."""
+        flood = self._flood[_mask(root.flood, len(self._flood))]
+        usual = self._usual[_mask(root.usual, len(self._usual))]
+        tests = [
+            *candidates.refinements(flood, usual, self._services),
+            *candidates.peers(
+                self._prefix.version, addresses(flood, OTHER_SIDE[self._by]), limits.widest_peer
+            ),
+        ]
+        beam, to_beat, seen = [(self._worth(root), root)], limits.least_gain, set()
+        for _ in range(_MOST_TESTS):
+            drafts = []
+            for worth, parent in beam:
+                yield worth, parent
+                if parent.usual.bit_count() <= allowed:
+                    to_beat = max(to_beat, worth)
+            for _, parent in beam:
+                for test in tests:
+                    if test.field != "length" and any(t.field == test.field for t in parent.tests):
+                        continue
+                    draft = self._refine(parent, test)
+                    at_best = draft.flood.bit_count() * self._gain - draft.cost
+                    if at_best > to_beat and (key := frozenset(draft.tests)) not in seen:
+                        seen.add(key)
+                        drafts.append((self._worth(draft), draft))
+            beam = _promising(drafts, allowed)
+
+    def _refine(self, draft: _Draft, test: Test) -> _Draft:
+        if (key := test[:2]) not in self._passing:
+            if isinstance(test.values, Prefix):
+                mask = within(self._rows, OTHER_SIDE[self._by], test.values)
+            else:
+                mask = among(self._rows[test.field], test.values)
+            self._passing[key] = self._split(mask)
+        flood, usual = self._passing[key]
+        return _Draft(
+            (*draft.tests, test),
+            draft.flood & flood,
+            draft.usual & usual,
+            draft.breadth * test.breadth,
+            draft.cost + test.cost,
+        )
+
+    def _worth(self, draft: _Draft) -> float:
+        has_peer = any(test.field == PEER for test in draft.tests)
+        gain = (draft.flood if has_peer else draft.flood & self._distinct).bit_count() * self._gain
+        harm = _COLLATERAL_PRICE * draft.usual.bit_count() * self._harm
+        return gain - harm - _UNSEEN_PRICE * draft.breadth - draft.cost
+
+    def _split(self, mask: Mask) -> tuple[int, int]:
+        bits, size = _bits(mask), len(self._flood)
+        return bits & (1 << size) - 1, bits >> size
+
+    def _rule(self, draft: _Draft) -> Rule:
+        prefixes = {self._by: self._prefix}
+        term: dict[str, Ranges] = {}
+        for field, values, *_ in draft.tests:
+            if isinstance(values, Prefix):
+                prefixes[OTHER_SIDE[self._by]] = values
+            else:
+                term[field] = ranges.intersection(term.get(field, values), values)
+        return Rule(prefixes.get("dst"), prefixes.get("src"), Term(**term))
+
+
+def _promising(drafts: list[tuple[float, _Draft]], allowed: int) -> list[tuple[float, _Draft]]:
+    """The best as they stand, the best that is allowed, and the one that loses least flood."""
+    harmless = [each for each in drafts if each[1].usual.bit_count() <= allowed]
+    widest = nlargest(1, drafts, key=lambda each: (each[1].flood.bit_count() // 8, each[0]))
+    best = nlargest(_BEAM, drafts, key=itemgetter(0)) + nlargest(1, harmless, key=itemgetter(0))
+    return list(dict.fromkeys(best + widest))
+
+
+def _bits(mask: Mask) -> int:
+    return int.from_bytes(np.packbits(mask, bitorder="little").tobytes(), "little")
+
+
+def _mask(bits: int, size: int) -> Mask:
+    packed = np.frombuffer(bits.to_bytes(size // 8 + 1, "little"), np.uint8)
+    return np.unpackbits(packed, count=size, bitorder="little").view(np.bool_)

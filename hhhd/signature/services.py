@@ -1,0 +1,79 @@
+"""The services in the usual traffic, and the signs that more of it is a crowd and no flood."""
+
+import numpy as np
+
+from hhhd.match import TCP_FLAGS, Match, ranges
+from hhhd.match.terms import UDP
+from hhhd.signature.headers import ABSENT
+from hhhd.signature.table import Column, Mask, Table, among, in_class, share
+
+SYSTEM_PORTS = 1024
+
+_FEWEST_PACKETS, _FEWEST_CLIENTS = 6, 3
+_TAIL = 0.05
+_OVERLAP = 0.6
+_LEADING = 0.1
+
+
+def service_of(rows: Table) -> Column:
+    """Protocol and destination port as one number, or ABSENT."""
+    return np.where(rows["dst_port"] == ABSENT, ABSENT, rows["protocol"] << 16 | rows["dst_port"])
+
+
+class Services:
+    """Ports that several clients talk to. A scan, which acknowledges nothing, makes none."""
+
+    def __init__(self, usual: Table) -> None:
+        self._usual = usual
+        self._service = service_of(usual)
+        flags = usual["tcp_flags"]
+        talks = (usual["protocol"] == UDP) | (flags == ABSENT) | (flags & TCP_FLAGS["ack"] != 0)
+        talks &= self._service != ABSENT
+        halves = usual["src"][talks].view(np.uint64)
+        clients = (halves[::2] ^ halves[1::2]) % np.uint64((1 << 31) - 1)
+        pairs = self._service[talks].astype(np.int64) << 32 | clients.astype(np.int64)
+        pairs, packets = np.unique(pairs, return_counts=True)
+        services, which, count = np.unique(pairs >> 32, return_inverse=True, return_counts=True)
+        is_used = np.bincount(which, packets) >= _FEWEST_PACKETS
+        self.known: list[int] = services[is_used & (count >= _FEWEST_CLIENTS)].tolist()
+
+    def lookalikes(self, flood: Table) -> Mask:
+        """The rows that go to a service and are spread like its usual packets in every field.
+
+        A rule on them would close the service, however small a share of the usual traffic it is.
+        """
+        service = service_of(flood)
+        found = np.zeros(len(flood), np.bool_)
+        for each in set(service.tolist()).intersection(self.known):
+            now, before = service == each, self._service == each
+            if all(
+                _overlap(flood[field][now], self._usual[field][before])
+                for field in ("tcp_flags", "length", "src_port")
+            ):
+                found |= now
+        return found
+
+    def usual_part_of_class(self, match: Match, counted: Table, everything: Table) -> float:
+        """At most this share of a class's packets is honest, going by the rest of their services.
+
+        A crowd that opens ten times as many connections also sends ten times as much data.
+        """
+        services, packets = np.unique(service_of(counted), return_counts=True)
+        leading = ranges.of(*services[packets >= _LEADING * len(counted)].tolist())
+        before = self._usual[among(self._service, leading)]
+        now = everything[among(service_of(everything), leading)]
+        was = share(before, in_class(before, match))
+        if not len(before) or was == 1 or not (hits := (inside := in_class(now, match)).sum()):
+            return 1.0
+        surely = share(now, inside) * (1 - 2 / np.sqrt(hits))
+        was = max(was, 1 / len(before))
+        return min(was / (1 - was + 1e-9) * (1 - surely) / surely, 1.0) if surely > 0 else 1.0
+
+
+def _overlap(one: Column, other: Column) -> bool:
+    """Whether most of each lies within the bulk of the other."""
+    for values, reference in ((one, np.sort(other)), (other, np.sort(one))):
+        tail = int(_TAIL * len(reference))
+        if ((values >= reference[tail]) & (values <= reference[-1 - tail])).mean() < _OVERLAP:
+            return False
+    return True
