@@ -9,7 +9,7 @@ from hhhd.match import Term
 from hhhd.mitigation.measure import Measure, Reason
 from hhhd.mitigation.settings import MitigationSettings
 from hhhd.prefix import WIDTH, Prefix, outermost
-from hhhd.signature import Rule, Signature
+from hhhd.signature import Signature
 
 LEAST_COVERAGE = 0.5
 """Rules that miss most of a surge have found an oddity of an honest crowd, not a flood."""
@@ -55,7 +55,7 @@ class Guards:
             if spared := overlaps(named, settings.never_touch):
                 return Cause("never_touch", f"{named} touches {spared} of `never_touch`")
         # A rule may shield this host from part of its traffic, but may not cut it off.
-        blocked = prefix if rule == Rule(prefix) else rule.src
+        blocked = prefix if measure.takes_everything else rule.src
         if blocked and (address := overlaps(blocked, self.own)):
             return Cause("own_address", f"{address} is this host or one of its peers")
         if not settings.sends(measure.kind):

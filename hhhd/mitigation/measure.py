@@ -42,7 +42,7 @@ class Measure:
     def __post_init__(self) -> None:
         if self.rule.dst is None:
             raise ValueError("a rule needs a destination")
-        if self.kind == "blackhole" and (self.rule != Rule(self.rule.dst) or self.limit):
+        if self.kind == "blackhole" and (self.limit or not self.takes_everything):
             raise ValueError("a blackhole takes everything to its prefix, so it has no other terms")
 
     @property
@@ -58,6 +58,10 @@ class Measure:
     def prefix(self) -> Prefix:
         assert self.rule.dst is not None
         return self.rule.dst
+
+    @property
+    def takes_everything(self) -> bool:
+        return self.rule.src is None and not self.rule.term.tests()
 
     @property
     def action(self) -> str:

@@ -22,8 +22,8 @@ from hhhd.mitigation.target import Target
 from hhhd.prefix import Prefix
 
 _STEP_SECONDS = 1.0
-_REST_SECONDS = 0.05
-"""Between steps, however many events there are."""
+_REST = 20
+"""For each second of work, so that no number of floods takes the loop from detection."""
 
 Spawn = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
 
@@ -134,8 +134,9 @@ class Mitigator:
 
     async def _run(self) -> None:
         while True:
+            began = time.thread_time()
             self._step()
-            await asyncio.sleep(_REST_SECONDS)
+            await asyncio.sleep(_REST * (time.thread_time() - began))
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_STEP_SECONDS):
                     await self._wake.wait()

@@ -9,7 +9,7 @@ A drop upstream hides the flood, so silence proves nothing. Only a withdrawal ca
 """
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, NamedTuple
@@ -92,9 +92,8 @@ class Policy:
         """What stands must pass the new guards, oldest first."""
         self.guards, settings = guards, guards.settings
         self._dry_run = settings.mode == "dry_run"
-        for measures in self._probing, self.proposed:
-            for key in [key for key, each in measures.items() if each.dry_run != self._dry_run]:
-                del measures[key]
+        self._probing = {key: m for key, m in self._probing.items() if m.dry_run == self._dry_run}
+        self._drop_proposals(lambda m: m.dry_run != self._dry_run or bool(guards.on_addresses(m)))
         kept: list[Measure] = []
         for measure in list(self.active.values()):
             if measure.dry_run != self._dry_run:
@@ -122,9 +121,7 @@ class Policy:
         self._renew(wishes)
         self._expire(now)
         self._probe(wishes, [flood.incident for flood in floods], now)
-        for key in [key for key in self.proposed if key not in wishes]:
-            cause = Cause("ended", "it is no longer proposed")
-            self._decisions.append(Decision("withdrawn", self.proposed.pop(key), cause))
+        self._drop_proposals(lambda measure: measure.key not in wishes)
         for key, wish in wishes.items():
             if key not in self.active:
                 self._consider(wish, now)
@@ -133,7 +130,8 @@ class Policy:
         """On a person's word, which overrules collateral and nothing else."""
         expires = min(measure.expires, now + self.guards.settings.lifetime)
         measure = replace(measure, expires=expires, approved=True, dry_run=self._dry_run)
-        if objection := self.guards.on_addresses(measure) or self._lack_of_room(measure, now):
+        others = [each for key, each in self.active.items() if key != measure.key]
+        if objection := self._objection(measure, others, now):
             self._decisions.append(Decision("refused", measure, objection))
             raise InputError(f"refused to {measure}: {objection.detail}")
         self._announce(measure, cause, now)
@@ -246,8 +244,7 @@ class Policy:
 
     def _consider(self, wish: _Wish, now: int) -> None:
         measure, cause, doubt = wish
-        if objection := self.guards.on_addresses(measure):
-            self.proposed.pop(measure.key, None)
+        if objection := self._objection(measure, self.active.values(), now):
             self._refuse(measure, objection)
             return
         if earlier := self._probing.get(measure.key):
@@ -256,8 +253,6 @@ class Policy:
         measure = replace(measure, hold=self._hold(measure.prefix))
         if wait := self._need_of_a_person(measure, doubt):
             self._propose(measure, wait)
-        elif objection := self._lack_of_room(measure, now):
-            self._refuse(measure, objection)
         else:
             self._announce(measure, cause, now)
 
@@ -280,13 +275,13 @@ class Policy:
             return Cause("confirm", "the mode is confirm")
         return None
 
-    def _lack_of_room(self, measure: Measure, now: int) -> Cause | None:
-        others = [each for key, each in self.active.items() if key != measure.key]
-        if objection := self.guards.on_totals(measure, others):
+    def _objection(self, measure: Measure, others: Collection[Measure], now: int) -> Cause | None:
+        """One that no person can overrule."""
+        if objection := self.guards.on_addresses(measure):
             return objection
         if not self._may_change(now):
             return Cause("max_changes", f"there were {len(self._changes)} changes within a minute")
-        return None
+        return self.guards.on_totals(measure, others)
 
     def _may_change(self, now: int) -> bool:
         while self._changes and self._changes[0] <= now - MINUTE:
@@ -301,6 +296,11 @@ class Policy:
         else:
             self.proposed[measure.key] = measure
             self._decisions.append(Decision("proposed", measure, cause))
+
+    def _drop_proposals(self, is_over: Callable[[Measure], bool]) -> None:
+        cause = Cause("ended", "it is no longer proposed")
+        for measure in list(filter(is_over, self.proposed.values())):
+            self._decisions.append(Decision("withdrawn", self.proposed.pop(measure.key), cause))
 
     def _announce(self, measure: Measure, cause: Cause, now: int) -> None:
         self.active[measure.key] = measure = replace(measure, since=now)
