@@ -44,7 +44,7 @@ def sensor(path: Path | None, name: str | None, **flags: Any) -> None:
     """
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
-    config = with_state_dir(load(path, Flags(**flags), unused_outputs=("mqtt", "hooks")))
+    config = with_state_dir(load(path, Flags(**flags)))
     if not config.cluster.servers:
         raise InputError("no NATS server: give --nats, or set cluster.servers in the config")
     try:

@@ -124,7 +124,7 @@ class Cluster(Part):
     def _attach_ingress(self) -> None:
         for pipeline in self.daemon.detection.pipelines.values():
             assert isinstance(pipeline.source, _Source)
-            vars(pipeline.engine)["ingress"] = pipeline.source.ingress
+            pipeline.engine.ingress = pipeline.source.ingress
 
 
 class _Source(ClusterSource):

@@ -44,7 +44,7 @@ def run(config: Config, name: str, listen: tuple[str, int] | None) -> None:
     """Serve until SIGTERM or SIGINT."""
     notifier = Notifier.claim()
     with Log():
-        uvloop.run(_Process(config, name).serve(notifier, listen))
+        uvloop.run(SensorProcess(config, name).serve(notifier, listen))
 
 
 class _Aligned(LiveSource, Protocol):
@@ -54,13 +54,13 @@ class _Aligned(LiveSource, Protocol):
     def align(self) -> None: ...
 
 
-class _Input:
+class Feed:
     """This machine's source of one kind, made anew for each assignment."""
 
     def __init__(self, config: Config, kind: Input, store: Store) -> None:
         self.trails = kind == "flows"
         self.lookahead = 0 if self.trails or config.play else 1
-        self._config, self._store = config, store
+        self._config, self._kind, self._store = config, kind, store
         self._source: _Aligned | None = None
 
     def open(self, assignment: Assignment, placements: Sequence[Placement]) -> LiveSource:
@@ -77,6 +77,8 @@ class _Input:
         source.place(placements)
         source.open()
         self._source = source
+        if assignment is not _UNASSIGNED:
+            log.info("counting %s for %d of the leader's detectors", self._kind, len(scopes))
         return source
 
     def hold(self, time: int | None) -> None:
@@ -94,7 +96,7 @@ class _Input:
             self._source = None
 
 
-class _Process:
+class SensorProcess:
     def __init__(self, config: Config, name: str) -> None:
         self._config, self._name = config, name
         self._subjects = Subjects(config.cluster.name)
@@ -103,10 +105,10 @@ class _Process:
         self._tasks = Tasks()
         self._started_at = time.time_ns()
         self._stepped = time.monotonic_ns()
-        self._inputs = {kind: _Input(config, kind, self._store) for kind in _kinds(config)}
+        self._inputs = {kind: Feed(config, kind, self._store) for kind in _kinds(config)}
         process = secrets.randbits(32)
         self._sensors = {
-            kind: Sensor(name, process, feed, partial(self._report, kind))
+            kind: Sensor(name, process, feed, partial(self.send, kind))
             for kind, feed in self._inputs.items()
         }
 
@@ -153,7 +155,7 @@ class _Process:
             # The loop's timers count whole milliseconds, and one that is early costs a second turn.
             await asyncio.sleep((due - time.monotonic_ns()) / SECOND + 0.001)
 
-    def _report(self, kind: Input, data: bytes) -> None:
+    def send(self, kind: Input, data: bytes) -> None:
         self._connection.publish(self._subjects.reports(kind, self._name), data)
 
     async def _save_now_and_then(self) -> None:

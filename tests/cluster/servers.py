@@ -12,6 +12,15 @@ from tests.support.daemon import Daemon
 from tests.support.needs import needs_programs
 from tests.support.servers import _Process, fetch, free_port, wait_until
 
+VICTIM = "198.18.0.80/32"
+THRESHOLD = 2000
+CONFIG = {
+    "detectors": {
+        "dst": {"by": "dst", "threshold": f"{THRESHOLD}pps", "hold": "1s", "min_prefix": 16}
+    }
+}
+"""With a short hold, so that an alert which could wrongly clear soon does."""
+
 needs_nats = needs_programs("nats-server")
 
 
@@ -62,16 +71,22 @@ class Nats(_Process):
 
 
 @contextlib.contextmanager
-def three_nodes(folder):
+def three_nodes(folder, *, advertise=True):
+    """Without `advertise`, a client learns of no node but those that it is given."""
     ports = [free_port() for _ in range(3)]
     routes = ", ".join(f'"nats://127.0.0.1:{port}"' for port in ports)
-    configs = (f'cluster {{name: c, listen: "127.0.0.1:{p}", routes: [{routes}]}}' for p in ports)
+    shared = f"name: c, no_advertise: {not advertise}, routes: [{routes}]"
+    configs = (f'cluster {{{shared}, listen: "127.0.0.1:{port}"}}' for port in ports)
     with contextlib.ExitStack() as stack:
         yield [stack.enter_context(Nats(folder, config)) for config in configs]
 
 
 class Sensor(Daemon):
     command = ("sensor",)
+
+
+def nats_flags(*servers):
+    return [word for server in servers for word in ("--nats", server.url)]
 
 
 def role(detector):

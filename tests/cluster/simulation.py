@@ -23,8 +23,6 @@ from hhhd.detect.settings import DEFAULT_INTERVAL
 from hhhd.ingest.source import SourceHealth
 
 MS = SECOND // 1000
-WARM_UP = SECOND
-"""The cluster starts this long before the first packet."""
 
 
 @dataclass
@@ -120,11 +118,12 @@ class Site:
 class World:
     """`intervals` and `events` have all that the detector was given, and all that it said."""
 
-    def __init__(self, detectors, traffic, *, kind="packets", seed=0, **settings):
+    def __init__(self, detectors, traffic, *, kind="packets", seed=0, warm_up=SECOND, **settings):
         self.start = int(traffic.times[0])
-        self.now = self.start - WARM_UP
+        self.now = self.start - warm_up
         self.random = random.Random(seed)
         self.sites, self.intervals, self.events, self.arrivals = [], [], [], []
+        self.sent = []
         self.skew = 0
         self._agenda, self._order = [], itertools.count()
         self._detectors = detectors
@@ -179,6 +178,7 @@ class World:
         return {row.name: row for row in self.roster.status(self.now + self.skew)}
 
     def _send(self, name, data):
+        self.sent.append(data)
         for site in self.sites:
             if name in (None, site.name):
                 self.carry(site.link, site.receive, data)

@@ -169,6 +169,9 @@ def test_an_incident_says_where_it_enters_and_its_sample_is_fair():
     shares = world.source.ingress(0, [VICTIM])
     assert list(shares) == ["edge-1", "edge-2", "edge-3"]
     assert np.allclose(list(shares.values()), [[0.6] * 2, [0.3] * 2, [0.1] * 2], atol=0.03)
+    (incident,) = world.engine.incidents()
+    assert incident.as_json()["sensors"]["edge-2"]["pps"] == pytest.approx(0.3 * 2000, rel=0.2)
+
     (event,) = world.prefixes()
     taken = [
         sum(

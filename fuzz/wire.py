@@ -1,0 +1,96 @@
+"""Messages for a detector and for a sensor, each in the middle of its work.
+
+The first byte says how the rest is given: as it is, or as what is inside the compression of a
+report's counts or of a keyframe's assignment, which blind changes would never get past.
+"""
+
+import functools
+from collections.abc import Iterator
+
+import zstandard
+from msgspec.structs import replace
+
+from hhhd.cluster import wire
+from hhhd.counting import SECOND
+from hhhd.detect.settings import DetectorSettings, Threshold
+from hhhd.match import CLASSES
+from hhhd.prefix import Prefix
+from tests.cluster.simulation import World
+from tests.cluster.traffic import read_sample
+
+_TO_DETECTOR, _TO_SENSOR, _COUNTS, _ASSIGNMENT = range(4)
+_TABLE_HEADER = 4
+
+
+class _Nobody:
+    """A detector that takes the intervals and keeps its counters where they are."""
+
+    sample_requests = ()
+
+    def __init__(self, placements: object) -> None:
+        self.placements = placements
+
+    def absorb(self, packets: object) -> None: ...
+
+    def observe(self, interval: object) -> list[object]:
+        return []
+
+
+def _world() -> World:
+    """The same every time, with one sensor that has just begun to report."""
+    traffic = read_sample("host-flood")
+    watch = (Prefix.parse("198.18.0.0/16"), Prefix.parse("2001:db8::/32"))
+    share = Threshold(0.05, "share")
+    settings = DetectorSettings("d", "dst", share, counters=64, watch=watch, match=CLASSES["syn"])
+    world = World([settings], traffic, warm_up=0)
+    world.engine = _Nobody(world.engine.placements)
+    world.add(traffic)
+    return world.run_until(0.11)
+
+
+@functools.cache
+def _latest() -> tuple[wire.Report, wire.Plan]:
+    """A report and a keyframe that would be taken next."""
+    world = _world()
+    report = [m for m in map(wire.decode, world.sites[0].sent) if isinstance(m, wire.Report)][-1]
+    keyframe = next(plan for plan in map(wire.decode, world.sent) if plan.assignment)
+    return replace(report, index=report.index + 1), replace(keyframe, sequence=1000)
+
+
+def seeds() -> Iterator[bytes]:
+    world, (report, keyframe) = _world(), _latest()
+    sample = wire.Sample("key", world.now, 60, bytes(40), 1, False)
+    request = wire.Request("key", 0, wire.Network(bytes(4), 0), False, {"edge-1": 5}, 1)
+    heartbeat = wire.Heartbeat(report.process, world.now, report.term, report.index, (0, SECOND))
+    for message in replace(report, samples=(sample,)), heartbeat:
+        yield bytes([_TO_DETECTOR]) + wire.encode(message)
+    for data in world.sites[0].sent:
+        yield bytes([_TO_DETECTOR]) + data
+    for data in *world.sent, wire.encode(replace(keyframe, requests=(request,))):
+        yield bytes([_TO_SENSOR]) + data
+    header, counts = report.table[:_TABLE_HEADER], report.table[_TABLE_HEADER:]
+    yield bytes([_COUNTS]) + header + zstandard.decompress(counts)
+    yield bytes([_ASSIGNMENT]) + zstandard.decompress(keyframe.assignment)
+
+
+def run(data: bytes) -> None:
+    """Any exception is a fault."""
+    report, keyframe = _latest()
+    way, data = data[0] % 4 if data else 0, data[1:]
+    if way == _COUNTS:
+        counts = data[:_TABLE_HEADER] + zstandard.compress(data[_TABLE_HEADER:])
+        data = wire.encode(replace(report, table=counts))
+    elif way == _ASSIGNMENT:
+        data = wire.encode(replace(keyframe, assignment=zstandard.compress(data)))
+    try:
+        wire.decode(data)
+    except wire.WireError:
+        return  # as most do, and a world takes a hundred times as long to make
+    world = _world()
+    (site,) = world.sites
+    if way in (_TO_DETECTOR, _COUNTS):
+        world.deliver(site.name, data)
+    else:
+        site.receive(data)
+    world.run_until(0.16).status()
+    world.source.health()
