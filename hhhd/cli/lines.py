@@ -95,9 +95,15 @@ def _incident_remarks(event: IncidentEvent) -> list[str]:
     if incident.normal:
         remarks.insert(0, usually(incident.normal.value, incident.normal.unit))
     remarks += profile_remarks(incident.profile) if incident.profile else []
-    if incident.signature and incident.signature.rules:
+    if incident.signature and incident.signature.rules and is_evident_flood(incident):
         remarks.append(f"signature: {' or '.join(map(str, incident.signature.rules))}")
     return remarks + ["still learning"] * incident.learning
+
+
+def is_evident_flood(incident: Incident) -> bool:
+    """A known attack, or traffic that a rule tells from the usual."""
+    is_distinct = incident.signature is not None and incident.signature.is_distinct
+    return is_distinct or "label" in (incident.profile or {})
 
 
 def shares_taken(signature: Mapping[str, Any]) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import click
 
 from hhhd.cli.folding import is_thin
-from hhhd.cli.lines import paste_forms, shares_taken
+from hhhd.cli.lines import is_evident_flood, paste_forms, shares_taken
 from hhhd.cli.summary import Answer
 from hhhd.detect.incidents.events import Incident
 from hhhd.detect.incidents.floods import floods
@@ -21,7 +21,7 @@ def signature_lines(answers: Sequence[Answer], names: Names, *, everything: bool
         incident
         for answer in answers
         for incident in answer.signed.values()
-        if everything or (_is_flood(incident) and _is_victim(incident, answer))
+        if everything or (is_evident_flood(incident) and _is_victim(incident, answer))
     ]
     heaviest = [max(flood, key=_peak) for flood in floods(incidents, sides)]
     heaviest.sort(key=_peak, reverse=True)
@@ -41,12 +41,6 @@ def signature_lines(answers: Sequence[Answer], names: Names, *, everything: bool
         for language, lines in paste_forms(signature).items():
             for position, line in enumerate(lines):
                 yield f"  {click.style(f'{language * (not position):<8}', dim=True)}  {line}"
-
-
-def _is_flood(incident: Incident) -> bool:
-    """A known attack, or traffic that a rule tells from the usual."""
-    signature = incident.signature
-    return "label" in (incident.profile or {}) or bool(signature and not signature.caveat)
 
 
 def _is_victim(incident: Incident, answer: Answer) -> bool:

@@ -51,7 +51,8 @@ class Background:
     """Flows into sites (a /24 or a /48), with Zipf's law among sites and among a site's flows.
 
     Each site's rate jitters from one 10 ms to the next and swells over a few hundred
-    milliseconds. The busiest site takes about 15% of the packets.
+    milliseconds. The busiest site takes about 15% of the packets, so this traffic has heavy
+    prefixes of its own.
     """
 
     pps: float

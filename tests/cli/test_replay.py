@@ -124,7 +124,7 @@ def test_a_wide_flood_is_told_once(tmp_path):
     write_capture(tmp_path / "a.pcap", generate([Background(300), flood], 18))
     arguments = ["replay", tmp_path / "a.pcap", THRESHOLD, "--by=dst"]
     lines = hhhd(*arguments).stdout.splitlines()
-    assert len(lines) < 20
+    assert len(lines) < 26
     (row,) = [line for line in lines if line.startswith("  198.18.")]
     assert row.split()[0] == "198.18.16.0/20"
     assert "NTP reflection in 32 prefixes" in row

@@ -42,14 +42,18 @@ def full_snapshot():
         bps=23e6,
         peak_bps=23e6,
     )
-    syn = DetectorSettings("syn", "dst", Threshold(1000, "pps"), match=CLASSES["syn"], baseline=BaselineSettings())
+    syn = DetectorSettings(
+        "syn", "dst", Threshold(1000, "pps"), match=CLASSES["syn"], baseline=BaselineSettings()
+    )
     volume = DetectorSettings("volume", "dst", Threshold(1e6, "bps"), baseline=BaselineSettings())
     return Snapshot(
         "edge",
         NOON + 30 * SECOND,
         NOON,
         detectors=(
-            detector_status(syn, replace(hitter(VICTIM, "syn"), detected_at=NOON, **usual), learning_left=0),
+            detector_status(
+                syn, replace(hitter(VICTIM, "syn"), detected_at=NOON, **usual), learning_left=0
+            ),
             detector_status(volume, learning_left=600 * SECOND),
         ),
         incidents=(

@@ -41,7 +41,11 @@ def reference() -> str:
     parts = [_INTRODUCTION]
     for table in TABLES:
         labels = ", ".join(f"`{label}`" for label in table.labels)
-        parts += [f"## {table.title}\n", *[f"Labels: {labels}\n"] * bool(labels), _list(table.metrics)]
+        parts += [
+            f"## {table.title}\n",
+            *[f"Labels: {labels}\n"] * bool(labels),
+            _list(table.metrics),
+        ]
     return "\n".join([*parts, _CAP, _list([OMITTED])])
 
 
