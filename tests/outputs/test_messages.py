@@ -96,7 +96,7 @@ def test_one_line_says_what_is_hit_how_hard_by_what_and_what_was_done():
 
 
 def test_a_flood_that_trips_several_detectors_makes_one_message_and_one_all_clear():
-    target = {"other_side": {"prefixes": [{"prefix": NET, "share": 0.9}]}}
+    target = {"other_side": {"prefixes": [{"prefix": "198.18.10.0/25", "share": 0.15}]}}
     parts = [
         ("198.18.255.1/32", {"name": "source", "detector": "src", "profile": target}),
         (NET, {"name": "volume"}),
@@ -132,6 +132,13 @@ def test_an_end_that_proves_nothing_is_no_all_clear():
     chat(incident("opened", NET))
     assert "No longer followed, as hhhd stopped" in chat(incident("closed", NET, reason="stopped"))
     assert "Already over" in chat(incident("opened", NET), incident("closed", NET))
+
+
+def test_a_rule_that_was_replaced_gives_way_to_its_successor():
+    successor = ACTION._replace(id="rule-2", text="announced: discard tcp")
+    withdrawal = ACTION._replace(event="mitigation_withdrawn", text="withdrawn")
+    text = Chat()(incident("opened", NET), ACTION, successor, withdrawal)
+    assert "Mbps. Announced: discard tcp. http" in text
 
 
 def test_a_later_action_is_told_to_those_who_ask():

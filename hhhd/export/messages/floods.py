@@ -42,12 +42,11 @@ class Member:
 
     @cached_property
     def _views(self) -> dict[Side, Incident]:
-        """A heavy source that sends mostly to one prefix is also a flood on that prefix."""
+        """A heavy source is also a flood on the prefix that gets most from it."""
         body = self.body
         prefixes = {self.side: body["prefix"]}
-        for target in body.get("profile", {}).get("other_side", {}).get("prefixes", ()):
-            if target["share"] > 0.5:
-                prefixes.setdefault("dst", target["prefix"])
+        if peers := body.get("profile", {}).get("other_side", {}).get("prefixes"):
+            prefixes.setdefault("dst", max(peers, key=lambda peer: peer["share"])["prefix"])
         start = int(datetime.fromisoformat(body["first_seen"]).timestamp()) * SECOND
         return {
             side: Incident(body["id"], body["detector"], Prefix.parse(text), 1, (), start, start)
@@ -62,7 +61,7 @@ class Flood:
     members: dict[str, Member]
     """By id: those that are open, and the heaviest, whose peak the all-clear gives."""
     actions: dict[str, str] = field(default_factory=dict)
-    """The latest word on each of its mitigations."""
+    """The latest word on each of its mitigations, newest first."""
 
     @classmethod
     def from_json(cls, saved: Body) -> "Flood":
@@ -107,8 +106,7 @@ def fold(known: Mapping[str, Flood], notices: Sequence[Notice], sides: Mapping[s
         floods[key] = replace(flood, members=flood.members | {name: member})
     for action in actions:
         if key := homes.get(action.get("incident", ""), ""):
-            words = floods[key].actions | {action["id"]: action["text"]}
-            floods[key] = replace(floods[key], actions=dict([*words.items()][-_KEPT_ACTIONS:]))
+            floods[key] = replace(floods[key], actions=_with_action(floods[key].actions, action))
 
     news = News({}, [], actions)
     for key, flood in sorted(floods.items(), key=lambda item: item[1].lead.rank, reverse=True):
@@ -128,6 +126,13 @@ def _home(member: Member, floods: Mapping[str, Flood]) -> str | None:
         if any(map(member.is_one_with, flood.members.values())):
             return key
     return None
+
+
+def _with_action(actions: dict[str, str], action: Body) -> dict[str, str]:
+    others = [(key, text) for key, text in actions.items() if key != action["id"]]
+    if others and action["event"] == "mitigation_withdrawn":
+        return dict(others)  # What still stands matters more.
+    return dict([(action["id"], action["text"]), *others][:_KEPT_ACTIONS])
 
 
 def _pruned(flood: Flood) -> Flood:
