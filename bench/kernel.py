@@ -21,7 +21,7 @@ from hhhd.ingest.live.links import Link
 from hhhd.ingest.live.methods import start_method
 from hhhd.ingest.live.settings import CaptureSettings
 from hhhd.ingest.live.sockets import listen, packet_socket
-from hhhd.native import _tap
+from hhhd.native.live import _tap
 from hhhd.prefix import Prefix
 from tests.support.live import placement
 from tests.support.network import LINK, udp_frame

@@ -2,6 +2,8 @@
 #include <assert.h>
 
 #include "counters/count.h"
+#include "counters/sparse.h"
+#include "live/index.h"
 
 #define ITEM_BYTES 19
 #define MOST_ITEMS 24
@@ -27,10 +29,14 @@ static void parse_item(const uint8_t *item, struct block *block, struct record *
 }
 
 static void check_block(const struct table *table, const struct block *block,
-                        const struct count *before, const struct record *records, size_t count)
+                        const struct count *before, const struct sparse *sparse,
+                        const struct record *records, size_t count)
 {
-    uint64_t packets[1 << MAX_BLOCK_BITS], bytes[1 << MAX_BLOCK_BITS];
-    sum_block(table, block, before, packets, bytes);
+    uint64_t packets[1 << MAX_BLOCK_BITS] = {0}, bytes[1 << MAX_BLOCK_BITS] = {0};
+    if (sparse)
+        sum_sparse(sparse, block, 1, packets, bytes);
+    else
+        sum_block(table, block, before, packets, bytes);
     for (size_t i = 0; i < count; i++) {
         if (records[i].version != block->version ||
             !is_inside(address_from(records[i].dst), block->first, block->length))
@@ -45,13 +51,36 @@ static void check_block(const struct table *table, const struct block *block,
         assert(!packets[cell] && !bytes[cell]);
 }
 
+/* Live capture's index must lead to the same leaves. */
+static void check_index(const struct table *table, const struct record *records, size_t count)
+{
+    static union {
+        struct plan plan;
+        char room[PLAN_BYTES(2 * MOST_ITEMS + 2)];
+    } memory;
+    struct plan *plan = &memory.plan;
+    assert(write_table(plan, table->segments, table->count, table->ipv4));
+    for (size_t i = 0; i < count; i++) {
+        struct packet packet = {.counted = address_from(records[i].dst), .ip.version = records[i].version};
+        descend(plan, &packet);
+        assert(leaf_of((struct region){plan->segments, table->count}, &packet) ==
+               find_leaf(table, records[i].version, packet.counted));
+    }
+}
+
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     struct block blocks[MOST_ITEMS];
     struct record records[MOST_ITEMS];
     size_t count = size / ITEM_BYTES < MOST_ITEMS ? size / ITEM_BYTES : MOST_ITEMS, cells = 0;
+    _Alignas(8) uint8_t memory[MOST_ITEMS * ROW_BYTES] = {0};
+    struct batch batch = batch_in(memory, MOST_ITEMS, false, 0, count);
+    struct sparse sparse = {0};
     for (size_t i = 0; i < count; i++) {
         parse_item(data + i * ITEM_BYTES, &blocks[i], &records[i]);
+        put_record(&batch, i, &records[i]);
+        insert_sparse(&sparse, (struct sparse_record){address_from(records[i].dst),
+                                                      {1, records[i].bytes}, records[i].version});
         cells += 1 << blocks[i].bits;
     }
     qsort(blocks, count, sizeof *blocks, compare_blocks);
@@ -59,18 +88,21 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     struct scope scope;
     struct table table;
     struct segment everything[2] = {{.base = 1}, {.base = 1}};
-    assert(load_scope(&scope, false, everything, sizeof everything, 1));
+    assert(load_scope(&scope, false, everything, sizeof everything, 1, NULL, 0));
     assert(allocate_table(&table, 2 * count + 2));
     lay_out(&table, blocks, count);
     assert(table.leaves <= cells + count + 2);
 
-    struct count *counts = calloc(table.leaves + 1, sizeof *counts);
-    count_records(&scope, &table, counts, records, count);
-    assert(accumulate(counts, table.leaves).packets == count);
-    for (size_t i = 0; i < count; i++)
-        check_block(&table, &blocks[i], counts, records, count);
-    free(counts);
+    struct lane *lane = calloc(1, sizeof *lane + (table.leaves + 1) * sizeof *lane->leaves);
+    count_rows(&scope, &table, lane, &batch);
+    assert(accumulate(lane->leaves, table.leaves).packets == count);
+    for (size_t i = 0; i < count; i++) {
+        check_block(&table, &blocks[i], lane->leaves, NULL, records, count);
+        check_block(&table, &blocks[i], lane->leaves, &sparse, records, count);
+    }
+    check_index(&table, records, count);
+    free(lane);
     free_table(&table);
-    free_table(&scope.table);
+    free_scope(&scope);
     return 0;
 }

@@ -1,8 +1,8 @@
 /* Two bytes of link type, and then any bytes as a frame. */
 #include <assert.h>
 
+#include "packet/fields.h"
 #include "packet/links.h"
-#include "packet/tunnels.h"
 
 static void check(const struct frame *frame, const struct ip_header *ip)
 {
@@ -12,6 +12,9 @@ static void check(const struct frame *frame, const struct ip_header *ip)
     assert(header[0] >> 4 == ip->version);
     assert(!memcmp(ip->src, header + src_at, width));
     assert(!memcmp(ip->dst, header + src_at + width, width));
+    struct packet_fields fields = read_fields(frame, ip, frame->length);
+    assert(fields.known & KNOWN_LENGTH && fields.length >= 20);
+    assert(fields.fragment != LATER_FRAGMENT || !(fields.known & (KNOWN_SRC_PORT | KNOWN_ICMP_TYPE)));
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)

@@ -9,8 +9,8 @@
 
 struct reading {
     struct capture capture;
-    struct record records[ROOM];
-    uint8_t headers[ROOM][HEADER_BYTES];
+    _Alignas(8) uint8_t memory[ROOM * (ROW_BYTES + HEADER_BYTES)];
+    struct batch batch;
     size_t count, offset;
     enum outcome outcome;
 };
@@ -19,6 +19,9 @@ static void restart(struct reading *reading, bool decap)
 {
     memset(&reading->capture, 0, offsetof(struct capture, framing.interfaces));
     reading->capture.decap = decap;
+    reading->capture.reads_fields = true;
+    reading->batch = batch_in(reading->memory, ROOM, true, 0, ROOM);
+    memset(reading->batch.fields, 0, ROOM * sizeof *reading->batch.fields);
     reading->count = reading->offset = 0;
 }
 
@@ -28,8 +31,7 @@ static void read_up_to(struct reading *reading, const uint8_t *data, size_t end)
     size_t size = end - reading->offset;
     uint8_t *copy = memcpy(calloc(size + HEADER_BYTES, 1), data + reading->offset, size);
     struct input input = {copy, copy + size};
-    struct output output = {
-        reading->records, reading->headers, reading->count, ROOM, NO_TIME, false};
+    struct output output = {reading->batch, reading->count, NO_TIME, false};
     reading->outcome = read_records(&reading->capture, &input, &output);
     assert(input.next <= input.end);
     reading->count = output.count;
@@ -54,11 +56,11 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     assert(whole.count == pieces.count);
     assert(!memcmp(&whole.capture.totals, &pieces.capture.totals, sizeof whole.capture.totals));
     for (size_t i = 0; i < whole.count; i++) {
-        const struct record *record = &whole.records[i];
-        assert(!memcmp(record, &pieces.records[i], sizeof *record));
-        assert(!memcmp(whole.headers[i], pieces.headers[i], record->captured));
-        assert(record->time == NO_TIME || record->time >= 0);
-        assert(record->captured >= 20 && record->bytes >= record->captured);
+        struct record record = get_record(&whole.batch, i), other = get_record(&pieces.batch, i);
+        assert(!memcmp(&record, &other, sizeof record));
+        assert(!memcmp(whole.batch.headers[i], pieces.batch.headers[i], record.captured));
+        assert(record.time == NO_TIME || record.time >= 0);
+        assert(record.captured >= 20 && record.bytes >= record.captured);
     }
 
     /* This path copies nothing, so it runs with no slack at all after the input. */

@@ -106,6 +106,8 @@ class Interval:
     """The counts were scaled up from samples or spread out from flow records."""
     epoch: int = 0
     """What to add to `start` and `end` to get Unix time."""
+    weight: float = 1.0
+    """The packets that one sampled packet stands for."""
 
 
 class SampleRequest(NamedTuple):

@@ -48,7 +48,9 @@ class Recording:
                 "nothing is piped to standard input: pipe a capture in, or name a file"
             )
         # With flows, tunnels are opened in the traffic described, not around the datagrams.
-        self.captures = Captures(files, decap=config.decap and not flows, warn=self._warn)
+        decap = config.decap and not flows
+        for_classes = any(detector.scope.match for detector in self.detectors)
+        self.captures = Captures(files, decap=decap, warn=self._warn, for_classes=for_classes)
         self.is_piped = STDIN in files and not sys.stdin.seekable()
         self.warnings: list[str] = []
         self._unicode = sys.stdout.encoding.lower().startswith("utf")

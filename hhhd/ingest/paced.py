@@ -13,7 +13,7 @@ from hhhd.counting import SECOND, Coverage, Interval, Scope
 from hhhd.errors import InputError
 from hhhd.ingest.files.captures import Captures
 from hhhd.ingest.record_source import RecordSource
-from hhhd.ingest.source import SourceHealth
+from hhhd.ingest.source import SourceHealth, next_boundary
 from hhhd.native.records import Batch
 
 LONGEST_SILENCE = 60 * SECOND
@@ -39,6 +39,11 @@ class PacedCapture(RecordSource):
         self._laps: Generator[Batch, None, None] | None = None
         self._retry_at = 0
         self._time = 0
+        self._is_aligned = False
+
+    def align(self) -> None:
+        """End every interval at a multiple of its length in Unix time."""
+        self._is_aligned = True
 
     def open(self) -> None:
         self._time = time.monotonic_ns()
@@ -53,6 +58,8 @@ class PacedCapture(RecordSource):
 
     def read(self, now: int) -> Interval | None:
         start, end = self._time, self._time + self.interval
+        if self._is_aligned:
+            end = next_boundary(start + self.interval // 2, _epoch(), self.interval)
         if end > now:
             return None
         try:
@@ -80,33 +87,32 @@ class PacedCapture(RecordSource):
         assert self._laps
         while True:
             batch = self._unplayed
-            due = int(np.searchsorted(batch.records["time"], end + self._shift))
+            due = int(np.searchsorted(batch.times, end + self._shift))
             if due:
                 self._count(batch.part(0, due))
-            if due < len(batch.records):
+            if due < len(batch):
                 self._unplayed = batch.part(due)
                 return
             self._unplayed = next(self._laps)
 
     def _count(self, batch: Batch) -> None:
-        records, health = batch.records, self._health
         self._add(batch)
-        ipv4 = int(records["packets"].sum(where=records["version"] == 4))
-        health.ipv4 += ipv4
-        health.ipv6 += int(records["packets"].sum()) - ipv4
-        health.bytes += int(records["bytes"].sum())
+        ipv4 = int(np.count_nonzero(batch.versions == 4))
+        self._health.ipv4 += ipv4
+        self._health.ipv6 += len(batch) - ipv4
+        self._health.bytes += int(batch.bytes.sum())
 
     def _loop(self, clock: int) -> Generator[Batch, None, None]:
         """The file's batches without end, restamped to follow each other from `clock` on."""
         while True:
             began, packets, previous = clock, 0, None
             for batch in self._lap():
-                times = batch.records["time"]
+                times = batch.times
                 gaps = np.diff(times, prepend=times[0] if previous is None else previous)
-                records, previous = batch.records.copy(), times[-1]
-                records["time"] = clock + gaps.clip(0, LONGEST_SILENCE).cumsum()
-                clock, packets = int(records["time"][-1]), packets + len(records)
-                yield Batch(records, batch.headers)
+                previous = times[-1]
+                times[:] = clock + gaps.clip(0, LONGEST_SILENCE).cumsum()
+                clock, packets = int(times[-1]), packets + len(batch)
+                yield batch
             if not packets:
                 raise InputError(f"cannot play {self._path}: it holds no IP packet with a time")
             usual_gap = (clock - began) // max(packets - 1, 1)
@@ -122,7 +128,7 @@ class PacedCapture(RecordSource):
             self._health.skipped += skipped - told
             told = skipped
             if batch.stray:
-                self._health.skipped["no_time"] += len(batch.records)
+                self._health.skipped["no_time"] += len(batch)
             else:
                 yield batch
         self._health.skipped += captures.health().skipped - told

@@ -32,21 +32,12 @@ class RecordSource:
     def _add(self, batch: Batch) -> None:
         """Count a batch and, if it has headers, sample it."""
         for tally in self._tallies:
-            tally.add(batch.records)
-        for key, detector, prefix, limit, _ in self._requests:
-            if batch.headers.size and (wanted := limit - self._sampled[key]) > 0:
-                rows = self._tallies[detector].select(batch.records, prefix, wanted)
-                self._sampled[key] += len(rows)
-                if rows:
-                    self._keep(key, batch, rows)
+            tally.add(batch)
+        for request in self._requests:
+            if (wanted := request.limit - self._sampled[request.key]) > 0:
+                packets = self._tallies[request.detector].sample(batch, request, wanted)
+                self._sampled[request.key] += len(packets)
+                self._samples += packets
 
     def _take_counts(self) -> tuple[Counts, ...]:
-        return tuple(tally.take() for tally in self._tallies)
-
-    def _keep(self, key: str, batch: Batch, rows: list[int]) -> None:
-        fields = batch.records[rows][["time", "packets", "bytes", "captured", "synthetic"]]
-        for (time, packets, size, captured, synthetic), header in zip(
-            fields.tolist(), batch.headers[rows], strict=True
-        ):
-            length, start = size // max(packets, 1), header.tobytes()[:captured]
-            self._samples.append(SampledPacket(key, time, length, start, packets, bool(synthetic)))
+        return tuple([tally.take() for tally in self._tallies])

@@ -64,3 +64,8 @@ class LiveSource(Source, Protocol):
         """The next finished interval, without blocking. Call again until it gives None."""
 
     def close(self) -> None: ...
+
+
+def next_boundary(after: int, epoch: int, interval: int) -> int:
+    """The first monotonic time past `after` that is a multiple of `interval` in Unix time."""
+    return after + interval - (after + epoch) % interval

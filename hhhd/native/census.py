@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from hhhd.counting import Scope
 from hhhd.errors import InputError
 from hhhd.native.counters._census import Addresses
-from hhhd.native.counters.scopes import scope_table
+from hhhd.native.counters.scopes import native_scope
 from hhhd.native.records import Batch
 from hhhd.prefix import WIDTH
 
@@ -29,15 +29,19 @@ class Census:
     def add(self, batch: Batch) -> None:
         """Raises InputError when a scope has more addresses than the limit."""
         for scope, addresses in self._addresses.items():
-            if not addresses.add(batch.records):
+            if not addresses.add(batch.rows):
                 raise InputError(
                     f"more than {self._limit:,} different {scope.by} addresses, which is too many "
                     "to count exactly; use `hhhd replay`, or narrow the detector with `watch`"
                 )
         if not batch.stray:
-            first, last = map(int, batch.records["time"][[0, -1]])
+            first, last = map(int, batch.times[[0, -1]])
             self.span += last - (first if self._latest is None else min(first, self._latest))
             self._latest = last
+
+    def unjudged(self) -> list[int]:
+        """For each scope, as in `Counts`."""
+        return [self._addresses[scope].unjudged() for scope in self._scopes]
 
     def tables(self) -> list[dict[int, NDArray[np.uint64]]]:
         """For each scope and IP version, a row for each address, in no order.
@@ -54,6 +58,4 @@ class Census:
 
 
 def _addresses(scope: Scope, limit: int) -> Addresses:
-    table = scope_table(scope)
-    key = int.from_bytes(os.urandom(8))
-    return Addresses(scope.by == "src", table.segments, table.ipv4, limit, key)
+    return Addresses(*native_scope(scope), limit, int.from_bytes(os.urandom(8)))

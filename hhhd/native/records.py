@@ -1,9 +1,9 @@
-"""Traffic as arrays of records, which is how every source hands it to the counters."""
-
-from dataclasses import dataclass
+"""Traffic as batches of records, which is how every source hands it to the counters."""
 
 import numpy as np
 from numpy.typing import NDArray
+
+from hhhd.native._rows import pack, unpack
 
 NO_TIME = -(2**63)
 HEADER_BYTES = 128
@@ -26,50 +26,97 @@ RECORD = np.dtype(
 )
 """`struct record` in record.h."""
 
+ROW_BYTES = 79
+"""What a record takes in a batch's columns, without its header."""
+
 Records = NDArray[np.void]
+Rows = tuple[NDArray[np.uint8], int, int, int]
+"""For C: a batch's memory, the length of its columns, and where it starts and stops in them."""
+
+_NO_HEADERS = np.empty((0, HEADER_BYTES), np.uint8)
 
 
-@dataclass(frozen=True, slots=True)
 class Batch:
-    """Records in time order, each with the start of its packet."""
+    """Records in time order, in the columns of `struct batch`. Its arrays and parts are views."""
 
-    records: Records
-    headers: NDArray[np.uint8]
-    """A row for each record: its first `captured` bytes, from the IP header on."""
-    stray: bool = False
-    """These have no place in time. They belong to the totals, but to no interval."""
+    __slots__ = ("_bytes", "_packets", "_times", "rows", "stray")
+
+    def __init__(
+        self, records: Records, headers: NDArray[np.uint8] = _NO_HEADERS, stray: bool = False
+    ) -> None:
+        """A copy of the records, and of their first `captured` bytes from the IP header on."""
+        capacity = len(records) + -len(records) % 8
+        size = capacity * (ROW_BYTES + HEADER_BYTES * bool(headers.size))
+        self._lay_out(np.empty(size, np.uint8), capacity, len(records))
+        self.stray = stray
+        """These have no place in time. They belong to the totals, but to no interval."""
+        pack(self.rows, records, headers)
+
+    @classmethod
+    def over(cls, memory: NDArray[np.uint8]) -> "Batch":
+        """As many rows with headers as fit, holding whatever the memory does."""
+        batch = cls.__new__(cls)
+        capacity = len(memory) // (ROW_BYTES + HEADER_BYTES)
+        batch._lay_out(memory, capacity, capacity)
+        batch.stray = False
+        return batch
+
+    def _lay_out(self, memory: NDArray[np.uint8], capacity: int, count: int) -> None:
+        self.rows: Rows = memory, capacity, 0, count
+        words = memory[: 3 * 8 * capacity].view(np.uint64)
+        self._times = words[:capacity].view(np.int64)
+        self._packets, self._bytes = words[capacity : 2 * capacity], words[2 * capacity :]
 
     def __len__(self) -> int:
-        return len(self.records)
+        return self.rows[3] - self.rows[2]
 
     @property
     def times(self) -> NDArray[np.int64]:
-        return self.records["time"]
+        return self._times[self.rows[2] : self.rows[3]]
 
     @property
     def packets(self) -> NDArray[np.uint64]:
-        return self.records["packets"]
+        return self._packets[self.rows[2] : self.rows[3]]
 
     @property
     def bytes(self) -> NDArray[np.uint64]:
-        return self.records["bytes"]
+        return self._bytes[self.rows[2] : self.rows[3]]
+
+    @property
+    def versions(self) -> NDArray[np.uint8]:
+        memory, capacity, start, stop = self.rows
+        return memory[(ROW_BYTES - 3) * capacity :][start:stop]
 
     @property
     def has_headers(self) -> bool:
-        return bool(self.headers.size)
+        return len(self.rows[0]) > self.rows[1] * ROW_BYTES
 
-    def as_stray(self) -> "Batch":
-        return Batch(self.records, self.headers, stray=True)
+    def unpacked(self) -> tuple[Records, NDArray[np.uint8]]:
+        """Copies of the records and the headers, as the constructor takes them."""
+        records = np.empty(len(self), RECORD)
+        headers = np.empty((len(self) * self.has_headers, HEADER_BYTES), np.uint8)
+        unpack(self.rows, records, headers)
+        records.flags.writeable = False
+        return records, headers
 
-    def _replace(self, stray: bool) -> "Batch":
-        return Batch(self.records, self.headers, stray)
+    @property
+    def records(self) -> Records:
+        return self.unpacked()[0]
 
     def part(self, start: int, stop: int | None = None) -> "Batch":
-        return Batch(self.records[start:stop], self.headers[start:stop], self.stray)
+        memory, capacity, first, last = self.rows
+        last = last if stop is None else min(first + stop, last)
+        part = Batch.__new__(Batch)
+        part.rows, part.stray = (memory, capacity, min(first + start, last), last), self.stray
+        part._times, part._packets, part._bytes = self._times, self._packets, self._bytes
+        return part
+
+    def as_stray(self) -> "Batch":
+        batch = self.part(0)
+        batch.stray = True
+        return batch
 
     def trimmed(self, start: int, stop: int | None = None) -> "Batch":
         """A part to keep for long. A small one is copied, so as not to pin the whole in memory."""
         part = self.part(start, stop)
-        if 2 * len(part.records) >= len(self.records):
-            return part
-        return Batch(part.records.copy(), part.headers.copy(), self.stray)
+        return part if 2 * len(part) >= len(self) else Batch(*part.unpacked(), self.stray)

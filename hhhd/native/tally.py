@@ -1,24 +1,22 @@
 """One detector's movable counters."""
 
-import numpy as np
-from numpy.typing import NDArray
+import mmap
 
-from hhhd.counting import Counts, Placement, Scope
+import numpy as np
+
+from hhhd.counting import Counts, Placement, SampledPacket, SampleRequest, Scope
 from hhhd.native.counters._tally import Counters
-from hhhd.native.counters.scopes import Table, scope_table
-from hhhd.native.records import Records
-from hhhd.prefix import ROOTS, Prefix
+from hhhd.native.counters.scopes import Table, native_scope
+from hhhd.native.records import Batch
 
 
 class Tally:
     """Counts records within a scope under a placement. One thread at a time may use it."""
 
     def __init__(self, scope: Scope) -> None:
-        self.scope_table = scope_table(scope)
         self.placement = Placement()
-        self._counters = Counters(
-            scope.by == "src", self.scope_table.segments, self.scope_table.ipv4
-        )
+        self._counters = Counters(*native_scope(scope))
+        self._nothing = self._zeros()
 
     def place(self, placement: Placement) -> None:
         """Move the counters, just after `take`. Blocks that are the same objects cost least."""
@@ -26,20 +24,24 @@ class Tally:
             self._counters.place(placement.blocks, placement.size)
             self.placement = placement
 
-    def add(self, records: Records) -> None:
-        """Count a contiguous array of records."""
-        self._counters.add(records)
+    def add(self, batch: Batch) -> None:
+        self._counters.add(batch.rows)
 
     def take(self) -> Counts:
-        """What was added since the last call."""
-        cells = np.empty((2, self.placement.size), np.uint64)
-        return Counts(self.placement, cells, *self._counters.take(cells))
+        """What was added since the last call. If that is nothing, the cells are read-only."""
+        if not self._counters.is_empty():
+            cells = np.empty((2, self.placement.size), np.uint64)
+            return Counts(self.placement, cells, *self._counters.take(cells))
+        if self._nothing.placement.size != self.placement.size:
+            self._nothing = self._zeros()
+        elif self._nothing.placement is not self.placement:
+            self._nothing = Counts(self.placement, self._nothing.cells, 0, 0)
+        return self._nothing
 
-    def select(self, records: Records, prefix: Prefix | None, limit: int) -> list[int]:
-        """The positions of the first `limit` records that are counted under `prefix`."""
-        prefixes = [prefix] if prefix else ROOTS
-        rows = [row for each in prefixes for row in self._counters.select(records, *each, limit)]
-        return sorted(rows)[:limit]
+    def sample(self, batch: Batch, request: SampleRequest, limit: int) -> list[SampledPacket]:
+        """The first `limit` of the batch's packets that the request asks for."""
+        found = self._counters.sample(batch.rows, request.prefix, limit, request.any_class)
+        return [SampledPacket(request.key, *packet) for packet in found]
 
     def table(self) -> Table:
         """The placement's table, for counting elsewhere.
@@ -48,6 +50,11 @@ class Tally:
         """
         return Table(*self._counters.table())
 
-    def add_leaves(self, leaves: NDArray[np.uint64]) -> None:
-        """Add what was counted elsewhere: a row of (packets, bytes) for each leaf of `table`."""
-        self._counters.add_leaves(leaves)
+    def drain(self, memory: mmap.mmap, first: int, step: int) -> None:
+        """Add and clear what was counted by `table` in the `struct lane` at every `step` bytes."""
+        self._counters.drain(memory, first, step)
+
+    def _zeros(self) -> Counts:
+        cells = np.zeros((2, self.placement.size), np.uint64)
+        cells.flags.writeable = False
+        return Counts(self.placement, cells, 0, 0)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from hhhd.config.detectors import MAX_DETECTORS
 from hhhd.counting import Scope
 from hhhd.errors import InputError
 from hhhd.ingest.live import ebpf
@@ -82,17 +83,17 @@ def test_auto_takes_the_ring_for_a_filter_and_says_so_once(network, caplog):
 
 @needs_network
 def test_maps_have_a_limit(network, monkeypatch):
-    monkeypatch.setattr(ebpf, "MAX_REGION_BYTES", 100_000)
+    monkeypatch.setattr(ebpf, "MAX_MAP_BYTES", 100_000)
     with pytest.raises(InputError, match="times the CPUs"):
         Watch("ebpf").source.open()
 
 
 @needs_network
 def test_the_last_of_the_most_detectors_counts(network):
-    with Watch("ebpf", scopes=[Scope("dst")] * ebpf.MAX_DETECTORS) as watch:
+    with Watch("ebpf", scopes=[Scope("dst")] * MAX_DETECTORS) as watch:
         send(network.sender, udp_frame("198.18.0.1"))
         watch.until_seen(1)
-        assert watch.total(ebpf.MAX_DETECTORS - 1) == 1
+        assert watch.total(MAX_DETECTORS - 1) == 1
 
 
 @needs_network

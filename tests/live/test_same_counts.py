@@ -11,6 +11,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from hhhd.counting import PACKETS, Scope
+from hhhd.native.records import Batch
 from hhhd.native.tally import Tally
 from hhhd.prefix import Prefix
 from tests.support.captures import START, Reading, ethernet, ip, pcap, saved, udp
@@ -85,7 +86,7 @@ def replayed(folder, sent, scope, placed):
     reading = Reading(*saved(folder, pcap((START, frame) for frame in sent)))
     tally = Tally(scope)
     tally.place(placed)
-    tally.add(reading.records)
+    tally.add(Batch(reading.records))
     return tally.take(), reading.health
 
 

@@ -22,7 +22,7 @@ def exact(detector, traffic, span=SECOND):
     records = records_of([host for host, _, _ in traffic])
     records["packets"], records["bytes"] = [t[1] for t in traffic], [t[2] for t in traffic]
     census = Census([detector.scope])
-    census.add(Batch(records, np.empty(0), stray=True))
+    census.add(Batch(records, stray=True))
     return exact_hitters(detector, census.tables()[0], span)
 
 
@@ -93,7 +93,7 @@ def spray(count, version):
     records["version"], records["packets"] = version, 1
     last_word = records["src"][:, WIDTH[version] // 8 - 4 : WIDTH[version] // 8]
     last_word[:] = np.arange(count, dtype=">u4")[:, None].view(np.uint8)
-    return Batch(records, np.empty(0))
+    return Batch(records)
 
 
 def test_the_table_grows_up_to_its_limit_and_refuses_more():

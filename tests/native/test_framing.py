@@ -228,20 +228,20 @@ def test_a_pipe_that_delivers_in_odd_pieces(tmp_path, compress):
 def test_the_largest_block_may_end_in_single_bytes():
     """Were the block moved for each of them, this would copy terabytes."""
     content, singles = HEAD + block(0xBAD, bytes(2**24 - 12)) + enhanced(7), 200_000
-    reader, batch = Reader(-1, False), BatchPool().take()
+    reader, batch = Reader(-1, False, False), BatchPool().take()
     for piece in [content[:-singles], *(bytes([byte]) for byte in content[-singles:])]:
         reader.feed(piece)
-        filled, _ = reader.fill(batch.records, batch.headers, 0)
-    assert batch.records["time"][:filled].tolist() == [7000]
+        filled, _ = reader.fill(batch.rows, 0)
+    assert batch.times[:filled].tolist() == [7000]
 
 
 def test_a_file_that_shrinks_while_it_is_read(tmp_path):
     (path,) = saved(tmp_path, stamped(START + np.arange(400_000)))
     captures = Captures([str(path)], warn=[].append)
     batches = captures.batches()
-    count = len(next(batches).records)
+    count = len(next(batches))
     os.truncate(path, 1000)
-    count += sum(len(batch.records) for batch in batches)
+    count += sum(map(len, batches))
     assert count == captures.health().packets < 400_000
 
 

@@ -29,15 +29,15 @@ def test_a_header_moves_with_its_record(tmp_path):
     frames = [ethernet(ip(payload=bytes([number]) * number)) for number in range(200)]
     (path,) = saved(tmp_path, pcap([(START + number, frames[number]) for number in numbers]))
     (batch,) = Captures([str(path)], warn=print).batches()
-    rows = zip(batch.headers, batch.records["captured"], strict=True)
+    records, headers = batch.unpacked()
+    rows = zip(headers, records["captured"], strict=True)
     assert [row[:length].tobytes() for row, length in rows] == [f[14:142] for f in frames]
 
 
 @pytest.mark.parametrize("order", [[1, 1, 2], [1, 2, 3], [1, 0], [-1, 1, 2], [0, 1, 2, 3]])
 def test_only_a_permutation_is_applied(order):
     with pytest.raises(ValueError, match="not a permutation"):
-        batch = BatchPool().take().part(0, 3)
-        permute(((batch.records, batch.headers, False),), np.array(order))
+        permute((BatchPool().take().part(0, 3).rows,), np.array(order))
 
 
 @pytest.mark.parametrize("position", [0, 5, BATCH_RECORDS - 1, BATCH_RECORDS, 60_000])

@@ -1,14 +1,16 @@
 """The native counters against a plain count."""
 
+import mmap
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hhhd.counting import Block, Placement, Scope
+from hhhd.counting import Block, Placement, SampleRequest, Scope
 from hhhd.errors import InputError
 from hhhd.native.counters.scopes import MAX_SCOPE_NETWORKS
-from hhhd.native.records import RECORD
+from hhhd.native.records import RECORD, Batch
 from hhhd.native.tally import Tally
 from hhhd.prefix import ROOTS, WIDTH, Prefix
 
@@ -40,6 +42,10 @@ def records_of(addresses, side="dst"):
     return records
 
 
+def batch_of(addresses, side="dst"):
+    return Batch(records_of(addresses, side), np.zeros((len(addresses), 128), np.uint8))
+
+
 def in_scope(scope, host):
     matches = [(n.length, False) for n in scope.watch if n.covers(host)]
     matches += [(n.length, True) for n in scope.ignore if n.covers(host)]
@@ -64,26 +70,32 @@ def test_cells_equal_a_plain_count_while_counters_move(data, scope, addresses):
                     expected[:, cell] += np.array([packets, 2**40], np.uint64)
 
         tally.place(Placement(tuple(blocks), size))
-        tally.add(records_of(addresses, scope.by))
+        # A few records go straight to the cells, and more go through the table.
+        copies = data.draw(st.lists(st.sampled_from([1, 30]), min_size=1, max_size=3))
+        for count in copies:
+            tally.add(Batch(np.tile(records_of(addresses, scope.by), count)))
         counts = tally.take()
-        assert np.array_equal(counts.cells, expected)
-        assert counts.packets == sum(packets for _, packets in counted)
-        assert counts.bytes == len(counted) * 2**40
+        assert np.array_equal(counts.cells, expected * sum(copies))
+        assert counts.packets == sum(packets for _, packets in counted) * sum(copies)
+        assert counts.bytes == len(counted) * 2**40 * sum(copies)
         assert not tally.take().cells.any()
 
 
-@given(scopes, st.lists(hosts, max_size=30), prefixes)
-def test_select_gives_the_first_records_counted_under_a_prefix(scope, addresses, prefix):
+@given(scopes, st.lists(hosts, max_size=30), st.none() | prefixes)
+def test_a_sample_is_the_first_records_counted_under_a_prefix(scope, addresses, prefix):
     wanted = [
-        n for n, host in enumerate(addresses) if prefix.covers(host) and in_scope(scope, host)
+        1 + n
+        for n, host in enumerate(addresses)
+        if (not prefix or prefix.covers(host)) and in_scope(scope, host)
     ]
-    assert Tally(scope).select(records_of(addresses, scope.by), prefix, 3) == wanted[:3]
+    found = Tally(scope).sample(batch_of(addresses, scope.by), SampleRequest("", 0, prefix, 9), 3)
+    assert [packet.weight for packet in found] == wanted[:3]
 
 
 def test_a_scope_of_a_hundred_thousand_networks():
     watch = tuple(Prefix(4, number << 9, 24) for number in range(100_000))
     tally = Tally(Scope("dst", watch))
-    tally.add(records_of([Prefix(4, 99_999 << 9, 32), Prefix(4, 256, 32), Prefix(6, 0, 128)]))
+    tally.add(batch_of([Prefix(4, 99_999 << 9, 32), Prefix(4, 256, 32), Prefix(6, 0, 128)]))
     assert tally.take().packets == 1
 
 
@@ -108,7 +120,7 @@ def test_an_impossible_block_is_refused_and_changes_nothing(block):
     tally.place(Placement((Block(ROOTS[0], 0, 0),), 1))
     with pytest.raises(ValueError, match=r"block|prefix"):
         tally.place(Placement((block,), 4))
-    tally.add(records_of([Prefix(4, 7, 32)]))
+    tally.add(batch_of([Prefix(4, 7, 32)]))
     assert tally.take().cells.tolist() == [[1], [2**40]]
 
 
@@ -116,8 +128,29 @@ def test_leaves_counted_elsewhere_fold_into_cells():
     tally = Tally(Scope("dst"))
     tally.place(Placement((Block(ROOTS[0], 1, 0), Block(Prefix(4, 0, 8), 0, 2)), 3))
     assert tally.table().leaves == 4
-    tally.add_leaves(np.array([[1, 10], [2, 20], [4, 40], [8, 80]], np.uint64))
+    memory = mmap.mmap(-1, 3 * 80)
+    lanes = np.frombuffer(memory, np.uint64).reshape(3, 5, 2)
+    lanes[0] = lanes[2] = [[1, 7], [1, 10], [2, 20], [4, 40], [8, 80]]
+    tally.drain(memory, 0, 80)
     counts = tally.take()
-    assert (counts.cells[0].tolist(), counts.packets) == ([3, 4, 1], 15)
-    with pytest.raises(ValueError, match="a row for each leaf"):
-        tally.add_leaves(np.zeros((5, 2), np.uint64))
+    assert (counts.cells[0].tolist(), counts.packets, counts.unjudged) == ([6, 8, 2], 30, 14)
+    assert not lanes.any()
+    with pytest.raises(ValueError, match="too short"):
+        tally.drain(memory, 0, 64)
+
+
+def test_a_detector_that_counted_nothing_makes_no_new_cells():
+    tally = Tally(Scope("dst", watch=(Prefix(4, 0, 24),)))
+    tally.place(Placement((Block(ROOTS[0], 8, 0),), 256))
+    idle = tally.take()
+    tally.add(batch_of([Prefix(4, 256, 32)] * 500))
+    assert tally.take() is idle
+    assert idle.cells.shape == (2, 256)
+
+
+@pytest.mark.parametrize("rows", [(8, 0, 9), (8, -1, 1), (8, 2, 1), (7, 0, 1), (16, 0, 1)])
+def test_rows_outside_their_memory_are_refused(rows):
+    batch = Batch(records_of([Prefix(4, 0, 32)] * 8))
+    batch.rows = batch.rows[0], *rows
+    with pytest.raises(ValueError, match="outside their memory"):
+        Tally(Scope("dst")).add(batch)

@@ -1,6 +1,7 @@
 """One capture file or pipe, in the order in which it was written."""
 
 import io
+import mmap
 import os
 import stat
 import weakref
@@ -14,11 +15,10 @@ from hhhd.errors import InputError
 from hhhd.ingest.files.ahead import ahead
 from hhhd.ingest.files.compression import Stored
 from hhhd.native.files._capture import Reader
-from hhhd.native.records import HEADER_BYTES, RECORD, Batch
+from hhhd.native.records import HEADER_BYTES, ROW_BYTES, Batch
 
 STDIN = "-"
 BATCH_RECORDS = 16_384
-_CACHE_LINE = 64
 _CHUNKS_AHEAD = 3
 
 Warn = Callable[[str], None]
@@ -42,25 +42,28 @@ class BatchPool:
     """Reuses the memory of batches that are gone, since fresh pages cost more than parsing."""
 
     def __init__(self) -> None:
-        self._free: list[memoryview] = []
+        self._free: list[mmap.mmap] = []
 
     def take(self) -> Batch:
-        split, size = BATCH_RECORDS * RECORD.itemsize, BATCH_RECORDS * HEADER_BYTES
-        memory = self._free.pop() if self._free else np.empty(split + size + _CACHE_LINE, "B").data
+        """Rows of one packet each, as the reader expects them."""
+        size, is_fresh = BATCH_RECORDS * (ROW_BYTES + HEADER_BYTES), not self._free
+        memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE) if is_fresh else self._free.pop()
         whole = np.frombuffer(memory, np.uint8)
         weakref.finalize(whole, self._free.append, memory).atexit = False
-        aligned = whole[-whole.__array_interface__["data"][0] % _CACHE_LINE :][: split + size]
-        return Batch(aligned[:split].view(RECORD), aligned[split:].reshape(-1, HEADER_BYTES))
+        batch = Batch.over(whole)
+        if is_fresh:
+            batch.packets[:] = 1
+        return batch
 
 
 class Capture:
     """Opens its file only while one of its generators runs."""
 
-    def __init__(self, path: str, decap: bool, warn: Warn) -> None:
+    def __init__(self, path: str, decap: bool, warn: Warn, reads_fields: bool = False) -> None:
         self.path = path
         self.name = "standard input" if path == STDIN else path
         self.totals = Totals()
-        self._decap = decap
+        self._options = decap, reads_fields
         self._warn = warn
         self._stored: Stored | None = None
 
@@ -104,7 +107,7 @@ class Capture:
 
     def _fill(self, reader: Reader, batch: Batch, start: int) -> tuple[int, bool]:
         try:
-            return reader.fill(batch.records, batch.headers, start)
+            return reader.fill(batch.rows, start)
         finally:
             self.totals = Totals(*reader.totals())
 
@@ -116,9 +119,9 @@ class Capture:
             stored = Stored(file)
             if file.seekable() and not stored.is_compressed:
                 file.seek(-len(stored.magic), os.SEEK_CUR)
-                yield (reader := Reader(file.fileno(), self._decap))
+                yield (reader := Reader(file.fileno(), *self._options))
             else:
-                self._stored, reader = stored, Reader(-1, self._decap)
+                self._stored, reader = stored, Reader(-1, *self._options)
                 try:
                     with closing(ahead(stored.chunks(), _CHUNKS_AHEAD)) as plain:
                         for chunk in plain:

@@ -27,8 +27,13 @@ class Captures:
 
     estimated = False
 
-    def __init__(self, paths: Sequence[str], *, decap: bool = False, warn: Warn) -> None:
-        self._captures = [Capture(path, decap, warn) for path in sorted(paths, key=_natural)]
+    def __init__(
+        self, paths: Sequence[str], *, decap: bool = False, warn: Warn, for_classes: bool = True
+    ) -> None:
+        """Without `for_classes` it is faster, and no scope with a `match` can judge its records."""
+        self._captures = [
+            Capture(path, decap, warn, for_classes) for path in sorted(paths, key=_natural)
+        ]
         self._opened: list[Capture] = []
         self.warn = warn
         self._size: int | None = None
@@ -38,8 +43,8 @@ class Captures:
         with closing(ahead(self._read_batches(), _BATCHES_AHEAD)) as batches:
             for batch in batches:
                 if batch.stray:
-                    absent = int(np.count_nonzero(batch.records["time"] == NO_TIME))
-                    unstamped, late = unstamped + absent, late + len(batch.records) - absent
+                    absent = int(np.count_nonzero(batch.times == NO_TIME))
+                    unstamped, late = unstamped + absent, late + len(batch) - absent
                 yield batch
         self._explain(unstamped, late)
 
@@ -115,7 +120,7 @@ def _start(path: str, pool: BatchPool) -> int:
     """The earliest stamp in a file's first batch."""
     with closing(Capture(path, decap=False, warn=lambda _: None).batches(pool)) as batches:
         for batch, _ in batches:
-            times = batch.records["time"]
+            times = batch.times
             return int(times.min(where=times != NO_TIME, initial=times.max()))
     return NO_TIME
 

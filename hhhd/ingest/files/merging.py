@@ -55,7 +55,7 @@ def merge_batches(captures: Sequence[Waiting[Batch]]) -> Generator[Batch, None, 
             if parts := [part for lane in lanes if (part := _take_through(lane, *bound))]:
                 yield from parts if len(parts) == 1 else sorted_together(parts)
             released_until = bound[0]
-            for lane in [lane for lane in lanes if not len(lane.head.records)]:
+            for lane in [lane for lane in lanes if not len(lane.head)]:
                 lanes.remove(lane)
                 yield from _advance(lanes, lane.rank, lane.rest)
 
@@ -71,7 +71,7 @@ def _advance(lanes: list[_Lane], rank: int, batches: Iterator[Batch]) -> Iterato
 
 
 def _take_through(lane: _Lane, time: int, rank: int) -> Batch | None:
-    times = lane.head.records["time"]
+    times = lane.head.times
     count = int(times.searchsorted(time, "right" if lane.rank <= rank else "left"))
     part, lane.head = lane.head.part(0, count), lane.head.part(count)
     return part if count else None

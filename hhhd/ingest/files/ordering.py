@@ -31,10 +31,10 @@ def in_order(batches: Iterable[tuple[Batch, bool]]) -> Generator[Batch, None, No
     doubtful: Batch | None = None
     for batch, disordered in batches:
         if doubtful:
-            before = yield from _add_across_steps(window, before, doubtful, batch.records["time"])
+            before = yield from _add_across_steps(window, before, doubtful, batch.times)
         doubtful = batch if disordered else None
         if not disordered:
-            before = batch.records["time"][-WITNESSES:].copy()
+            before = batch.times[-WITNESSES:].copy()
             yield from window.add(batch, is_sorted=True)
     if doubtful:
         yield from _add_across_steps(window, before, doubtful, _NO_TIMES)
@@ -45,7 +45,7 @@ def _add_across_steps(
     window: "_Window", before: Times, batch: Batch, after: Times
 ) -> Generator[Batch, None, Times]:
     """Add a batch, given the stamps around it. Returns what is `before` for the next one."""
-    own = batch.records["time"]
+    own = batch.times
     times = np.concatenate([before, own, after[:WITNESSES]])
     latest = times[: len(before) + len(own)][-WITNESSES:].copy()
     done = 0
@@ -82,23 +82,23 @@ class _Window:
 
     def add(self, batch: Batch, is_sorted: bool = False) -> Iterator[Batch]:
         floor = last_time(self._held[-1]) if self._held else self._released_until
-        self._count += len(batch.records)
+        self._count += len(batch)
         if is_sorted and first_time(batch) >= floor:
             self._held.append(batch)
         else:
             for part in sorted_together([*self._take_tail(batch), batch]):
                 for piece in split_late(part, self._released_until):
                     if piece.stray:
-                        self._count -= len(piece.records)
+                        self._count -= len(piece)
                         yield piece
                     else:
                         self._held.append(piece)
         while (excess := self._count - HORIZON) > 0:
             oldest = self._held.popleft()
-            if len(oldest.records) > excess:
+            if len(oldest) > excess:
                 self._held.appendleft(oldest.part(excess))
                 oldest = oldest.part(0, excess)
-            self._count -= len(oldest.records)
+            self._count -= len(oldest)
             self._released_until = last_time(oldest)
             yield oldest
 
@@ -109,7 +109,7 @@ class _Window:
 
     def _take_tail(self, batch: Batch) -> deque[Batch]:
         """Remove the held batches that some record of `batch` belongs before the end of."""
-        times = batch.records["time"]
+        times = batch.times
         earliest = times.min(where=times >= self._released_until, initial=np.iinfo(np.int64).max)
         tail: deque[Batch] = deque()
         while self._held and last_time(self._held[-1]) > earliest:
@@ -118,24 +118,22 @@ class _Window:
 
 
 def first_time(batch: Batch) -> int:
-    return int(batch.records["time"][0])
+    return int(batch.times[0])
 
 
 def last_time(batch: Batch) -> int:
-    return int(batch.records["time"][-1])
+    return int(batch.times[-1])
 
 
 def split_late(batch: Batch, time: int) -> list[Batch]:
     """A sorted batch as its strays, which are before `time`, and the rest. Neither is empty."""
-    late = int(batch.records["time"].searchsorted(time))
+    late = int(batch.times.searchsorted(time))
     pieces = batch.part(0, late).as_stray(), batch.trimmed(late)
-    return [piece for piece in pieces if len(piece.records)]
+    return [piece for piece in pieces if len(piece)]
 
 
 def sorted_together(batches: Sequence[Batch]) -> Sequence[Batch]:
     """Sorts them in place, as one array. Equal stamps keep their order."""
-    order = np.concatenate([batch.records["time"] for batch in batches]).argsort(kind="stable")
-    permute(
-        tuple((b.records, b.headers, b.stray) for b in batches), order.astype(np.int64, copy=False)
-    )
+    order = np.concatenate([batch.times for batch in batches]).argsort(kind="stable")
+    permute(tuple(batch.rows for batch in batches), order.astype(np.int64, copy=False))
     return batches

@@ -5,20 +5,22 @@ Nothing is pinned: the kernel frees a map or program when its last descriptor or
 
 import ctypes
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from hhhd.native.live import _tap
 
 NUMBER, MAP, ADDRESS = range(3)
 
-_CREATE_MAP, _UPDATE, _LOAD_PROGRAM = 0, 2, 5
-_ARRAY, _PROGRAM_ARRAY, _MAPPABLE = 2, 3, 1 << 10
+_CREATE_MAP, _LOAD_PROGRAM = 0, 5
+_ARRAY, _MAPPABLE = 2, 1 << 10
 _SOCKET_FILTER = 1
 _SECTION = struct.Struct("<I20xQQ24x")
 _SYMBOL = struct.Struct("<I20x")
 _RELOCATION = struct.Struct("<Q4xI")
 _WIDE_LOAD = struct.Struct("<BBhi4xi")
+_JUMP = struct.Struct("<BBhi")
+_IF_NOT_EQUAL, _SECOND_ARGUMENT = 0x55, 2
 _LOG_BYTES = 1 << 16
 
 
@@ -27,34 +29,33 @@ class Symbol(NamedTuple):
 
     kind: int
     value: int
-    """The number, or the descriptor of the map or of the region whose address it is."""
+    """The number, or the descriptor of the map or of the array whose address it is."""
+    offset: int = 0
 
 
-def create_region(name: str, size: int) -> int:
-    """Memory that both a program and this process can address: an array of one large item."""
-    return _create_map(name, _ARRAY, size, _MAPPABLE)
+class Stage(NamedTuple):
+    """The function in one section of an object file, as tap.bpf.c describes it."""
+
+    section: str
+    symbols: Mapping[str, Symbol]
 
 
-def create_chain() -> int:
-    """A place for the one program that others may end by calling."""
-    return _create_map("chain", _PROGRAM_ARRAY, 4, 0)
+def create_array(name: str, entry_size: int, entries: int) -> int:
+    """Memory that this process can map. A program can address it directly if it is one entry."""
+    fields = _ARRAY, 4, entry_size, entries, _MAPPABLE, f"hhhd_{name}".encode()
+    return _tap.bpf(_CREATE_MAP, struct.pack("=5I8x16s", *fields))
 
 
-def set_chain(chain: int, program: int) -> None:
-    entry = ctypes.create_string_buffer(struct.pack("=Ii", 0, program))
-    key = ctypes.addressof(entry)
-    _tap.bpf(_UPDATE, struct.pack("=I4xQQ", chain, key, key + 4))
-
-
-def load_socket_filter(elf: bytes, section: str, symbols: Mapping[str, Symbol]) -> int:
-    """Link the function in one section of an object file, and hand it to the kernel."""
-    linked = _link(elf, section, symbols)
+def load_socket_filter(elf: bytes, stages: Sequence[Stage]) -> int:
+    """Join the stages into one program, and hand it to the kernel."""
+    sections = _sections(elf)
+    linked = b"".join(_link(sections, stage, stage is stages[-1]) for stage in stages)
     code = ctypes.create_string_buffer(linked, len(linked))
     licence, log = ctypes.create_string_buffer(1), ctypes.create_string_buffer(_LOG_BYTES)
     program = _SOCKET_FILTER, len(linked) // 8, ctypes.addressof(code), ctypes.addressof(licence)
     # Level 4 asks for no trace, only the verifier's objection and its statistics.
     logging = 4, len(log), ctypes.addressof(log)
-    attributes = struct.pack("=IIQQIIQ8x16s", *program, *logging, f"hhhd_{section}".encode())
+    attributes = struct.pack("=IIQQIIQ8x16s", *program, *logging, b"hhhd_count")
     while True:
         try:
             return _tap.bpf(_LOAD_PROGRAM, attributes)
@@ -66,21 +67,19 @@ def load_socket_filter(elf: bytes, section: str, symbols: Mapping[str, Symbol]) 
             raise
 
 
-def _link(elf: bytes, section: str, symbols: Mapping[str, Symbol]) -> bytes:
-    sections = _sections(elf)
-    code = bytearray(sections[section])
-    for place, index in _RELOCATION.iter_unpack(sections[f".rel{section}"]):
-        (name,) = _SYMBOL.unpack_from(sections[".symtab"], index * _SYMBOL.size)
-        symbol = symbols[_string(sections[".strtab"], name)]
-        opcode, register, _, offset, _ = _WIDE_LOAD.unpack_from(code, place)
-        register |= symbol.kind << 4
-        _WIDE_LOAD.pack_into(code, place, opcode, register, 0, symbol.value, offset)
+def _link(sections: Mapping[str, bytes], stage: Stage, is_last: bool) -> bytes:
+    code = bytearray(sections[stage.section])
+    for place, index in _RELOCATION.iter_unpack(sections[f".rel{stage.section}"]):
+        name = _string(sections[".strtab"], *_SYMBOL.unpack_from(sections[".symtab"], index * _SYMBOL.size))
+        if name == "next_stage":
+            distance = 0 if is_last else (len(code) - place) // _JUMP.size - 1
+            _JUMP.pack_into(code, place, _IF_NOT_EQUAL, _SECOND_ARGUMENT, distance, 0)
+        else:
+            kind, value, offset = stage.symbols[name]
+            opcode, register, _, addend, _ = _WIDE_LOAD.unpack_from(code, place)
+            register |= kind << 4
+            _WIDE_LOAD.pack_into(code, place, opcode, register, 0, value, addend + offset)
     return bytes(code)
-
-
-def _create_map(name: str, kind: int, size: int, flags: int) -> int:
-    fields = kind, 4, size, 1, flags, f"hhhd_{name}".encode()
-    return _tap.bpf(_CREATE_MAP, struct.pack("=5I8x16s", *fields))
 
 
 def _sections(elf: bytes) -> dict[str, bytes]:

@@ -16,19 +16,19 @@ from hhhd.ingest.live import bpf
 from hhhd.ingest.live.links import EVERY_LINK, LOOPBACK, Link
 from hhhd.ingest.live.settings import CaptureSettings
 from hhhd.ingest.live.sockets import SOL_PACKET, listen, packet_socket
-from hhhd.ingest.live.tap import Tap
+from hhhd.ingest.live.tap import DETECTOR, Shape, Tap
 from hhhd.native.live import _tap
 
-MAX_DETECTORS = 32
-"""Each takes one of the tail calls that the kernel allows for a packet."""
-MAX_REGION_BYTES = (1 << 29) - 1
-"""The verifier lets a program reach no further."""
+MAX_MAP_BYTES = (1 << 29) - 1
+"""The kernel cannot swap a map out."""
 
 _SO_ATTACH_BPF, _IGNORE_OUTGOING = 50, 23
 _LINK_SETS, _WAYS = 4096, 4
 _INCOMING, _OUTGOING = 1, 2
+_KEYED = ("plans", "lanes")
+"""These maps have an entry for each item, and the others are one entry."""
 _RESERVED_TYPE = 0xFFFF
-GATE_WORDS, MISSED_WORD = 56, 19
+GATE_WORDS, MISSED_WORD = 88, 81
 """The length of `struct gate`, and the place of its `missed`."""
 
 
@@ -36,9 +36,7 @@ class Unsuitable(Exception):  # noqa: N818
     """The settings ask for something that the program cannot do."""
 
 
-def check_suitable(settings: CaptureSettings, detectors: int) -> None:
-    if detectors > MAX_DETECTORS:
-        raise Unsuitable(f"it serves at most {MAX_DETECTORS} detectors")
+def check_suitable(settings: CaptureSettings) -> None:
     if settings.filter:
         raise Unsuitable("it cannot apply a capture filter")
     if settings.decap:
@@ -63,24 +61,31 @@ class EbpfTap(Tap):
         return max(map(int, re.findall(r"\d+", listing))) + 1
 
     def allocate(self, role: str, item_size: int, count: int) -> mmap.mmap:
-        if item_size * count > MAX_REGION_BYTES:
+        if item_size * count > MAX_MAP_BYTES:
             raise Unsuitable("the detectors' counters, times the CPUs, take more than 512 MiB")
-        region = self._keep(bpf.create_region(role, item_size * count))
-        self._symbols[role] = bpf.Symbol(bpf.ADDRESS, region)
+        is_keyed = role in _KEYED
+        shape = (item_size, count) if is_keyed else (item_size * count, 1)
+        array = self._keep(bpf.create_array(role, *shape))
+        self._symbols[role] = bpf.Symbol(bpf.MAP if is_keyed else bpf.ADDRESS, array)
         self._symbols[f"{role}_count"] = bpf.Symbol(bpf.NUMBER, count)
-        return mmap.mmap(region, item_size * count)
+        return mmap.mmap(array, item_size * count)
 
-    def open(self, banks: _tap.Banks, stride: int) -> None:
-        super().open(banks, stride)
+    def open(self, banks: _tap.Banks, shape: Shape) -> None:
+        super().open(banks, shape)
         gates = self.allocate("gates", 8 * GATE_WORDS, self.count_lanes())
         self._gates = memoryview(gates).cast("Q")
         self._link_table = np.frombuffer(self.allocate("links", 8 * _WAYS, _LINK_SETS), np.uint64)
-        chain = self._keep(bpf.create_chain())
-        self._symbols["chain"] = bpf.Symbol(bpf.MAP, chain)
-        self._symbols["stride"] = bpf.Symbol(bpf.NUMBER, stride)
+        symbols = self._symbols | {
+            name: bpf.Symbol(bpf.NUMBER, getattr(shape, name))
+            for name in ("pages", "room", "outcome_stride")
+        }
+        shared = ["enter", "dissect", "weigh", "total"] + ["classify"] * bool(shape.pages)
+        stages = [bpf.Stage(section, symbols) for section in shared]
+        for position, has_networks in enumerate(shape.has_networks):
+            own = symbols | {"detector": symbols["detectors"]._replace(offset=position * DETECTOR.size)}
+            stages += [bpf.Stage(section, own) for section in ["watch"] * has_networks + ["count"]]
         elf = resources.files("hhhd.native.live").joinpath("tap.bpf.o").read_bytes()
-        bpf.set_chain(chain, self._keep(bpf.load_socket_filter(elf, "count", self._symbols)))
-        self.program = self._keep(bpf.load_socket_filter(elf, "dissect", self._symbols))
+        self.program = self._keep(bpf.load_socket_filter(elf, stages))
 
     def attach(self, position: int, link: Link) -> None:
         if link is not EVERY_LINK:

@@ -54,7 +54,7 @@ def start_method(
     if settings.method != "ring":
         failure: type[HhhdError]
         try:
-            check_suitable(settings, len(scopes))
+            check_suitable(settings)
             return start(EbpfTap(settings))
         except Unsuitable as error:
             reason, failure = str(error), InputError

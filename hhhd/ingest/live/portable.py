@@ -13,7 +13,7 @@ from hhhd.ingest.live.filters import attach_filter, build_filter
 from hhhd.ingest.live.links import Link
 from hhhd.ingest.live.settings import ANY, CaptureSettings
 from hhhd.ingest.live.sockets import take_drops
-from hhhd.ingest.live.tap import Tap, start_thread
+from hhhd.ingest.live.tap import Shape, Tap, start_thread
 from hhhd.native.live import _tap
 
 _WHOLE_FRAME = 1 << 18
@@ -39,8 +39,8 @@ class ScapyTap(Tap):
         self._threads: dict[int, threading.Thread] = {}
         self._reading = threading.Lock()
 
-    def open(self, banks: _tap.Banks, stride: int) -> None:
-        super().open(banks, stride)
+    def open(self, banks: _tap.Banks, shape: Shape) -> None:
+        super().open(banks, shape)
         if ANY in self.settings.interfaces:
             raise InputError(f"scapy cannot capture on {ANY!r}; name each interface")
         if self.settings.direction != "both" and not _LINUX:

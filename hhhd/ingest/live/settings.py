@@ -5,6 +5,8 @@ from typing import Literal
 
 ANY = "any"
 """Stands for every interface, present and future."""
+AUTO = "auto"
+"""Stands for the links on which each packet shows once, as they come and go."""
 
 MEBIBYTE = 1 << 20
 MAX_INTERFACES = 64
@@ -30,3 +32,8 @@ class CaptureSettings:
     """How many threads share each interface's packets, with the ring."""
     buffer: int = 16 * MEBIBYTE
     """Bytes in each ring. There is one for each interface and thread."""
+
+    @property
+    def positions(self) -> int:
+        """How many links may be tapped at once."""
+        return MAX_INTERFACES if AUTO in self.interfaces else len(self.interfaces)

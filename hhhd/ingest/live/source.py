@@ -16,13 +16,13 @@ from hhhd.counting import (
     SampleRequest,
     Scope,
 )
-from hhhd.ingest.live.banks import OUTCOMES, Flip
+from hhhd.ingest.live.banks import OUTCOMES, Flip, terms_of
 from hhhd.ingest.live.interfaces import Interfaces
 from hhhd.ingest.live.methods import start_method
 from hhhd.ingest.live.sampling import SampleTurns
 from hhhd.ingest.live.settings import CaptureSettings
 from hhhd.ingest.live.tap import Tap
-from hhhd.ingest.source import SourceHealth
+from hhhd.ingest.source import SourceHealth, next_boundary
 
 TIMING_TOLERANCE = 0.05
 """An interval is no sample if either end is in doubt by more than this part of the usual length."""
@@ -52,12 +52,13 @@ class CaptureSource:
         interval: int,
         budgets: Sequence[int],
     ) -> None:
+        terms_of(scopes)
         self.interval = interval
         self._settings, self._scopes, self._budgets = settings, tuple(scopes), tuple(budgets)
         self._placements: Sequence[Placement] = [Placement()] * len(scopes)
         self._interfaces = Interfaces(settings.interfaces)
         self._turns = SampleTurns(len(scopes))
-        self._outcomes = np.zeros((len(settings.interfaces), len(OUTCOMES), 2), np.uint64)
+        self._is_aligned = False
         self._drops: Counter[int] = Counter()
         self._tap: Tap | None = None
         self._ended: _Span | None = None
@@ -73,7 +74,11 @@ class CaptureSource:
             self.close()
             raise
         self._current = _Span(flip, lossy=True)
-        self._due = flip.time + self.interval * 3 // 4
+        self._schedule(flip, flip.time + self.interval * 3 // 4)
+
+    def align(self) -> None:
+        """End every interval at the first `read` after a multiple of its length in Unix time."""
+        self._is_aligned = True
 
     def close(self) -> None:
         self._interfaces.close(self._tap)
@@ -100,10 +105,11 @@ class CaptureSource:
 
     def health(self) -> list[SourceHealth]:
         method = self._tap.method if self._tap else self._settings.method
+        outcomes = self._banks.outcomes if self._tap else np.zeros((self._settings.positions, len(OUTCOMES), 2), np.uint64)
         reports = []
         for position, interface in enumerate(self._interfaces.each):
             packets = Counter(
-                dict(zip(OUTCOMES, self._outcomes[position, :, PACKETS].tolist(), strict=True))
+                dict(zip(OUTCOMES, outcomes[position, :, PACKETS].tolist(), strict=True))
             )
             reports.append(
                 SourceHealth(
@@ -113,7 +119,7 @@ class CaptureSource:
                     detail=interface.fault,
                     ipv4=packets.pop("ipv4"),
                     ipv6=packets.pop("ipv6"),
-                    bytes=int(self._outcomes[position, :2, BYTES].sum()),
+                    bytes=int(outcomes[position, :2, BYTES].sum()),
                     dropped=self._drops[position],
                     skipped=+packets,
                 )
@@ -133,11 +139,13 @@ class CaptureSource:
         ended.mistimed |= mistimed
         self._current = _Span(flip, mistimed=mistimed)
         # Take a call that is a little early, and after a late one do not make a short interval.
-        self._due = max(self._due + self.interval, flip.time + self.interval // 2)
+        self._schedule(flip, max(self._due + self.interval, flip.time + self.interval // 2))
+
+    def _schedule(self, flip: Flip, due: int) -> None:
+        self._due = next_boundary(flip.time, flip.epoch, self.interval) if self._is_aligned else due
 
     def _harvest(self, tap: Tap, ended: _Span) -> Interval:
-        counts, outcomes, samples = self._banks.harvest()
-        self._outcomes += outcomes
+        counts, has_packets, samples = self._banks.harvest()
         self._turns.offer(samples)
         drops = tap.take_drops()
         if any(drops.values()):
@@ -145,7 +153,7 @@ class CaptureSource:
             ended.lossy = self._current.lossy = True
             self._drops.update(drops)
         coverage = Coverage.LOSSY if ended.lossy or ended.dark else Coverage.WHOLE
-        if ended.mistimed or (ended.dark and not outcomes.any()):
+        if ended.mistimed or (ended.dark and not has_packets):
             coverage = Coverage.VOID
         end = self._current.flip
         return Interval(ended.flip.time, end.time, counts, coverage, epoch=end.epoch)

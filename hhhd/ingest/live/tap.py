@@ -2,8 +2,10 @@
 
 import abc
 import mmap
+import struct
 import threading
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from hhhd.errors import InputError
 from hhhd.ingest.live.links import Link
@@ -12,6 +14,17 @@ from hhhd.native.live import _tap
 
 MAX_BANK_BYTES = 4 << 30
 """For all detectors' counts in all threads."""
+DETECTOR = struct.Struct("=Q6I")
+
+
+class Shape(NamedTuple):
+    """The numbers of `struct memory` in tap.h."""
+
+    pages: int
+    room: int
+    outcome_stride: int
+    has_networks: Sequence[bool]
+    """For each detector, whether it has `watch` or `ignore`."""
 
 
 def start_thread(name: str, work: Callable[..., None], *arguments: object) -> threading.Thread:
@@ -45,7 +58,7 @@ class Tap(abc.ABC):
             )
         return mmap.mmap(-1, item_size * count, flags=mmap.MAP_PRIVATE)
 
-    def open(self, banks: _tap.Banks, stride: int) -> None:
+    def open(self, banks: _tap.Banks, shape: Shape) -> None:
         self.banks = banks
 
     @abc.abstractmethod

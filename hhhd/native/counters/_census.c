@@ -1,5 +1,6 @@
 /* A hash table with a row for every address seen. See census.py. */
-#include "binding.h"
+#include "rows.h"
+
 #include "counters/count.h"
 
 #define FIRST_CAPACITY 1024
@@ -21,6 +22,7 @@ typedef struct {
     struct scope scope;
     struct rows families[2];
     size_t limit;
+    uint64_t unjudged;
     uint64_t key; /* secret, so that no input can be made to collide */
 } Addresses;
 
@@ -61,19 +63,20 @@ static bool grow(struct rows *table, uint64_t key)
 
 enum ending { ALL_ADDED, OVER_LIMIT, OUT_OF_MEMORY };
 
-static enum ending add_records(Addresses *self, const struct record *records, size_t count)
+static enum ending add_records(Addresses *self, const struct batch *batch)
 {
-    for (size_t i = 0; i < count; i++) {
-        const struct record *record = &records[i],
-                            *coming = &records[Py_MIN(i + LOOKAHEAD, count - 1)];
-        struct rows *table = &self->families[coming->version != 4];
+    const struct scope *scope = &self->scope;
+    for (size_t i = 0; i < batch->count; i++) {
+        size_t coming = Py_MIN(i + LOOKAHEAD, batch->count - 1);
+        struct rows *table = &self->families[batch->versions[coming] != 4];
         __builtin_prefetch(
-            &table->rows[home_of(table, self->key, counted_address(&self->scope, coming))]);
+            &table->rows[home_of(table, self->key, counted_address(scope, batch, coming))]);
 
-        struct address address = counted_address(&self->scope, record);
-        if (!record->packets || !find_leaf(&self->scope.table, record->version, address))
+        if (!batch->packets[i] || !is_in_class(scope, batch, i, &self->unjudged) ||
+            !is_in_networks(scope, batch, i))
             continue;
-        table = &self->families[record->version != 4];
+        struct address address = counted_address(scope, batch, i);
+        table = &self->families[batch->versions[i] != 4];
         struct row *row = row_of(table, self->key, address);
         if (!row->count.packets) {
             if (self->families[0].used + self->families[1].used == self->limit)
@@ -84,20 +87,20 @@ static enum ending add_records(Addresses *self, const struct record *records, si
             row->address = address;
             table->used++;
         }
-        add_to(&row->count, record);
+        add_to(&row->count, batch, i);
     }
     return ALL_ADDED;
 }
 
-static PyObject *addresses_add(Addresses *self, PyObject *records)
+static PyObject *addresses_add(Addresses *self, PyObject *rows)
 {
     Py_buffer view;
     enum ending ending;
-    Py_ssize_t count = borrow_array(records, &view, sizeof(struct record), PyBUF_SIMPLE);
-    if (count < 0)
+    struct batch batch;
+    if (!borrow_batch(rows, &view, &batch))
         return NULL;
     Py_BEGIN_ALLOW_THREADS
-    ending = add_records(self, view.buf, count);
+    ending = add_records(self, &batch);
     Py_END_ALLOW_THREADS
     PyBuffer_Release(&view);
     return ending == OUT_OF_MEMORY ? PyErr_NoMemory() : PyBool_FromLong(ending == ALL_ADDED);
@@ -115,20 +118,26 @@ static PyObject *addresses_rows(Addresses *self, PyObject *version)
     return packed;
 }
 
+static PyObject *addresses_unjudged(Addresses *self, PyObject *unused)
+{
+    return PyLong_FromUnsignedLongLong(self->unjudged);
+}
+
 static PyObject *addresses_new(PyTypeObject *type, PyObject *args, PyObject *keywords)
 {
     int by_source;
-    const char *segments;
-    Py_ssize_t size, ipv4, limit;
+    const char *segments, *classes;
+    Py_ssize_t size, ipv4, classes_size, limit;
     unsigned long long key;
-    if (!PyArg_ParseTuple(args, "py#nnK", &by_source, &segments, &size, &ipv4, &limit, &key))
+    if (!PyArg_ParseTuple(args, "py#ny#nK", &by_source, &segments, &size, &ipv4, &classes,
+                          &classes_size, &limit, &key))
         return NULL;
     Addresses *self = (Addresses *)PyType_GenericAlloc(type, 0);
     if (!self)
         return NULL;
     self->limit = limit;
     self->key = key;
-    if (load_scope(&self->scope, by_source, segments, size, ipv4) &&
+    if (load_scope(&self->scope, by_source, segments, size, ipv4, classes, classes_size) &&
         grow(&self->families[0], key) && grow(&self->families[1], key))
         return (PyObject *)self;
     Py_DECREF(self);
@@ -137,7 +146,7 @@ static PyObject *addresses_new(PyTypeObject *type, PyObject *args, PyObject *key
 
 static void addresses_free(Addresses *self)
 {
-    free_table(&self->scope.table);
+    free_scope(&self->scope);
     free(self->families[0].rows);
     free(self->families[1].rows);
     free_instance((PyObject *)self);
@@ -146,6 +155,7 @@ static void addresses_free(Addresses *self)
 static PyMethodDef methods[] = {
     {"add", (PyCFunction)addresses_add, METH_O, NULL},
     {"rows", (PyCFunction)addresses_rows, METH_O, NULL},
+    {"unjudged", (PyCFunction)addresses_unjudged, METH_NOARGS, NULL},
     {0},
 };
 static PyType_Slot slots[] = {

@@ -1,11 +1,11 @@
-from hhhd.native.records import Records
+from hhhd.native.records import Rows
 
 class Addresses:
     def __init__(
-        self, by_source: bool, scope: bytes, ipv4_segments: int, limit: int, key: int
+        self, by_source: bool, networks: bytes, ipv4: int, classifier: bytes, limit: int, key: int
     ) -> None: ...
-    def add(self, records: Records) -> bool:
-        """False once there are more addresses than the limit."""
+    def add(self, rows: Rows) -> bool:
+        """False if that would take it past its limit."""
 
-    def rows(self, version: int) -> bytes:
-        """Four 64-bit words for each address: its two halves, packets and bytes."""
+    def rows(self, version: int) -> bytes: ...
+    def unjudged(self) -> int: ...

@@ -1,6 +1,9 @@
-/* Python's handle on one detector's counters. See tally.py. */
+/* Python's handle on one detector's counters. _tally.pyi says what each call does. */
+#include "rows.h"
+
 #include "counters/blocks.h"
 #include "counters/count.h"
+#include "counters/sparse.h"
 
 /* Handing the lock over costs as much as counting this many records. */
 #define WORTH_RELEASING_GIL 2048
@@ -8,12 +11,35 @@
 typedef struct {
     PyObject_HEAD
     struct scope scope;
-    struct table table;
-    struct count *counts; /* one for each leaf, and a spare for the grand total */
     struct block *blocks; /* sorted */
     uint32_t block_count, size;
     PyObject *placed; /* the tuple behind `blocks`, which keeps their identities alive */
+    struct sparse sparse;
+    uint64_t unjudged;
+    struct table table; /* this and `lane` are made when a placement first meets a busy interval */
+    struct lane *lane;  /* it has a spare leaf, for the grand total */
 } Counters;
+
+static void drop_table(Counters *self)
+{
+    free_table(&self->table);
+    free(self->lane);
+    self->table = (struct table){0};
+    self->lane = NULL;
+}
+
+static bool make_table(Counters *self)
+{
+    if (self->lane)
+        return true;
+    if (allocate_table(&self->table, 2 * self->block_count + 2)) {
+        lay_out(&self->table, self->blocks, self->block_count);
+        self->lane = calloc(1, sizeof(struct lane) + (self->table.leaves + 1) * sizeof(struct count));
+    }
+    if (!self->lane)
+        drop_table(self);
+    return self->lane || PyErr_NoMemory();
+}
 
 /* Changes nothing if it fails. */
 static bool move_counters(Counters *self, PyObject *tuple, int size)
@@ -23,26 +49,15 @@ static bool move_counters(Counters *self, PyObject *tuple, int size)
         PyErr_SetString(PyExc_ValueError, "too many blocks, or a negative size");
         return false;
     }
-    struct table table;
-    struct count *counts = NULL;
     struct block *blocks = malloc((count + 1) * sizeof *blocks);
-    if (allocate_table(&table, 2 * count + 2) && blocks &&
-        sort_blocks(self->blocks, self->block_count, tuple, count, blocks) &&
-        blocks_fit(blocks, count, size)) {
-        lay_out(&table, blocks, count);
-        counts = calloc(table.leaves + 1, sizeof *counts);
-    }
-    if (!counts) {
-        free_table(&table);
+    if (!blocks || !sort_blocks(self->blocks, self->block_count, tuple, count, blocks) ||
+        !blocks_fit(blocks, count, size)) {
         free(blocks);
         return !PyErr_Occurred() && PyErr_NoMemory();
     }
-    free_table(&self->table);
-    free(self->counts);
+    drop_table(self);
     free(self->blocks);
     PyObject *previous = self->placed;
-    self->table = table;
-    self->counts = counts;
     self->blocks = blocks;
     self->block_count = count;
     self->size = size;
@@ -61,35 +76,82 @@ static PyObject *counters_place(Counters *self, PyObject *args)
     Py_RETURN_NONE;
 }
 
-static PyObject *counters_add(Counters *self, PyObject *records)
+static bool is_dense(const Counters *self) { return self->lane && self->lane->is_used; }
+
+static void add_sparsely(Counters *self, const struct batch *batch)
 {
-    Py_buffer view;
-    Py_ssize_t count = borrow_array(records, &view, sizeof(struct record), PyBUF_SIMPLE);
-    if (count < 0)
-        return NULL;
-    PyThreadState *thread = count >= WORTH_RELEASING_GIL ? PyEval_SaveThread() : NULL;
-    count_records(&self->scope, &self->table, self->counts, view.buf, count);
-    if (thread)
-        PyEval_RestoreThread(thread);
-    PyBuffer_Release(&view);
-    Py_RETURN_NONE;
+    const struct scope *scope = &self->scope;
+    for (size_t row = 0; row < batch->count; row++)
+        if (is_in_class(scope, batch, row, &self->unjudged) && is_in_networks(scope, batch, row))
+            insert_sparse(&self->sparse,
+                          (struct sparse_record){counted_address(scope, batch, row),
+                                                 {batch->packets[row], batch->bytes[row]},
+                                                 batch->versions[row] == 4 ? 4 : 6});
 }
 
-static PyObject *counters_add_leaves(Counters *self, PyObject *leaves)
+static PyObject *counters_add(Counters *self, PyObject *rows)
 {
     Py_buffer view;
-    Py_ssize_t count = borrow_array(leaves, &view, sizeof(struct count), PyBUF_SIMPLE);
-    if (count < 0)
+    struct batch batch;
+    if (!borrow_batch(rows, &view, &batch))
         return NULL;
-    const struct count *added = view.buf;
-    bool fits = count == self->table.leaves;
-    for (Py_ssize_t leaf = 0; fits && leaf < count; leaf++) {
-        self->counts[leaf].packets += added[leaf].packets;
-        self->counts[leaf].bytes += added[leaf].bytes;
+    if (!is_dense(self) && self->sparse.count + batch.count <= SPARSE_RECORDS) {
+        add_sparsely(self, &batch);
+    } else if (make_table(self)) {
+        PyThreadState *thread = batch.count >= WORTH_RELEASING_GIL ? PyEval_SaveThread() : NULL;
+        count_rows(&self->scope, &self->table, self->lane, &batch);
+        if (thread)
+            PyEval_RestoreThread(thread);
+        self->unjudged += self->lane->unjudged;
+        self->lane->unjudged = 0;
     }
     PyBuffer_Release(&view);
-    return fits ? Py_NewRef(Py_None)
-                : PyErr_Format(PyExc_ValueError, "expected a row for each leaf");
+    return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
+}
+
+static void drain_lane(Counters *self, struct lane *lane)
+{
+    self->unjudged += lane->unjudged;
+    lane->unjudged = 0;
+    if (!lane->is_used)
+        return;
+    for (size_t leaf = 0; leaf < self->table.leaves; leaf++) {
+        self->lane->leaves[leaf].packets += lane->leaves[leaf].packets;
+        self->lane->leaves[leaf].bytes += lane->leaves[leaf].bytes;
+    }
+    memset(lane, 0, sizeof *lane + self->table.leaves * sizeof *lane->leaves);
+    self->lane->is_used = true;
+}
+
+static PyObject *counters_drain(Counters *self, PyObject *args)
+{
+    PyObject *memory;
+    Py_buffer view;
+    Py_ssize_t size, first, step;
+    if (!PyArg_ParseTuple(args, "Onn", &memory, &first, &step) || !make_table(self) ||
+        (size = borrow_array(memory, &view, 1, PyBUF_WRITABLE)) < 0)
+        return NULL;
+    Py_ssize_t lane_size = sizeof(struct lane) + self->table.leaves * sizeof(struct count);
+    bool fits = first >= 0 && first <= size - lane_size && step >= lane_size && step <= size &&
+                (first | step) % 8 == 0;
+    for (Py_ssize_t at = first; fits && at <= size - lane_size; at += step)
+        drain_lane(self, (struct lane *)((char *)view.buf + at));
+    PyBuffer_Release(&view);
+    return fits ? Py_NewRef(Py_None) : PyErr_Format(PyExc_ValueError, "the lanes are too short");
+}
+
+static PyObject *counters_is_empty(Counters *self, PyObject *unused)
+{
+    return PyBool_FromLong(!is_dense(self) && !self->sparse.count && !self->unjudged);
+}
+
+static struct count sum_leaves(Counters *self, uint64_t *packets, uint64_t *bytes)
+{
+    struct count *leaves = self->lane->leaves, total = accumulate(leaves, self->table.leaves);
+    for (uint32_t i = 0; i < self->block_count; i++)
+        sum_block(&self->table, &self->blocks[i], leaves, packets, bytes);
+    memset(self->lane, 0, sizeof *self->lane + (self->table.leaves + 1) * sizeof *leaves);
+    return total;
 }
 
 static PyObject *counters_take(Counters *self, PyObject *cells)
@@ -102,72 +164,84 @@ static PyObject *counters_take(Counters *self, PyObject *cells)
         PyBuffer_Release(&view);
         return PyErr_Format(PyExc_ValueError, "expected two rows of %u cells", self->size);
     }
-    struct count total = accumulate(self->counts, self->table.leaves);
-    uint64_t *packets = memset(view.buf, 0, view.len);
-    for (uint32_t i = 0; i < self->block_count; i++)
-        sum_block(&self->table, &self->blocks[i], self->counts, packets, packets + self->size);
-    memset(self->counts, 0, (self->table.leaves + 1) * sizeof *self->counts);
+    uint64_t *packets = memset(view.buf, 0, view.len), *bytes = packets + self->size;
+    struct count many = is_dense(self) ? sum_leaves(self, packets, bytes) : (struct count){0, 0};
+    struct count few = sum_sparse(&self->sparse, self->blocks, self->block_count, packets, bytes);
+    uint64_t unjudged = self->unjudged;
+    self->sparse.count = self->unjudged = 0;
     PyBuffer_Release(&view);
-    return Py_BuildValue("KK", total.packets, total.bytes);
+    return Py_BuildValue("KKK", many.packets + few.packets, many.bytes + few.bytes, unjudged);
 }
 
 static PyObject *counters_table(Counters *self, PyObject *unused)
 {
+    if (!make_table(self))
+        return NULL;
     Py_ssize_t size = self->table.count * sizeof(struct segment);
     return Py_BuildValue("y#II", self->table.segments, size, self->table.ipv4, self->table.leaves);
 }
 
-static PyObject *counters_select(Counters *self, PyObject *args)
+static PyObject *sampled_row(const struct batch *batch, size_t row)
 {
-    PyObject *array, *network;
-    int version, length;
-    Py_ssize_t limit, count;
-    struct address first;
+    return Py_BuildValue("LKy#KN", batch->times[row],
+                         batch->bytes[row] / Py_MAX(batch->packets[row], 1), batch->headers[row],
+                         (Py_ssize_t)Py_MIN(batch->captured[row], HEADER_BYTES),
+                         batch->packets[row], PyBool_FromLong(batch->synthetic[row]));
+}
+
+static PyObject *counters_sample(Counters *self, PyObject *args)
+{
+    PyObject *rows, *prefix, *network;
+    int version = 0, length = 0, any_class;
+    Py_ssize_t limit;
+    struct address first = {0, 0};
     Py_buffer view;
-    if (!PyArg_ParseTuple(args, "OiOin", &array, &version, &network, &length, &limit) ||
-        !parse_prefix(version, network, length, &first) ||
-        (count = borrow_array(array, &view, sizeof(struct record), PyBUF_SIMPLE)) < 0)
+    struct batch batch;
+    if (!PyArg_ParseTuple(args, "OOnp", &rows, &prefix, &limit, &any_class) ||
+        (prefix != Py_None && !(PyArg_Parse(prefix, "(iOi)", &version, &network, &length) &&
+                                parse_prefix(version, network, length, &first))) ||
+        !borrow_batch(rows, &view, &batch))
         return NULL;
-    const struct record *records = view.buf;
+    const struct scope *scope = &self->scope;
     struct address last = last_address(first, length);
-    PyObject *positions = PyList_New(0);
-    for (Py_ssize_t i = 0; positions && i < count && limit > 0; i++) {
-        struct address address = counted_address(&self->scope, &records[i]);
-        if ((records[i].version != version) | is_before(address, first) |
+    PyObject *samples = PyList_New(0);
+    for (size_t row = 0; samples && batch.headers && row < batch.count && limit > 0; row++) {
+        struct address address = counted_address(scope, &batch, row);
+        if ((version && batch.versions[row] != version) | is_before(address, first) |
                 is_before(last, address) ||
-            !find_leaf(&self->scope.table, version, address))
+            !(any_class || is_in_class(scope, &batch, row, &(uint64_t){0})) ||
+            !is_in_networks(scope, &batch, row))
             continue;
-        PyObject *position = PyLong_FromSsize_t(i);
-        if (!position || PyList_Append(positions, position) < 0)
-            Py_CLEAR(positions);
-        Py_XDECREF(position);
+        PyObject *sample = sampled_row(&batch, row);
+        if (!sample || PyList_Append(samples, sample) < 0)
+            Py_CLEAR(samples);
+        Py_XDECREF(sample);
         limit--;
     }
     PyBuffer_Release(&view);
-    return positions;
+    return samples;
 }
 
 static PyObject *counters_new(PyTypeObject *type, PyObject *args, PyObject *keywords)
 {
     int by_source;
-    const char *segments;
-    Py_ssize_t size, ipv4;
-    if (!PyArg_ParseTuple(args, "py#n", &by_source, &segments, &size, &ipv4))
+    const char *segments, *classes;
+    Py_ssize_t size, ipv4, classes_size;
+    if (!PyArg_ParseTuple(args, "py#ny#", &by_source, &segments, &size, &ipv4, &classes,
+                          &classes_size))
         return NULL;
     Counters *self = (Counters *)PyType_GenericAlloc(type, 0);
-    PyObject *no_blocks = PyTuple_New(0);
-    if (self && !((load_scope(&self->scope, by_source, segments, size, ipv4) || PyErr_NoMemory()) &&
-                  move_counters(self, no_blocks, 0)))
-        Py_CLEAR(self);
-    Py_DECREF(no_blocks);
+    if (self && !load_scope(&self->scope, by_source, segments, size, ipv4, classes, classes_size)) {
+        Py_DECREF(self);
+        return PyErr_NoMemory();
+    }
     return (PyObject *)self;
 }
 
 static void counters_free(Counters *self)
 {
-    free_table(&self->scope.table);
-    free_table(&self->table);
-    free(self->counts);
+    free_scope(&self->scope);
+    drop_table(self);
     free(self->blocks);
     Py_XDECREF(self->placed);
     free_instance((PyObject *)self);
@@ -176,16 +250,17 @@ static void counters_free(Counters *self)
 static PyMethodDef methods[] = {
     {"place", (PyCFunction)counters_place, METH_VARARGS, NULL},
     {"add", (PyCFunction)counters_add, METH_O, NULL},
-    {"add_leaves", (PyCFunction)counters_add_leaves, METH_O, NULL},
+    {"drain", (PyCFunction)counters_drain, METH_VARARGS, NULL},
+    {"is_empty", (PyCFunction)counters_is_empty, METH_NOARGS, NULL},
     {"take", (PyCFunction)counters_take, METH_O, NULL},
     {"table", (PyCFunction)counters_table, METH_NOARGS, NULL},
-    {"select", (PyCFunction)counters_select, METH_VARARGS, NULL},
+    {"sample", (PyCFunction)counters_sample, METH_VARARGS, NULL},
     {0},
 };
 static PyType_Slot slots[] = {
     {Py_tp_new, counters_new}, {Py_tp_dealloc, counters_free}, {Py_tp_methods, methods}, {0}};
-static PyType_Spec spec = {"hhhd.native.counters._tally.Counters", sizeof(Counters), 0, Py_TPFLAGS_DEFAULT,
-                           slots};
+static PyType_Spec spec = {"hhhd.native.counters._tally.Counters", sizeof(Counters), 0,
+                           Py_TPFLAGS_DEFAULT, slots};
 static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "hhhd.native.counters._tally"};
 
 PyMODINIT_FUNC PyInit__tally(void) { return module_with_class(&module, &spec); }

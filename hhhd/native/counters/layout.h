@@ -14,10 +14,6 @@
 #define MAX_BLOCK_BITS 8
 #define MAX_BLOCKS (MAX_SEGMENTS / 2 - 1)
 
-struct count {
-    uint64_t packets, bytes;
-};
-
 struct block {
     struct address first;
     const void *identity; /* the caller's, to know the block again */

@@ -1,10 +1,11 @@
-"""A scope as a table that C and eBPF can search."""
+"""A scope as tables that C and eBPF can search."""
 
 import struct
 from typing import NamedTuple
 
 from hhhd.counting import Scope
 from hhhd.errors import InputError
+from hhhd.native.packet.classifier import classifier
 from hhhd.prefix import ROOTS, WIDTH, Prefix
 
 MAX_SCOPE_NETWORKS = 500_000
@@ -21,6 +22,12 @@ class Table(NamedTuple):
     ipv4: int
     """How many of the segments are IPv4's. The rest are IPv6's."""
     leaves: int
+
+
+def native_scope(scope: Scope) -> tuple[bool, bytes, int, bytes]:
+    """The arguments of load_scope() in scope.h."""
+    segments, ipv4, _ = scope_table(scope)
+    return scope.by == "src", segments, ipv4, classifier(scope.match.terms) if scope.match else b""
 
 
 def scope_table(scope: Scope) -> Table:

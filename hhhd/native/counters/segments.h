@@ -17,6 +17,17 @@ struct address {
     uint64_t high, low;
 };
 
+struct count {
+    uint64_t packets, bytes;
+};
+
+/* What one CPU or thread has counted for one detector. */
+struct lane {
+    uint64_t is_used;
+    uint64_t unjudged; /* packets that may or may not have been of the class */
+    struct count leaves[];
+};
+
 struct segment {
     struct address first;
     uint32_t base; /* leaf = base + (address >> shift & mask), modulo 2**32 */

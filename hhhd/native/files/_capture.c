@@ -1,5 +1,5 @@
 /* Python's handle on one capture that is being read. See ingest/files/capture.py. */
-#include "binding.h"
+#include "rows.h"
 
 #include <errno.h>
 #include <unistd.h>
@@ -71,7 +71,7 @@ static bool has_failed(Reader *self, enum outcome outcome, ssize_t count)
     return outcome == REFUSED || count < 0;
 }
 
-static PyObject *fill_views(Reader *self, struct output *output)
+static PyObject *fill_rows(Reader *self, struct output *output)
 {
     enum outcome outcome;
     ssize_t count = 0;
@@ -88,20 +88,17 @@ static PyObject *fill_views(Reader *self, struct output *output)
 
 static PyObject *reader_fill(Reader *self, PyObject *args)
 {
-    PyObject *records, *headers, *result = NULL;
-    Py_buffer record_view, header_view;
-    Py_ssize_t start, room, rows;
-    if (!PyArg_ParseTuple(args, "OOn", &records, &headers, &start) ||
-        (room = borrow_array(records, &record_view, sizeof(struct record), PyBUF_WRITABLE)) < 0)
+    PyObject *rows;
+    Py_buffer view;
+    struct output output = {.latest = self->latest};
+    Py_ssize_t start;
+    if (!PyArg_ParseTuple(args, "On", &rows, &start) || !borrow_batch(rows, &view, &output.batch))
         return NULL;
-    if ((rows = borrow_array(headers, &header_view, HEADER_BYTES, PyBUF_WRITABLE)) >= 0) {
-        struct output output = {record_view.buf, header_view.buf, start, room, self->latest, false};
-        result = rows == room && start >= 0 && start <= room
-                     ? fill_views(self, &output)
-                     : PyErr_Format(PyExc_ValueError, "the arrays do not match");
-        PyBuffer_Release(&header_view);
-    }
-    PyBuffer_Release(&record_view);
+    output.count = start;
+    PyObject *result = output.batch.headers && output.count <= output.batch.count
+                           ? fill_rows(self, &output)
+                           : PyErr_Format(PyExc_ValueError, "expected rows with room for headers");
+    PyBuffer_Release(&view);
     return result;
 }
 
@@ -151,8 +148,8 @@ static PyObject *reader_check_links(Reader *self, PyObject *unused)
 
 static PyObject *reader_new(PyTypeObject *type, PyObject *args, PyObject *keywords)
 {
-    int fd, decap;
-    if (!PyArg_ParseTuple(args, "ip", &fd, &decap))
+    int fd, decap, reads_fields;
+    if (!PyArg_ParseTuple(args, "ipp", &fd, &decap, &reads_fields))
         return NULL;
     Reader *self = (Reader *)PyType_GenericAlloc(type, 0);
     if (!self)
@@ -165,6 +162,7 @@ static PyObject *reader_new(PyTypeObject *type, PyObject *args, PyObject *keywor
     self->input = (struct input){self->buffer, self->buffer};
     self->latest = NO_TIME;
     self->capture.decap = decap;
+    self->capture.reads_fields = reads_fields;
     return (PyObject *)self;
 }
 

@@ -1,18 +1,15 @@
-import numpy as np
-from numpy.typing import NDArray
-
-from hhhd.native.records import Records
+from hhhd.native.records import Rows
 
 class Reader:
     """Raises ValueError for input that it refuses, and OSError if reading fails."""
 
-    def __init__(self, fd: int, decap: bool) -> None:
+    def __init__(self, fd: int, decap: bool, reads_fields: bool) -> None:
         """Read from `fd`, or from what is fed if that is -1."""
 
     def feed(self, chunk: bytes) -> None:
         """Supply the next bytes, once the last are used up."""
 
-    def fill(self, records: Records, headers: NDArray[np.uint8], start: int) -> tuple[int, bool]:
+    def fill(self, rows: Rows, start: int) -> tuple[int, bool]:
         """Fill rows from `start` on. Gives the rows now filled, and whether any was disordered."""
 
     def next_udp(self) -> tuple[int, bytes, int] | None:

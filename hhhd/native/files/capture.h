@@ -4,7 +4,6 @@
 
 #include "files/framing_pcap.h"
 #include "files/framing_pcapng.h"
-#include "packet/tunnels.h"
 
 #define LONGEST_PLAIN_FRAME 1522
 #define LONGEST_JUMBO_FRAME 9300
@@ -17,7 +16,7 @@ struct capture_totals {
 };
 
 struct capture {
-    bool decap;
+    bool decap, reads_fields;
     struct capture_totals totals;
     struct framing framing;
 };
@@ -27,10 +26,10 @@ struct input {
     const uint8_t *next, *end;
 };
 
+/* A row's `packets` and `synthetic` are never written: they must hold 1 and 0 already. */
 struct output {
-    struct record *records;
-    uint8_t (*headers)[HEADER_BYTES];
-    size_t count, room;
+    struct batch batch;
+    size_t count;    /* of the rows that are filled */
     int64_t latest;  /* the last record's time */
     bool disordered; /* a record had no time, or an earlier one than the record before */
 };
@@ -104,27 +103,29 @@ INLINE void copy_line(uint8_t *to, const uint8_t *from)
 
 /* The addresses come from the frame again: loading `ip`'s, just stored in parts, would stall. */
 INLINE void write_record(struct output *output, const struct packet *packet,
-                         const struct ip_header *ip)
+                         const struct ip_header *ip, bool with_fields)
 {
+    const struct batch *batch = &output->batch;
     const uint8_t *header = packet->frame.data + ip->offset;
     uint32_t captured = packet->frame.length - ip->offset;
-    bool is_ipv4 = ip->version == 4;
-    quad width = is_ipv4 ? (quad){~0u} : ~(quad){0};
-    struct record *record = &output->records[output->count];
-    PREFETCH(record, PREFETCH_ROWS * sizeof *record);
-    PREFETCH(output->headers[output->count], PREFETCH_ROWS * HEADER_BYTES);
-    record->time = packet->time;
-    *(quad *)record->src = *(quad *)(header + (is_ipv4 ? 12 : 8)) & width;
-    *(quad *)record->dst = *(quad *)(header + (is_ipv4 ? 16 : 24)) & width;
-    record->packets = 1;
-    record->bytes = packet->wire_length;
-    record->version = ip->version;
-    record->captured = captured < HEADER_BYTES ? captured : HEADER_BYTES;
-    record->synthetic = false;
-    copy_line(output->headers[output->count], header);
+    size_t row = output->count++;
+    if (ip->version == 4) {
+        memcpy(batch->ipv4[SOURCE][row], header + 12, 4);
+        memcpy(batch->ipv4[DESTINATION][row], header + 16, 4);
+    } else {
+        memcpy(batch->ipv6[SOURCE][row], header + 8, 16);
+        memcpy(batch->ipv6[DESTINATION][row], header + 24, 16);
+    }
+    batch->times[row] = packet->time;
+    batch->bytes[row] = packet->wire_length;
+    batch->versions[row] = ip->version;
+    batch->captured[row] = captured < HEADER_BYTES ? captured : HEADER_BYTES;
+    if (with_fields)
+        read_fields_into(&batch->fields[row], &packet->frame, ip, packet->wire_length);
+    PREFETCH(batch->headers[row], PREFETCH_ROWS * HEADER_BYTES);
+    copy_line(batch->headers[row], header);
     if (captured > 64)
-        copy_line(output->headers[output->count] + 64, header + 64);
-    output->count++;
+        copy_line(batch->headers[row] + 64, header + 64);
     output->disordered |= (packet->time < output->latest) | (packet->time == NO_TIME);
     output->latest = packet->time;
 }
@@ -151,7 +152,7 @@ INLINE void read_plain_run(struct capture *capture, enum format format, struct i
     struct output output = *shared_output;
     struct capture_totals totals = capture->totals;
     const uint8_t *next = input->next, *end = input->end;
-    while (output.count < output.room) {
+    while (output.count < output.batch.count) {
         struct packet packet;
         struct ip_header ip;
         PREFETCH(next, 512);
@@ -162,7 +163,7 @@ INLINE void read_plain_run(struct capture *capture, enum format format, struct i
         if (__builtin_expect(step.outcome != GOT_PACKET || !dissect_plain(&packet, &ip), false))
             break;
         add_to_totals(&totals, &packet, &ip);
-        write_record(&output, &packet, &ip);
+        write_record(&output, &packet, &ip, capture->reads_fields);
         next += step.size;
     }
     capture->totals = totals;
@@ -182,14 +183,14 @@ static __attribute__((hot, noinline)) enum outcome read_records(struct capture *
             read_plain_run(capture, FORMAT_PCAP, input, output);
         if (try_plain && framing->format == FORMAT_PCAPNG)
             read_plain_run(capture, FORMAT_PCAPNG, input, output);
-        if (output->count == output->room)
+        if (output->count == output->batch.count)
             return GOT_PACKET;
         struct packet packet;
         struct ip_header ip;
         enum outcome outcome = read_ip_packet(capture, input, &packet, &ip);
         if (outcome != GOT_PACKET)
             return outcome;
-        write_record(output, &packet, &ip);
+        write_record(output, &packet, &ip, capture->reads_fields);
         try_plain = output->count % 8 == 0; /* so that other links seldom pay for trying */
     }
 }

@@ -8,8 +8,9 @@
 #include <unistd.h>
 
 #include "live/banks.h"
+#include "live/index.h"
 
-enum { CONTROL, PLANS, SAMPLES, SEGMENTS, COUNTS, BUFFERS };
+enum { CONTROL, DETECTORS, NETWORKS, CLASSIFIER, PLANS, LANES, OUTCOME_COUNTS, BUFFERS };
 
 typedef struct {
     PyObject_HEAD
@@ -27,33 +28,50 @@ static bool hold(Py_buffer *held, struct region *region, PyObject *array, size_t
     return true;
 }
 
+static bool hold_all(Banks *self, PyObject *const *arrays)
+{
+    struct memory *memory = &self->banks.memory;
+    struct region control, classifier;
+    const struct {
+        struct region *region;
+        size_t item_size;
+    } wanted[BUFFERS] = {
+        [CONTROL] = {&control, sizeof(struct control)},
+        [DETECTORS] = {&memory->detectors, sizeof(struct detector)},
+        [NETWORKS] = {&memory->networks, sizeof(struct segment)},
+        [CLASSIFIER] = {&classifier, 1},
+        [PLANS] = {&memory->plans, PLAN_BYTES(memory->room)},
+        [LANES] = {&memory->lanes, LANE_BYTES(memory->room)},
+        [OUTCOME_COUNTS] = {&memory->outcomes, sizeof(struct count)},
+    };
+    for (int i = 0; i < BUFFERS; i++)
+        if (!hold(&self->buffers[i], wanted[i].region, arrays[i], wanted[i].item_size))
+            return false;
+    memory->control = self->banks.control = ITEM(struct control, control, 0);
+    memory->classifier = classifier.items;
+    if (classifier.count > sizeof(struct classifier))
+        memory->pages = (classifier.count - sizeof(struct classifier)) / sizeof(page);
+    if (!memory->control || !memory->outcome_stride)
+        PyErr_SetString(PyExc_ValueError, "the control block or the lanes are empty");
+    return !PyErr_Occurred();
+}
+
 static PyObject *banks_new(PyTypeObject *type, PyObject *args, PyObject *keywords)
 {
-    PyObject *control, *plans, *samples, *segments, *counts;
-    unsigned stride;
+    PyObject *each[BUFFERS];
+    unsigned room, outcome_stride;
     int decap;
-    if (!PyArg_ParseTuple(args, "OOOOOIp", &control, &plans, &samples, &segments, &counts, &stride,
-                          &decap))
+    if (!PyArg_ParseTuple(args, "(OOOOOOO)IIp", &each[0], &each[1], &each[2], &each[3], &each[4],
+                          &each[5], &each[6], &room, &outcome_stride, &decap))
         return NULL;
     Banks *self = (Banks *)PyType_GenericAlloc(type, 0);
     if (!self)
         return NULL;
-    struct region controls;
-    struct memory *memory = &self->banks.memory;
-    if (hold(&self->buffers[CONTROL], &controls, control, sizeof(struct control)) &&
-        hold(&self->buffers[PLANS], &memory->plans, plans, sizeof(struct plan)) &&
-        hold(&self->buffers[SAMPLES], &memory->samples, samples, sizeof(struct sample)) &&
-        hold(&self->buffers[SEGMENTS], &memory->segments, segments, sizeof(struct segment)) &&
-        hold(&self->buffers[COUNTS], &memory->counts, counts, sizeof(struct weight))) {
-        self->banks.control = ITEM(struct control, controls, 0);
-        self->banks.decap = decap;
-        memory->stride = stride;
-        if (self->banks.control && stride)
-            return (PyObject *)self;
-        PyErr_SetString(PyExc_ValueError, "the control block or the lanes are empty");
-    }
-    Py_DECREF(self);
-    return NULL;
+    self->banks = (struct banks){.memory = {.room = room, .outcome_stride = outcome_stride},
+                                 .decap = decap};
+    if (!hold_all(self, each))
+        Py_CLEAR(self);
+    return (PyObject *)self;
 }
 
 static void banks_free(Banks *self)
@@ -70,18 +88,30 @@ static PyObject *banks_flip(Banks *self, PyObject *unused)
     return Py_BuildValue("LLL", earliest, latest, self->banks.control->epoch);
 }
 
-static PyObject *banks_gather(Banks *self, PyObject *args)
+static PyObject *banks_gather(Banks *self, PyObject *sums)
 {
-    PyObject *sums;
-    unsigned first, outcomes;
     Py_buffer view;
-    Py_ssize_t count;
-    if (!PyArg_ParseTuple(args, "OII", &sums, &first, &outcomes) ||
-        (count = borrow_array(sums, &view, sizeof(struct weight), PyBUF_WRITABLE)) < 0)
+    Py_ssize_t count = borrow_array(sums, &view, sizeof(struct count), PyBUF_WRITABLE);
+    if (count < 0)
         return NULL;
-    bool fits = gather(&self->banks, view.buf, first, count, outcomes);
+    bool found = gather_outcomes(&self->banks, view.buf, count);
     PyBuffer_Release(&view);
-    return fits ? Py_NewRef(Py_None) : PyErr_Format(PyExc_ValueError, "a lane is not so long");
+    return PyBool_FromLong(found);
+}
+
+static PyObject *banks_write_table(Banks *self, PyObject *args)
+{
+    unsigned position, ipv4;
+    const char *segments;
+    Py_ssize_t size;
+    if (!PyArg_ParseTuple(args, "Iy#I", &position, &segments, &size, &ipv4))
+        return NULL;
+    const struct memory *memory = &self->banks.memory;
+    struct plan *plan = entry_of(memory->plans, &position, PLAN_BYTES(memory->room));
+    size_t count = size / sizeof(struct segment);
+    if (!plan || !ipv4 || ipv4 >= count || count > memory->room)
+        return PyErr_Format(PyExc_ValueError, "the table does not fit the plan");
+    return write_table(plan, segments, count, ipv4) ? Py_NewRef(Py_None) : PyErr_NoMemory();
 }
 
 static PyObject *banks_count(Banks *self, PyObject *args)
@@ -117,7 +147,8 @@ static PyObject *module_gates_passed(PyObject *module, PyObject *gates)
 
 static PyMethodDef banks_methods[] = {
     {"flip", (PyCFunction)banks_flip, METH_NOARGS, NULL},
-    {"gather", (PyCFunction)banks_gather, METH_VARARGS, NULL},
+    {"gather", (PyCFunction)banks_gather, METH_O, NULL},
+    {"write_table", (PyCFunction)banks_write_table, METH_VARARGS, NULL},
     {"count", (PyCFunction)banks_count, METH_VARARGS, NULL},
     {0},
 };

@@ -4,20 +4,18 @@ class Banks:
     """The memory that tap.h counts into. The idle bank is the one that packets do not go to."""
 
     def __init__(
-        self,
-        control: Buffer,
-        plans: Buffer,
-        samples: Buffer,
-        segments: Buffer,
-        counts: Buffer,
-        stride: int,
-        decap: bool,
-    ) -> None: ...
+        self, memory: tuple[Buffer, ...], room: int, outcome_stride: int, decap: bool
+    ) -> None:
+        """`memory` is the control, detectors, networks, classifier, plans, lanes and outcomes."""
+
     def flip(self) -> tuple[int, int, int]:
         """Swap the banks. Gives the monotonic time just before and just after, and the epoch."""
 
-    def gather(self, sums: Buffer, first: int, outcomes: int) -> None:
-        """Sum the idle bank's lanes from `first` on, and clear them. Take the outcomes last."""
+    def gather(self, sums: Buffer) -> bool:
+        """Move the idle bank's outcomes onto `sums`, and say whether there were any."""
+
+    def write_table(self, plan: int, segments: bytes, ipv4: int) -> None:
+        """Give one plan of the idle bank a table, and index it."""
 
     def count(self, frame: bytes, hardware: int, time: int, interface: int) -> None:
         """Count one whole frame in the first lane."""

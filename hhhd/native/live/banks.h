@@ -15,15 +15,20 @@ struct stamped {
     int64_t time;
 };
 
-INLINE uint32_t copy_start(const struct frame *frame, uint32_t offset, void *to, uint32_t room)
+INLINE uint32_t copy_header(const struct frame *frame, uint32_t offset, uint8_t *to)
 {
-    uint32_t size = frame->length - offset < room ? frame->length - offset : room;
+    uint32_t size = frame->length - offset < HEADER_BYTES ? frame->length - offset : HEADER_BYTES;
     return frame_load(frame, offset, to, size) ? size : 0;
 }
 
 INLINE int64_t stamp_of(const struct frame *frame) { return ((const struct stamped *)frame)->time; }
 
 #include "live/gate.h"
+
+INLINE void *entry_of(struct region array, const uint32_t *key, uint64_t size)
+{
+    return item_at(array, *key, size);
+}
 
 struct banks {
     struct control *control;
@@ -66,7 +71,8 @@ static inline void count_frame(const struct banks *banks, uint32_t lane, uint64_
     const struct frame *frame = &stamped->frame;
     struct packet packet;
     packet.arrival = *arrival;
-    admit(&banks->memory, &packet, lane, generation);
+    packet.fields = (struct packet_fields){0};
+    admit(&packet, lane, generation);
     enum verdict verdict = find_ip(frame, (struct cursor){arrival->layer, 0}, &packet.ip);
     if (verdict != FOUND_IP) {
         count_skipped(&banks->memory, &packet, verdict);
@@ -74,9 +80,17 @@ static inline void count_frame(const struct banks *banks, uint32_t lane, uint64_
     }
     if (banks->decap)
         decapsulate(frame, &packet.ip);
-    count_found(&banks->memory, frame, &packet);
-    while (count_for_next_detector(&banks->memory, frame, &packet))
-        continue;
+    if (arrival->segment_size)
+        weigh_train(frame, &packet);
+    count_found(&banks->memory, &packet);
+    if (banks->memory.pages)
+        choose_detectors(&banks->memory, frame, &packet);
+    const struct detector *detectors = banks->memory.detectors.items;
+    for (size_t i = 0; i < banks->memory.detectors.count; i++) {
+        if (detectors[i].networks[0].count)
+            check_networks(&banks->memory, &packet, &detectors[i]);
+        count_for(&banks->memory, frame, &packet, &detectors[i]);
+    }
 }
 
 /* Sends packets to the other bank, at some instant between the two monotonic times. */
@@ -104,29 +118,24 @@ static inline bool all_gates_passed(const struct gate *gates, size_t count)
     return true;
 }
 
-/* Moves a run of counts from every lane of the idle bank into `sums`. A lane whose first `outcomes`
- * counts are zero saw no packet, so the cost follows the CPUs that take traffic. */
-static inline bool gather(const struct banks *banks, struct weight *sums, size_t first,
-                          size_t count, size_t outcomes)
+/* Moves the outcomes of every lane in the idle bank onto `sums`, and says whether there were any. */
+static inline bool gather_outcomes(const struct banks *banks, struct count *sums, size_t count)
 {
-    size_t stride = banks->memory.stride, idle = ~current_generation(banks) & 1;
-    if (outcomes > stride || first + count > stride)
-        return false;
-    memset(sums, 0, count * sizeof *sums);
-    for (size_t at = idle * stride; at + stride <= banks->memory.counts.count; at += 2 * stride) {
-        struct weight *lane = (struct weight *)banks->memory.counts.items + at;
-        uint64_t used = 0;
-        for (size_t i = 0; i < outcomes; i++)
-            used |= lane[i].packets;
-        if (!used)
-            continue;
-        for (size_t i = 0; i < count; i++) {
-            sums[i].packets += lane[first + i].packets;
-            sums[i].bytes += lane[first + i].bytes;
+    const struct memory *memory = &banks->memory;
+    size_t stride = memory->outcome_stride, idle = ~current_generation(banks) & 1;
+    bool found = false;
+    for (size_t at = idle * stride; at + stride <= memory->outcomes.count; at += 2 * stride) {
+        struct count *lane = (struct count *)memory->outcomes.items + at;
+        for (size_t i = 0; i < count && i < stride; i++) {
+            if (!lane[i].packets)
+                continue;
+            sums[i].packets += lane[i].packets;
+            sums[i].bytes += lane[i].bytes;
+            lane[i] = (struct count){0, 0};
+            found = true;
         }
-        memset(lane + first, 0, count * sizeof *lane);
     }
-    return true;
+    return found;
 }
 
 #endif

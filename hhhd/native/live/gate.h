@@ -8,14 +8,13 @@
 
 struct gate {
     struct packet packet;
+    volatile uint32_t offset, length; /* in the frame */
+    _Alignas(64) uint8_t frame[SNAP + HEADER_BYTES]; /* with slack, so that copies are whole */
     uint64_t busy;   /* it is counting a packet */
     uint64_t missed; /* packets that it could not count */
-    volatile uint32_t offset, length; /* in the frame */
-    struct cursor at;
-    uint8_t frame[SNAP + 16];
 };
 
-_Static_assert(sizeof(struct gate) == 56 * 8, "whole cache lines, as ebpf.py has it");
-_Static_assert(__builtin_offsetof(struct gate, missed) == 19 * 8, "as ebpf.py has it");
+_Static_assert(sizeof(struct gate) == 88 * 8, "whole cache lines, as ebpf.py has it");
+_Static_assert(__builtin_offsetof(struct gate, missed) == 81 * 8, "as ebpf.py has it");
 
 #endif

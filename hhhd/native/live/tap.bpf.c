@@ -2,23 +2,23 @@
  *
  * tap.bpf.o is built from this file by `make bpf`, and loaded by hhhd/ingest/live/bpf.py.
  *
- * Without CAP_PERFMON the verifier also follows mispredicted branches, on which no loop ends. So
- * the compiler unrolls every loop, and the one over detectors is a chain of tail calls. What
- * passes along it stays in the gate, since the verifier would fence each store to the stack.
+ * Without CAP_PERFMON the verifier also follows mispredicted branches, on which no loop ends, and
+ * a tail call costs a retpoline. So the compiler unrolls every loop, and the loader unrolls the one
+ * over detectors: it joins these stages into one program, with a copy of `count` for each.
  */
 #include <linux/bpf.h>
 #include <stdbool.h>
 #include <stdint.h>
 
 #define INLINE static inline __attribute__((always_inline))
-#define PROGRAM(name) __attribute__((section(#name))) int name##_program(struct __sk_buff *skb)
+#define STAGE(name, argument) __attribute__((section(#name))) int name##_stage(argument)
 #define PACKET_OUTGOING 4
 #define COPY_NOTHING 0
 #define WAYS 4
 
 static long (*const load_bytes)(const void *, uint32_t, void *, uint64_t) =
     (void *)BPF_FUNC_skb_load_bytes;
-static long (*const tail_call)(void *, void *, uint32_t) = (void *)BPF_FUNC_tail_call;
+static void *(*const look_up)(void *, const void *) = (void *)BPF_FUNC_map_lookup_elem;
 static uint32_t (*const this_cpu)(void) = (void *)BPF_FUNC_get_smp_processor_id;
 static uint64_t (*const monotonic_time)(void) = (void *)BPF_FUNC_ktime_get_ns;
 
@@ -26,11 +26,10 @@ static uint64_t (*const monotonic_time)(void) = (void *)BPF_FUNC_ktime_get_ns;
 
 struct frame {
     struct gate *gate;
-    const struct __sk_buff *skb;
 };
 
 INLINE bool frame_load(const struct frame *frame, uint32_t offset, void *to, uint32_t size);
-INLINE uint32_t copy_start(const struct frame *frame, uint32_t offset, void *to, uint64_t room);
+INLINE uint32_t copy_header(const struct frame *frame, uint32_t offset, uint8_t *to);
 INLINE int64_t stamp_of(const struct frame *frame);
 
 #include "live/gate.h"
@@ -47,32 +46,48 @@ union link {
 
 enum { INCOMING = 1, OUTGOING = 2 };
 
-/* The loader puts an address or a number in place of each of these. */
+/* The loader puts an address, a map or a number in place of each of these. */
 extern volatile struct control control;
-extern uint64_t links[], gates[], plans[], samples[], segments[], counts[], chain;
-extern char links_count, gates_count, plans_count, samples_count, segments_count, counts_count;
-extern char stride;
+extern struct detector detector;
+extern struct classifier classifier;
+extern uint64_t links[], gates[], plans[], lanes[], outcomes[], networks[];
+extern char links_count, gates_count, outcomes_count, networks_count, detectors_count;
+extern char pages, room, outcome_stride;
+
+/* In place of a call to this it puts a jump to the next stage, taken unless `wanted` is zero. */
+extern void next_stage(struct gate *gate, uint64_t wanted);
 
 #define FRAME(gate) (&(struct frame){gate})
-#define CURSOR(gate) ((struct cursor){gate->at.layer, gate->at.offset})
+#define CURSOR(packet) ((struct cursor){(packet).at.layer, (packet).at.offset})
 #define NUMBER(name) ((uintptr_t)&name)
 #define REGION(name) ((struct region){name, NUMBER(name##_count)})
 #define MEMORY                                                                                     \
-    (&(struct memory){REGION(plans), REGION(samples), REGION(segments), REGION(counts),            \
-                      NUMBER(stride)})
+    (&(struct memory){&control, {plans}, {lanes}, REGION(outcomes), REGION(networks),              \
+                      {0, NUMBER(detectors_count)}, &classifier, NUMBER(pages), NUMBER(room),      \
+                      NUMBER(outcome_stride)})
+
+INLINE void *entry_of(struct region map, const uint32_t *key, uint64_t size)
+{
+    return look_up(map.items, key);
+}
 
 INLINE bool frame_load(const struct frame *frame, uint32_t offset, void *to, uint32_t size)
 {
+    struct gate *gate = frame->gate;
+    uint64_t place = offset;
     /* By way of memory, the verifier loses track of the offset. It then has few states to follow,
      * and does not refuse an addition for differing from one path to another. */
-    struct gate *gate = frame->gate;
-    OPAQUE(gate);
-    gate->offset = offset;
-    uint64_t unknown = gate->offset;
-    if (unknown + size > gate->length)
+    if (!__builtin_constant_p(offset)) {
+        gate->offset = offset;
+        place = gate->offset;
+    }
+    if (place + size > gate->length)
         return false;
-    OPAQUE(unknown);
-    const void *from = gate->frame + unknown % SNAP;
+    const uint8_t *from = gate->frame + offset;
+    if (!__builtin_constant_p(offset)) {
+        OPAQUE(place);
+        from = ((struct gate *)past(gate, place % SNAP))->frame;
+    }
     if (size % 4 == 0) /* a word at a time, as tap.h explains */
         __builtin_memcpy(__builtin_assume_aligned(to, 4), __builtin_assume_aligned(from, 4), size);
     else
@@ -80,17 +95,27 @@ INLINE bool frame_load(const struct frame *frame, uint32_t offset, void *to, uin
     return true;
 }
 
-INLINE uint32_t copy_start(const struct frame *frame, uint32_t offset, void *to, uint64_t room)
+INLINE uint32_t copy_header(const struct frame *frame, uint32_t offset, uint8_t *to)
 {
-    if (frame->skb->len <= offset)
+    struct gate *gate = frame->gate;
+    OPAQUE(gate);
+    const volatile word *from = past(gate->frame, offset % SNAP);
+    for (int i = 0; i < HEADER_BYTES / 8; i++)
+        ((word *)to)[i] = from[i];
+    return gate->length - offset < HEADER_BYTES ? gate->length - offset : HEADER_BYTES;
+}
+
+INLINE uint32_t load_start(const struct __sk_buff *skb, void *to)
+{
+    if (!skb->len)
         return 0;
     /* Older verifiers learn nothing from a test for zero, but do see that last + 1 is positive. */
-    uint64_t last = frame->skb->len - offset - 1;
+    uint64_t last = skb->len - 1;
     OPAQUE(last);
-    if (last >= room)
-        last = room - 1;
+    if (last >= SNAP)
+        last = SNAP - 1;
     OPAQUE(last);
-    load_bytes(frame->skb, offset, to, last + 1); /* it cannot fail, since the bytes are there */
+    load_bytes(skb, 0, to, last + 1); /* it cannot fail, since the bytes are there */
     return last + 1;
 }
 
@@ -111,19 +136,23 @@ INLINE union link find_link(uint32_t index)
 /* find_ip(), with its cursor in memory for the same reason. */
 INLINE enum verdict dissect(struct gate *gate)
 {
-    gate->at = (struct cursor){gate->packet.arrival.layer, 0};
+    struct cursor plain = after_link_header(FRAME(gate), (struct cursor){LAYER_ETHERNET, 0});
+    if (gate->packet.arrival.layer == LAYER_ETHERNET && plain.layer == LAYER_IP)
+        return read_ip(FRAME(gate), (struct cursor){LAYER_IP, 14}, &gate->packet.ip);
+    gate->packet.at = (struct cursor){gate->packet.arrival.layer, 0};
     for (int headers = 0;; headers++) {
         OPAQUE(gate);
-        if (gate->at.layer == LAYER_IP || gate->at.layer == LAYER_IPV6)
+        uint32_t layer = gate->packet.at.layer;
+        if (layer == LAYER_IP || layer == LAYER_IPV6)
             break;
-        if (gate->at.layer >= LAYER_OTHER)
-            return gate->at.layer == LAYER_CUT ? SKIP_TRUNCATED : SKIP_NOT_IP;
+        if (layer >= LAYER_OTHER)
+            return layer == LAYER_CUT ? SKIP_TRUNCATED : SKIP_NOT_IP;
         if (headers == MAX_LINK_HEADERS)
             return SKIP_TOO_DEEP;
-        gate->at = after_link_header(FRAME(gate), CURSOR(gate));
+        gate->packet.at = after_link_header(FRAME(gate), CURSOR(gate->packet));
     }
     OPAQUE(gate);
-    return read_ip(FRAME(gate), CURSOR(gate), &gate->packet.ip);
+    return read_ip(FRAME(gate), CURSOR(gate->packet), &gate->packet.ip);
 }
 
 INLINE int leave(struct gate *gate)
@@ -132,7 +161,13 @@ INLINE int leave(struct gate *gate)
     return COPY_NOTHING;
 }
 
-PROGRAM(dissect)
+INLINE int go_on(struct gate *gate)
+{
+    next_stage(gate, *(volatile uint64_t *)&gate->packet.awaited);
+    return leave(gate);
+}
+
+STAGE(enter, struct __sk_buff *skb)
 {
     uint32_t cpu = this_cpu();
     union link link = find_link(skb->ifindex);
@@ -151,25 +186,50 @@ PROGRAM(dissect)
     gate->packet.arrival.length = skb->len;
     gate->packet.arrival.tag = skb->vlan_present * VLAN_TAG_BYTES;
     gate->packet.arrival.segment_size = skb->gso_size;
-    admit(MEMORY, &gate->packet, cpu, control.generation);
-    struct frame frame = {gate, skb};
-    gate->length = copy_start(&frame, 0, gate->frame, SNAP);
-    enum verdict verdict = dissect(gate);
-    if (verdict == FOUND_IP) {
-        count_found(MEMORY, &frame, &gate->packet);
-        tail_call(skb, &chain, 0);
-    } else {
-        count_skipped(MEMORY, &gate->packet, verdict);
-    }
+    admit(&gate->packet, cpu, control.generation);
+    gate->length = load_start(skb, gate->frame);
+    next_stage(gate, gate->length);
+    count_skipped(MEMORY, &gate->packet, SKIP_TRUNCATED);
     return leave(gate);
 }
 
-PROGRAM(count)
+STAGE(dissect, struct gate *gate)
 {
-    struct gate *gate = ITEM(struct gate, REGION(gates), this_cpu());
-    if (!gate)
-        return COPY_NOTHING;
-    if (count_for_next_detector(MEMORY, &(struct frame){gate, skb}, &gate->packet))
-        tail_call(skb, &chain, 0);
+    enum verdict verdict = dissect(gate);
+    if (verdict != FOUND_IP)
+        count_skipped(MEMORY, &gate->packet, verdict);
+    next_stage(gate, verdict == FOUND_IP);
     return leave(gate);
+}
+
+STAGE(weigh, struct gate *gate)
+{
+    if (gate->packet.arrival.segment_size)
+        weigh_train(FRAME(gate), &gate->packet);
+    next_stage(gate, gate->length);
+    return leave(gate);
+}
+
+STAGE(total, struct gate *gate)
+{
+    count_found(MEMORY, &gate->packet);
+    return go_on(gate);
+}
+
+STAGE(classify, struct gate *gate)
+{
+    choose_detectors(MEMORY, FRAME(gate), &gate->packet);
+    return go_on(gate);
+}
+
+STAGE(watch, struct gate *gate)
+{
+    check_networks(MEMORY, &gate->packet, &detector);
+    return go_on(gate);
+}
+
+STAGE(count, struct gate *gate)
+{
+    count_for(MEMORY, FRAME(gate), &gate->packet, &detector);
+    return go_on(gate);
 }

@@ -2,76 +2,38 @@
  *
  * There are two banks. While packets go to one, Python reads the other and writes the next
  * interval's tables into it. In each bank, every CPU or thread has a lane of counts to itself.
- * banks.py has the same layouts. Every access goes through a region, which gives NULL past its
- * end, so nothing that Python writes can lead this code out of bounds.
+ * banks.py has the same layouts. Every access is checked against the end of its array, so nothing
+ * that Python writes can lead this code out of bounds.
  *
- * First define the frame as dissect.h asks, and also stamp_of() and copy_start().
+ * First define the frame as dissect.h asks, and also stamp_of(), copy_header() and entry_of().
  */
 #ifndef HHHD_TAP_H
 #define HHHD_TAP_H
 
-struct region {
-    void *items;
-    uint64_t count;
-};
-
-#define ITEM(type, region, index) ((type *)item_at(region, index, sizeof(type)))
-
-/* OPAQUE emits nothing. It keeps the compiler from shapes that the verifier refuses or slows down:
- * using a value before its check, and holding more fields and addresses than eBPF has registers.
- * A word is unaligned too, but the compiler for eBPF would then load it a byte at a time. */
-#ifdef __bpf__
-#define OPAQUE(value) __asm__ volatile("" : "+r"(value))
-typedef uint64_t __attribute__((may_alias)) word;
-#else
-#define OPAQUE(value)
-typedef uint64_t __attribute__((may_alias, aligned(1))) word;
-#endif
-
-INLINE void *item_at(struct region region, uint64_t index, uint64_t size)
-{
-    OPAQUE(index);
-    if (index >= region.count)
-        return 0;
-    OPAQUE(index);
-    char *item = (char *)region.items + index * size;
-    OPAQUE(item);
-    if (!item)
-        __builtin_unreachable();
-    return item;
-}
-
-#include "record.h"
-#include "counters/segments.h"
-#include "packet/tunnels.h"
+#include "live/packet.h"
 
 #define SAMPLE_SLOTS 128 /* for each plan */
-#define VLAN_TAG_BYTES 4
 
-/* A lane starts with these counts for each interface: IPv4, IPv6, then each reason to skip. */
+/* An entry of an index is a span of segments: its first, shifted left, and its count. Where the
+ * count is zero it names a node instead. WIDE_SPAN stands for any more than fit. See index.h. */
+#define SPAN_BITS (32 - MAX_SEARCH_STEPS)
+#define WIDE_SPAN ((1u << SPAN_BITS) - 1)
+#define INDEX_NODES 128 /* the first two are the roots of IPv4 and IPv6 */
+#define INDEX_DEPTH 8
+
+/* Each lane has these counts for each interface: IPv4, IPv6, then each reason to skip. */
 #define OUTCOMES (VERDICTS + 1)
 
 struct control {
     uint64_t generation; /* its lowest bit is the bank in use */
     int64_t epoch;       /* Unix time less monotonic time, at the last flip */
+    uint64_t unclassed[2]; /* by bank: the terms of the detectors that sample every class */
 };
 
-struct weight {
-    uint64_t packets, bytes;
-};
-
-struct span {
-    uint32_t first, count; /* of segments */
-};
-
-/* One detector's part in one bank, at index 2 * detector + bank. */
-struct plan {
-    struct span scope[2]; /* IPv4's and IPv6's; with no segments, it holds every address */
-    uint32_t leaves;      /* where the table's start within a lane */
-    uint32_t by_source;
-    struct span table[2];
-    struct address first, last; /* sample up to `quota` packets in this range */
-    uint32_t version, quota, taken, unused;
+struct detector {
+    uint64_t terms; /* its own bits among the classifier's; it has at least one */
+    uint32_t position, side;
+    struct span networks[2]; /* IPv4's and IPv6's; with no segments, it holds every address */
 };
 
 struct sample {
@@ -81,183 +43,229 @@ struct sample {
     uint8_t header[HEADER_BYTES];
 };
 
+/* One detector's part in one bank. */
+struct plan {
+    struct span table[2];
+    struct address first, last; /* sample up to `quota` packets in this range */
+    uint32_t version;           /* or 0 for either */
+    uint32_t quota, taken, any_class;
+    struct sample samples[SAMPLE_SLOTS];
+    uint32_t index[INDEX_NODES][256];
+    struct segment segments[];
+};
+
+/* Before Linux 6.0 no entry of a map can pass 4 MiB, so each plan and each lane is an entry. */
 struct memory {
-    struct region plans, samples, segments, counts;
-    uint64_t stride; /* how many counts a lane has in one bank */
+    const volatile struct control *control;
+    struct region plans; /* by detector and bank */
+    struct region lanes; /* by CPU or thread, bank and detector */
+    struct region outcomes, networks, detectors;
+    const struct classifier *classifier;
+    uint64_t pages;          /* of the classifier; none if no detector has a class */
+    uint64_t room;           /* for segments in a plan, and for leaves in a lane */
+    uint64_t outcome_stride; /* how many outcomes a lane has in one bank */
 };
 
-/* What the kernel knows about a packet. */
-struct arrival {
-    uint32_t layer;        /* the one that the frame starts with */
-    uint32_t length;       /* of the whole frame */
-    uint32_t tag;          /* bytes of a VLAN tag that was taken off it */
-    uint32_t segment_size; /* of the payloads, if it stands for several packets */
-    uint32_t interface;    /* its position in the settings */
-};
+#define PLAN_BYTES(room) (sizeof(struct plan) + (room) * sizeof(struct segment))
+#define LANE_BYTES(room) (sizeof(struct lane) + (room) * sizeof(struct count))
 
-/* A packet on its way through the detectors. */
-struct packet {
-    struct address addresses[2]; /* destination, source */
-    struct address counted;      /* the one that this detector goes by */
-    struct weight weight;
-    struct ip_header ip;
-    struct arrival arrival;
-    struct span search; /* the segments that it may still be in */
-    uint32_t plan; /* of the detector that is to count it next */
-    uint32_t lane; /* the index of its first count */
-};
+INLINE void *entry_of(struct region array, const uint32_t *key, uint64_t size);
 
-INLINE struct address address_at(const uint8_t *bytes)
+/* The compiler for eBPF would load unaligned words a byte at a time. */
+#ifdef __bpf__
+#define UNALIGNED __attribute__((may_alias))
+#else
+#define UNALIGNED __attribute__((may_alias, aligned(1)))
+#endif
+typedef uint32_t UNALIGNED half_word;
+typedef uint64_t UNALIGNED word;
+
+INLINE struct address address_at(const uint8_t *bytes, bool is_ipv4)
 {
-    uint64_t words[2] = {((const word *)bytes)[0], ((const word *)bytes)[1]};
+    uint64_t words[2] = {0, 0};
+    if (is_ipv4)
+        *(half_word *)words = *(const half_word *)bytes;
+    else
+        words[0] = ((const word *)bytes)[0], words[1] = ((const word *)bytes)[1];
     return address_from((const uint8_t *)words);
-}
-
-INLINE bool is_at_least(const struct address *a, const struct address *b)
-{
-    return a->high > b->high || (a->high == b->high && a->low >= b->low);
 }
 
 INLINE uint32_t family_of(const struct packet *packet) { return packet->ip.version >> 1 & 1; }
 
 /* The first step, once `arrival` is filled in. */
-INLINE void admit(const struct memory *memory, struct packet *packet, uint32_t lane,
-                  uint64_t generation)
+INLINE void admit(struct packet *packet, uint32_t lane, uint64_t generation)
 {
-    packet->plan = generation & 1;
-    packet->lane = (2 * lane + packet->plan) * memory->stride;
-    packet->weight = (struct weight){1, (uint64_t)packet->arrival.length + packet->arrival.tag};
+    packet->bank = generation & 1;
+    packet->lane = 2 * lane + packet->bank;
+    packet->weight = (struct count){1, (uint64_t)packet->arrival.length + packet->arrival.tag};
 }
 
-/* Segmentation and receive offload show a train of packets as one, with one set of headers. */
-INLINE void weigh_train(const struct frame *frame, struct packet *packet)
-{
-    struct transport transport = find_transport(frame, &packet->ip);
-    uint8_t words = 2 << 4; /* the length of UDP's header, as TCP would give it */
-    bool is_tcp = transport.protocol == PROTOCOL_TCP;
-    if (is_tcp ? !frame_load(frame, transport.offset + 12, &words, 1)
-               : transport.protocol != PROTOCOL_UDP)
-        return;
-    OPAQUE(packet);
-    const struct arrival *arrival = &packet->arrival;
-    uint32_t headers = transport.offset + (words >> 4) * 4;
-    if (headers >= arrival->length)
-        return;
-    uint32_t payload = arrival->length - headers;
-    uint64_t packets = (payload - 1) / arrival->segment_size + 1;
-    packet->weight = (struct weight){packets, payload + packets * (headers + arrival->tag)};
-}
-
-INLINE void add_packet(const struct memory *memory, const struct packet *packet, uint32_t index)
+INLINE void add_packet(struct count *count, const struct packet *packet)
 {
     OPAQUE(packet);
-    struct weight *count = ITEM(struct weight, memory->counts, packet->lane + index);
     if (count) {
         count->packets += packet->weight.packets;
         count->bytes += packet->weight.bytes;
     }
 }
 
+INLINE void count_outcome(const struct memory *memory, struct packet *packet, uint32_t outcome)
+{
+    OPAQUE(packet);
+    packet->key = packet->lane * memory->outcome_stride + packet->arrival.interface * OUTCOMES + outcome;
+    OPAQUE(packet);
+    add_packet(ITEM(struct count, memory->outcomes, packet->key), packet);
+}
+
 INLINE void count_skipped(const struct memory *memory, struct packet *packet, enum verdict verdict)
 {
-    add_packet(memory, packet, packet->arrival.interface * OUTCOMES + 1 + verdict);
+    count_outcome(memory, packet, 1 + verdict);
 }
 
-/* Adds a packet whose `ip` was found to its interface's totals. */
-INLINE void count_found(const struct memory *memory, const struct frame *frame,
-                        struct packet *packet)
+/* Adds a packet whose `ip` was found to its interface's totals, and offers it to every detector. */
+INLINE void count_found(const struct memory *memory, struct packet *packet)
 {
-    OPAQUE(packet);
-    packet->addresses[0] = address_at(packet->ip.dst);
-    packet->addresses[1] = address_at(packet->ip.src);
-    if (packet->arrival.segment_size)
-        weigh_train(frame, packet);
-    OPAQUE(packet);
-    add_packet(memory, packet, packet->arrival.interface * OUTCOMES + family_of(packet));
+    packet->addresses[DESTINATION] = address_at(packet->ip.dst, packet->ip.version == 4);
+    packet->addresses[SOURCE] = address_at(packet->ip.src, packet->ip.version == 4);
+    count_outcome(memory, packet, family_of(packet));
+    packet->awaited = packet->terms.met = ~0ull;
 }
 
-INLINE struct plan *plan_of(const struct memory *memory, const struct packet *packet)
+/* Narrows that to the detectors of its classes. */
+INLINE void choose_detectors(const struct memory *memory, const struct frame *frame,
+                             struct packet *packet)
 {
+    read_packet_fields(frame, packet);
     OPAQUE(packet);
-    return ITEM(struct plan, memory->plans, packet->plan);
+    packet->terms = classify(memory->classifier, memory->pages, &packet->fields);
+    packet->awaited = packet->terms.possible | memory->control->unclassed[packet->bank & 1];
 }
 
-/* Narrows `search` to one segment, and gives the leaf. Unlike find_segment() it works in memory,
- * whose contents the verifier does not follow through every outcome of every step. */
-INLINE uint32_t search_for_leaf(const struct memory *memory, struct packet *packet)
+/* 1 if a < b + borrow. eBPF can compare only by jumping, which random addresses would mispredict. */
+INLINE uint64_t borrow_of(uint64_t a, uint64_t b, uint64_t borrow)
+{
+    uint64_t borrows = (~a & b) | (~(a ^ b) & (a - b - borrow));
+    borrows >>= 63;
+    OPAQUE(borrows);
+    return borrows;
+}
+
+INLINE uint64_t is_below(const struct address *a, const struct address *b)
+{
+    return borrow_of(a->high, b->high, borrow_of(a->low, b->low, 0));
+}
+
+/* Sets `search` to the segments that the counted address may be in. */
+INLINE void descend(const struct plan *plan, struct packet *packet)
+{
+    uint64_t entry = family_of(packet) << SPAN_BITS;
+    for (int depth = 0; depth < INDEX_DEPTH && !(entry & WIDE_SPAN); depth++) {
+        uint64_t slot = entry >> (SPAN_BITS - 8) | (packet->counted.high >> (56 - 8 * depth) & 255);
+        OPAQUE(slot);
+        entry = ((const uint32_t *)plan->index)[slot % (INDEX_NODES * 256)];
+    }
+    packet->search = (struct span){entry >> SPAN_BITS, entry & WIDE_SPAN};
+    if ((entry & WIDE_SPAN) == WIDE_SPAN)
+        packet->search = plan->table[family_of(packet)];
+}
+
+/* find_segment() within `search`, unrolled and checked, and then the leaf. */
+INLINE uint32_t leaf_of(struct region segments, struct packet *packet)
 {
     for (int step = 0; step < MAX_SEARCH_STEPS; step++) {
         OPAQUE(packet);
-        uint32_t count = packet->search.count, half = count / 2;
-        const struct segment *middle =
-            ITEM(struct segment, memory->segments, packet->search.first + half);
-        if (!half || !middle)
+        uint32_t half = packet->search.count / 2;
+        if (!half)
             break;
-        packet->search.count = count - half;
-        if (is_at_least(&packet->counted, &middle->first))
-            packet->search.first += half;
+        packet->search.count -= half;
+        const struct segment *middle = ITEM(struct segment, segments, packet->search.first + half);
+        if (!middle)
+            break;
+        uint64_t below = is_below(&packet->counted, &middle->first);
+        OPAQUE(packet);
+        packet->search.first += half & (below - 1);
     }
     OPAQUE(packet);
-    const struct segment *segment = ITEM(struct segment, memory->segments, packet->search.first);
+    const struct segment *segment = ITEM(struct segment, segments, packet->search.first);
     struct address address = {packet->counted.high, packet->counted.low};
     return segment ? leaf_in(segment, address) : 0;
 }
 
-INLINE bool is_in_scope(const struct memory *memory, struct packet *packet)
+INLINE struct plan *plan_of(const struct memory *memory, struct packet *packet,
+                            const struct detector *detector)
 {
-    const struct plan *plan = plan_of(memory, packet);
-    if (!plan)
-        return false;
-    packet->counted = packet->addresses[plan->by_source & 1];
-    packet->search = plan->scope[family_of(packet)];
-    return !packet->search.count || search_for_leaf(memory, packet);
+    OPAQUE(packet);
+    packet->key = 2 * detector->position + packet->bank;
+    return entry_of(memory->plans, &packet->key, PLAN_BYTES(memory->room));
 }
 
-INLINE void add_to_leaf(const struct memory *memory, struct packet *packet)
+INLINE struct lane *lane_of(const struct memory *memory, struct packet *packet,
+                            const struct detector *detector)
 {
-    const struct plan *plan = plan_of(memory, packet);
-    if (plan) {
-        packet->search = plan->table[family_of(packet)];
-        uint32_t leaf = search_for_leaf(memory, packet);
-        if ((plan = plan_of(memory, packet)))
-            add_packet(memory, packet, plan->leaves + leaf);
-    }
+    OPAQUE(packet);
+    packet->key = packet->lane * memory->detectors.count + detector->position;
+    return entry_of(memory->lanes, &packet->key, LANE_BYTES(memory->room));
 }
 
 /* Lanes share a plan's slots, but only for the few packets that it takes to fill them. */
-INLINE void offer_sample(const struct memory *memory, const struct frame *frame,
-                         const struct packet *packet)
+INLINE void offer_sample(struct plan *plan, const struct frame *frame, struct packet *packet)
 {
-    struct plan *plan = plan_of(memory, packet);
-    if (!plan || *(volatile uint32_t *)&plan->taken >= plan->quota)
-        return;
-    if (plan->version != packet->ip.version || !is_at_least(&packet->counted, &plan->first) ||
-        !is_at_least(&plan->last, &packet->counted))
+    OPAQUE(packet);
+    const struct address *address = &packet->counted;
+    if (*(volatile uint32_t *)&plan->taken >= plan->quota ||
+        (plan->version && plan->version != packet->ip.version) ||
+        is_below(address, &plan->first) || is_below(&plan->last, address))
         return;
     uint32_t slot = __sync_fetch_and_add(&plan->taken, 1);
-    if (slot >= plan->quota)
-        return;
-    slot += packet->plan * SAMPLE_SLOTS;
-    struct sample *sample = ITEM(struct sample, memory->samples, slot);
-    if (!sample)
+    struct sample *sample = ITEM(struct sample, ((struct region){plan->samples, SAMPLE_SLOTS}), slot);
+    if (!sample || slot >= plan->quota)
         return;
     sample->time = stamp_of(frame);
+    OPAQUE(packet);
     sample->wire_length = packet->weight.bytes / packet->weight.packets;
     sample->packets = packet->weight.packets;
-    sample->captured = copy_start(frame, packet->ip.offset, sample->header, HEADER_BYTES);
+    sample->captured = copy_header(frame, packet->ip.offset, sample->header);
 }
 
-/* Returns whether there is another detector after this one. */
-INLINE bool count_for_next_detector(const struct memory *memory, const struct frame *frame,
-                                    struct packet *packet)
+/* For a detector with `watch` or `ignore`, before count_for(). */
+INLINE void check_networks(const struct memory *memory, struct packet *packet,
+                           const struct detector *detector)
 {
-    if (is_in_scope(memory, packet)) {
-        add_to_leaf(memory, packet);
-        offer_sample(memory, frame, packet);
+    if (!(packet->awaited & detector->terms))
+        return;
+    packet->counted = packet->addresses[detector->side & 1];
+    packet->search = detector->networks[family_of(packet)];
+    if (!leaf_of(memory->networks, packet))
+        packet->awaited &= ~detector->terms;
+}
+
+INLINE void count_for(const struct memory *memory, const struct frame *frame, struct packet *packet,
+                      const struct detector *detector)
+{
+    if (!(packet->awaited & detector->terms))
+        return;
+    packet->counted = packet->addresses[detector->side & 1];
+    struct plan *plan = plan_of(memory, packet, detector);
+    if (!plan)
+        return;
+    if (packet->terms.met & detector->terms) {
+        descend(plan, packet);
+        packet->leaf = leaf_of((struct region){plan->segments, memory->room}, packet);
     }
+    struct lane *lane = lane_of(memory, packet, detector);
+    if (!lane)
+        return;
     OPAQUE(packet);
-    packet->plan += 2;
-    return packet->plan < memory->plans.count;
+    if (packet->terms.met & detector->terms) {
+        struct region leaves = {lane->leaves, memory->room};
+        lane->is_used = true;
+        add_packet(ITEM(struct count, leaves, packet->leaf), packet);
+    } else {
+        lane->unjudged += packet->terms.possible & detector->terms ? packet->weight.packets : 0;
+        if (!plan->any_class)
+            return;
+    }
+    offer_sample(plan, frame, packet);
 }
 
 #endif

@@ -31,6 +31,9 @@ INLINE bool frame_load(const struct frame *frame, uint32_t offset, void *to, uin
 #endif
 
 #define MAX_LINK_HEADERS 16 /* Ethernet headers, tags and labels before one IP header */
+#define HEADER_BYTES 128    /* how much of a packet is kept for sampling, from that header on */
+
+enum side { DESTINATION, SOURCE };
 
 /* SKIP_REASONS in records.py names these, in the same order. */
 enum verdict { FOUND_IP, SKIP_NOT_IP, SKIP_TRUNCATED, SKIP_MALFORMED, SKIP_TOO_DEEP, VERDICTS };
@@ -60,10 +63,10 @@ struct cursor {
 };
 
 struct ip_header {
+    _Alignas(8) uint8_t src[16]; /* as in struct record */
+    uint8_t dst[16];
     uint32_t offset;
     uint8_t version;
-    uint8_t src[16]; /* as in struct record */
-    uint8_t dst[16];
 };
 
 INLINE uint32_t be16(const uint8_t *bytes) { return (uint32_t)bytes[0] << 8 | bytes[1]; }

@@ -4,6 +4,8 @@
 
 #include "packet/tunnels.h"
 
+#define LONGEST_PADDED_FRAME 64
+
 enum known {
     KNOWN_PROTOCOL = 1,
     KNOWN_SRC_PORT = 2,
@@ -46,31 +48,37 @@ INLINE void read_transport(const struct frame *frame, uint32_t offset, struct pa
 }
 
 /* `wire_length` is the whole frame's, for headers whose own length offload has left at zero. */
+INLINE void read_fields_into(struct packet_fields *fields, const struct frame *frame,
+                             const struct ip_header *ip, uint32_t wire_length)
+{
+    uint8_t head[8];
+    fields->known = 0;
+    if (!frame_load(frame, ip->offset, head, 8))
+        return;
+    uint32_t length = ip->version == 4 ? be16(head + 2) : be16(head + 4);
+    if (!length && (ip->version == 4 || wire_length > LONGEST_PADDED_FRAME + ip->offset))
+        length = wire_length - ip->offset;
+    else if (ip->version == 6)
+        length += 40;
+    fields->length = length < 0xffff ? length : 0xffff;
+
+    struct payload payload = find_payload(frame, ip);
+    fields->fragment = payload.fragment;
+    if (!payload.is_found) {
+        fields->known = KNOWN_LENGTH | (payload.fragment == UNFRAGMENTED ? 0 : KNOWN_FRAGMENT);
+        return;
+    }
+    fields->protocol = protocol_in(ip->version, payload.protocol);
+    fields->known = KNOWN_LENGTH | KNOWN_FRAGMENT | KNOWN_PROTOCOL;
+    if (payload.fragment != LATER_FRAGMENT)
+        read_transport(frame, payload.offset, fields);
+}
+
 INLINE struct packet_fields read_fields(const struct frame *frame, const struct ip_header *ip,
                                         uint32_t wire_length)
 {
     struct packet_fields fields = {0};
-    uint8_t head[6];
-    if (!frame_load(frame, ip->offset, head, 6))
-        return fields;
-    uint32_t length = be16(head + (ip->version == 4 ? 2 : 4));
-    if (!length && wire_length > ip->offset + 64)
-        length = wire_length - ip->offset;
-    else if (ip->version == 6)
-        length += 40;
-    fields.length = length < 0xffff ? length : 0xffff;
-    fields.known = KNOWN_LENGTH;
-
-    struct payload payload = find_payload(frame, ip);
-    fields.fragment = payload.fragment;
-    if (payload.is_found || payload.fragment != UNFRAGMENTED)
-        fields.known |= KNOWN_FRAGMENT;
-    if (!payload.is_found)
-        return fields;
-    fields.protocol = protocol_in(ip->version, payload.protocol);
-    fields.known |= KNOWN_PROTOCOL;
-    if (payload.fragment != LATER_FRAGMENT)
-        read_transport(frame, payload.offset, &fields);
+    read_fields_into(&fields, frame, ip, wire_length);
     return fields;
 }
 

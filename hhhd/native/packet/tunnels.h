@@ -86,7 +86,7 @@ INLINE struct transport find_transport(const struct frame *frame, const struct i
     return (struct transport){payload.protocol, payload.offset};
 }
 
-static inline struct cursor inside_erspan3(const struct frame *frame, uint32_t offset)
+INLINE struct cursor inside_erspan3(const struct frame *frame, uint32_t offset)
 {
     uint8_t head[12];
     if (!frame_load(frame, offset, head, 12))
@@ -95,7 +95,7 @@ static inline struct cursor inside_erspan3(const struct frame *frame, uint32_t o
     return (struct cursor){is_bare_ip ? LAYER_IP : LAYER_ETHERNET, offset + 12 + 8 * has_subheader};
 }
 
-static inline struct cursor inside_gre(const struct frame *frame, uint32_t offset)
+INLINE struct cursor inside_gre(const struct frame *frame, uint32_t offset)
 {
     enum { CHECKSUM = 0x8000, ROUTING = 0x4000, KEY = 0x2000, SEQUENCE = 0x1000, ACK = 0x80 };
     enum { ERSPAN = 0x88be, ERSPAN3 = 0x22eb };
@@ -113,20 +113,23 @@ static inline struct cursor inside_gre(const struct frame *frame, uint32_t offse
     return type == ERSPAN3 ? inside_erspan3(frame, offset) : (struct cursor){type, offset};
 }
 
-static inline struct cursor inside_vxlan_gpe(const struct frame *frame, uint32_t offset)
+INLINE struct cursor inside_vxlan_gpe(const struct frame *frame, uint32_t offset)
 {
     enum { HAS_NEXT_PROTOCOL = 0x04 };
-    static const uint32_t next[] = {LAYER_OTHER,    LAYER_IP,    LAYER_IPV6,
-                                    LAYER_ETHERNET, LAYER_OTHER, LAYER_MPLS};
+    enum { IPV4 = 1, IPV6, ETHERNET, MPLS = 5 };
     uint8_t head[4];
     if (!frame_load(frame, offset, head, 4))
         return NO_TUNNEL;
     if (!(head[0] & HAS_NEXT_PROTOCOL))
         return (struct cursor){LAYER_ETHERNET, offset + 8};
-    return head[3] <= 5 ? (struct cursor){next[head[3]], offset + 8} : NO_TUNNEL;
+    if (head[3] == IPV4 || head[3] == IPV6)
+        return (struct cursor){head[3] == IPV4 ? LAYER_IP : LAYER_IPV6, offset + 8};
+    if (head[3] == ETHERNET || head[3] == MPLS)
+        return (struct cursor){head[3] == MPLS ? LAYER_MPLS : LAYER_ETHERNET, offset + 8};
+    return NO_TUNNEL;
 }
 
-static inline struct cursor inside_geneve(const struct frame *frame, uint32_t offset)
+INLINE struct cursor inside_geneve(const struct frame *frame, uint32_t offset)
 {
     uint8_t head[4];
     if (!frame_load(frame, offset, head, 4) || head[0] >> 6)
@@ -172,11 +175,10 @@ static inline struct cursor inside_tzsp(const struct frame *frame, uint32_t offs
     return NO_TUNNEL;
 }
 
-static inline struct cursor inside_port(const struct frame *frame, uint32_t port, uint32_t offset)
+/* The tunnels in UDP whose packets the kernel can join into trains. */
+INLINE struct cursor inside_overlay(const struct frame *frame, uint32_t port, uint32_t offset)
 {
     switch (port) {
-    case 2152:
-        return inside_gtp(frame, offset);
     case 4754:
         return inside_gre(frame, offset);
     case 4789: /* VXLAN, whose receivers ignore the bits that VXLAN-GPE gives a meaning */
@@ -186,11 +188,16 @@ static inline struct cursor inside_port(const struct frame *frame, uint32_t port
         return inside_vxlan_gpe(frame, offset);
     case 6081:
         return inside_geneve(frame, offset);
-    case 6635:
-        return (struct cursor){LAYER_MPLS, offset};
     default:
         return NO_TUNNEL;
     }
+}
+
+static inline struct cursor inside_port(const struct frame *frame, uint32_t port, uint32_t offset)
+{
+    if (port == 2152)
+        return inside_gtp(frame, offset);
+    return port == 6635 ? (struct cursor){LAYER_MPLS, offset} : inside_overlay(frame, port, offset);
 }
 
 static inline struct cursor inside_udp(const struct frame *frame, uint32_t offset)
