@@ -20,7 +20,12 @@ from hhhd.native.census import Census
 @question_options(values.threshold_or_zero)
 @recording_options
 def exact(
-    files: tuple[str, ...], path: Path | None, flows: bool, as_json: bool, top: int, **flags: Any
+    files: tuple[str, ...],
+    path: Path | None,
+    flows: bool,
+    as_json: bool,
+    top: int | None,
+    **flags: Any,
 ) -> int:
     """Count every address in the captures (- is standard input), for the exact answer.
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import click
 
-from hhhd.cli.options import parsed, together
+from hhhd.cli.options import together
 from hhhd.cli.progress import ProgressBar
 from hhhd.cli.summary import Summary
 from hhhd.cli.table import summary_lines
 from hhhd.cli.terminal import INTERRUPTED, complain, use_colour
-from hhhd.config import values
+from hhhd.cli.text_options import text_options
 from hhhd.config.model import Config, Input
 from hhhd.errors import InputError
 from hhhd.ingest.files.capture import STDIN
@@ -25,13 +25,7 @@ recording_options = together(
         is_flag=True,
         help="The capture holds sFlow, NetFlow or IPFIX: count the traffic that they describe.",
     ),
-    click.option(
-        "--top",
-        **parsed("N", values.count(0, 2**53)),
-        default=50,
-        show_default=True,
-        help="How many prefixes each closing table lists. With 0 it lists all, as JSON does.",
-    ),
+    text_options,
 )
 
 
@@ -56,6 +50,7 @@ class Recording:
         self._unicode = sys.stdout.encoding.lower().startswith("utf")
         self._colour = use_colour(sys.stdout)
         self.bar = ProgressBar(self.captures.progress, self._unicode)
+        self._names = config.names
         self._has_printed = False
 
     def _warn(self, message: str) -> None:
@@ -72,7 +67,7 @@ class Recording:
     def print_json(self, objects: Iterable[dict[str, Any]]) -> None:
         self.print_text(map(json.dumps, objects))
 
-    def conclude(self, summary: Summary, as_json: bool, top: int) -> int:
+    def conclude(self, summary: Summary, as_json: bool, top: int | None) -> int:
         """Print the summary, and give the exit status."""
         if as_json:
             for note in summary.notes():
@@ -80,5 +75,5 @@ class Recording:
             self.print_json([summary.as_json()])
         else:
             self.print_text([""] * self._has_printed)
-            self.print_text(summary_lines(summary, top, self._unicode))
+            self.print_text(summary_lines(summary, top, self._unicode, self._names))
         return INTERRUPTED if summary.interrupted else 0

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from hhhd.native.records import NO_TIME, Batch, Records
+from hhhd.native.records import NO_TIME, Batch
 
 _GATE_RECORDS = 2048
 
@@ -22,14 +22,14 @@ class Gate:
         self._current = 0
         self._sums = {field: 0 for field, limit in self._limits.items() if limit < math.inf}
 
-    def admit(self, records: Records) -> int:
+    def admit(self, records: Batch) -> int:
         """How many of the records pass, the one that opens the gate included."""
-        ticks = (records["time"] - self._start) // self._tick
+        ticks = (records.times - self._start) // self._tick
         begins_tick = ticks != np.concatenate([[self._current], ticks[:-1]])
         self._current = int(ticks[-1])
         passing = len(records)
         for field, carried in self._sums.items():
-            weights = records[field].astype(np.float64)
+            weights = getattr(records, field).astype(np.float64)
             running = weights.cumsum() + carried
             in_tick = running - np.maximum.accumulate((running - weights) * begins_tick)
             self._sums[field] = in_tick[-1]
@@ -58,8 +58,8 @@ class Tape:
         count = 0
         while count <= limit and (batch := self._read()):
             self._peeked.append(batch)
-            count += len(batch.records)
-        times = [batch.records["time"] for batch in self._peeked]
+            count += len(batch)
+        times = [batch.times for batch in self._peeked]
         return np.concatenate([self._times, *times])[:limit], count <= limit
 
     def upcoming(self) -> int | None:
@@ -68,7 +68,7 @@ class Tape:
             self._batch = self._peeked.popleft() if self._peeked else self._read()
             if self._batch is None:
                 return None
-            self._times, self._position = self._batch.records["time"], 0
+            self._times, self._position = self._batch.times, 0
         time = int(self._times[self._position])
         return time if time >= self.latest else None
 
@@ -87,7 +87,7 @@ class Tape:
             stop = len(times) if int(times[-1]) < until else int(times.searchsorted(until))
             stop = int(min(stop, start + quota))
             if gate:
-                stop = start + gate.admit(self._batch.records[start:stop][:_GATE_RECORDS])
+                stop = start + gate.admit(self._batch.part(start, min(stop, start + _GATE_RECORDS)))
             self._sink(self._batch.part(start, stop))
             self._position, self.latest = stop, int(times[stop - 1])
             self.played += stop - start

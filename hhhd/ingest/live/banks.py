@@ -135,7 +135,9 @@ class Banks:
         for position, (scope, terms) in enumerate(zip(self._scopes, self._terms, strict=True)):
             bits = (1 << len(terms)) - 1 << first_term
             plan, lane = 2 * position + bank, bank * len(self._scopes) + position
-            parts.append(_Part(Tally(scope), bits, plan * self._plan_bytes, lane * self._lane_bytes))
+            parts.append(
+                _Part(Tally(scope), bits, plan * self._plan_bytes, lane * self._lane_bytes)
+            )
             first_term += len(terms)
         return parts
 
@@ -190,10 +192,12 @@ class Banks:
         self._native.write_table(part.plan_at // self._plan_bytes, table.segments, table.ipv4)
 
     def _write_request(self, part: _Part, request: SampleRequest | None) -> None:
-        version, network, length = request and request.prefix or (0, 0, 0)
+        version, network, length = (request and request.prefix) or (0, 0, 0)
         first = network << 128 - WIDTH[version] if version else 0
         last = first | (1 << 128 - length) - 1
-        quota, any_class = (min(request.limit, SAMPLE_SLOTS), request.any_class) if request else (0, 0)
+        quota, any_class = (
+            (min(request.limit, SAMPLE_SLOTS), request.any_class) if request else (0, 0)
+        )
         fields = *divmod(first, 2**64), *divmod(last, 2**64), version, quota, 0, any_class
         _SAMPLING.pack_into(self._plans, part.plan_at + _SAMPLING_AT, *fields)
         part.request = request

@@ -70,7 +70,9 @@ def load_socket_filter(elf: bytes, stages: Sequence[Stage]) -> int:
 def _link(sections: Mapping[str, bytes], stage: Stage, is_last: bool) -> bytes:
     code = bytearray(sections[stage.section])
     for place, index in _RELOCATION.iter_unpack(sections[f".rel{stage.section}"]):
-        name = _string(sections[".strtab"], *_SYMBOL.unpack_from(sections[".symtab"], index * _SYMBOL.size))
+        name = _string(
+            sections[".strtab"], *_SYMBOL.unpack_from(sections[".symtab"], index * _SYMBOL.size)
+        )
         if name == "next_stage":
             distance = 0 if is_last else (len(code) - place) // _JUMP.size - 1
             _JUMP.pack_into(code, place, _IF_NOT_EQUAL, _SECOND_ARGUMENT, distance, 0)

@@ -82,7 +82,9 @@ class EbpfTap(Tap):
         shared = ["enter", "dissect", "weigh", "total"] + ["classify"] * bool(shape.pages)
         stages = [bpf.Stage(section, symbols) for section in shared]
         for position, has_networks in enumerate(shape.has_networks):
-            own = symbols | {"detector": symbols["detectors"]._replace(offset=position * DETECTOR.size)}
+            own = symbols | {
+                "detector": symbols["detectors"]._replace(offset=position * DETECTOR.size)
+            }
             stages += [bpf.Stage(section, own) for section in ["watch"] * has_networks + ["count"]]
         elf = resources.files("hhhd.native.live").joinpath("tap.bpf.o").read_bytes()
         self.program = self._keep(bpf.load_socket_filter(elf, stages))

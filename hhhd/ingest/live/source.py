@@ -105,7 +105,11 @@ class CaptureSource:
 
     def health(self) -> list[SourceHealth]:
         method = self._tap.method if self._tap else self._settings.method
-        outcomes = self._banks.outcomes if self._tap else np.zeros((self._settings.positions, len(OUTCOMES), 2), np.uint64)
+        outcomes = (
+            self._banks.outcomes
+            if self._tap
+            else np.zeros((self._settings.positions, len(OUTCOMES), 2), np.uint64)
+        )
         reports = []
         for position, interface in enumerate(self._interfaces.each):
             packets = Counter(

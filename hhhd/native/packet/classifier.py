@@ -34,7 +34,7 @@ def classifier(terms: Sequence[Term]) -> bytes:
         for field in ("src_port", "dst_port", "length")
         for page in _accepting(terms, field, 65536).reshape(-1, 256)
     ]
-    tables = [
+    tables: list[NDArray[np.unsignedinteger]] = [
         np.array([asked, *decidable], np.uint64),
         fragment,
         *(_accepting(terms, field, 256) for field in ("protocol", "tcp_flags", "icmp_type")),
