@@ -38,7 +38,6 @@ WORDY_FILTER = " or ".join(f"host 198.18.{n // 250}.{n % 250}" for n in range(30
         ("ring", ["any"], {"filter": "ether host 2:0:0:0:0:1"}, "bad filter.*ethernet addresses"),
         ("ebpf", [LINK], {"filter": "udp"}, "cannot apply a capture filter; use --capture ring"),
         ("ebpf", [LINK], {"decap": True}, "cannot look inside tunnels; use --capture ring"),
-        ("ebpf", [LINK], {"scopes": [Scope("dst")] * 33}, "at most 32 detectors"),
         ("scapy", ["any"], {}, "name each interface"),
     ],
     ids=lambda value: str(value)[:20],

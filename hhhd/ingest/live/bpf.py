@@ -12,8 +12,8 @@ from hhhd.native.live import _tap
 
 NUMBER, MAP, ADDRESS = range(3)
 
-_CREATE_MAP, _LOAD_PROGRAM = 0, 5
-_ARRAY, _MAPPABLE = 2, 1 << 10
+_CREATE_MAP, _UPDATE, _LOAD_PROGRAM = 0, 2, 5
+_ARRAY, _PROGRAM_ARRAY, _MAPPABLE = 2, 3, 1 << 10
 _SOCKET_FILTER = 1
 _SECTION = struct.Struct("<I20xQQ24x")
 _SYMBOL = struct.Struct("<I20x")
@@ -42,8 +42,18 @@ class Stage(NamedTuple):
 
 def create_array(name: str, entry_size: int, entries: int) -> int:
     """Memory that this process can map. A program can address it directly if it is one entry."""
-    fields = _ARRAY, 4, entry_size, entries, _MAPPABLE, f"hhhd_{name}".encode()
-    return _tap.bpf(_CREATE_MAP, struct.pack("=5I8x16s", *fields))
+    return _create_map(name, _ARRAY, entry_size, entries, _MAPPABLE)
+
+
+def create_program_array(name: str) -> int:
+    """A place for one program that another may end by calling."""
+    return _create_map(name, _PROGRAM_ARRAY, 4, 1, 0)
+
+
+def set_program(array: int, program: int) -> None:
+    entry = ctypes.create_string_buffer(struct.pack("=Ii", 0, program))
+    key = ctypes.addressof(entry)
+    _tap.bpf(_UPDATE, struct.pack("=I4xQQ", array, key, key + 4))
 
 
 def load_socket_filter(elf: bytes, stages: Sequence[Stage]) -> int:
@@ -82,6 +92,11 @@ def _link(sections: Mapping[str, bytes], stage: Stage, is_last: bool) -> bytes:
             register |= kind << 4
             _WIDE_LOAD.pack_into(code, place, opcode, register, 0, value, addend + offset)
     return bytes(code)
+
+
+def _create_map(name: str, kind: int, entry_size: int, entries: int, flags: int) -> int:
+    fields = kind, 4, entry_size, entries, flags, f"hhhd_{name}".encode()
+    return _tap.bpf(_CREATE_MAP, struct.pack("=5I8x16s", *fields))
 
 
 def _sections(elf: bytes) -> dict[str, bytes]:

@@ -1,6 +1,7 @@
 """Counts in the kernel, with tap.bpf.c as the filter of a packet socket on each link."""
 
 import contextlib
+import errno
 import mmap
 import os
 import re
@@ -43,6 +44,18 @@ def check_suitable(settings: CaptureSettings) -> None:
         raise Unsuitable("it cannot look inside tunnels")
     if sys.byteorder != "little":
         raise Unsuitable("it is built for little-endian machines")
+
+
+def _fits_socket(program: int) -> bool:
+    """A filter counts against net.core.optmem_max, and a program that it calls does not."""
+    with packet_socket() as trial:
+        try:
+            trial.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_BPF, program)
+        except OSError as error:
+            if error.errno == errno.ENOMEM:
+                return False
+            raise
+    return True
 
 
 class EbpfTap(Tap):
@@ -88,6 +101,11 @@ class EbpfTap(Tap):
             stages += [bpf.Stage(section, own) for section in ["watch"] * has_networks + ["count"]]
         elf = resources.files("hhhd.native.live").joinpath("tap.bpf.o").read_bytes()
         self.program = self._keep(bpf.load_socket_filter(elf, stages))
+        if not _fits_socket(self.program):
+            whole = self._keep(bpf.create_program_array("whole"))
+            bpf.set_program(whole, self.program)
+            delegate = bpf.Stage("delegate", {"whole": bpf.Symbol(bpf.MAP, whole)})
+            self.program = self._keep(bpf.load_socket_filter(elf, [delegate]))
 
     def attach(self, position: int, link: Link) -> None:
         if link is not EVERY_LINK:

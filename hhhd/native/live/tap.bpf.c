@@ -19,6 +19,7 @@
 static long (*const load_bytes)(const void *, uint32_t, void *, uint64_t) =
     (void *)BPF_FUNC_skb_load_bytes;
 static void *(*const look_up)(void *, const void *) = (void *)BPF_FUNC_map_lookup_elem;
+static long (*const tail_call)(void *, void *, uint32_t) = (void *)BPF_FUNC_tail_call;
 static uint32_t (*const this_cpu)(void) = (void *)BPF_FUNC_get_smp_processor_id;
 static uint64_t (*const monotonic_time)(void) = (void *)BPF_FUNC_ktime_get_ns;
 
@@ -50,7 +51,7 @@ enum { INCOMING = 1, OUTGOING = 2 };
 extern volatile struct control control;
 extern struct detector detector;
 extern struct classifier classifier;
-extern uint64_t links[], gates[], plans[], lanes[], outcomes[], networks[];
+extern uint64_t links[], gates[], plans[], lanes[], outcomes[], networks[], whole[];
 extern char links_count, gates_count, outcomes_count, networks_count, detectors_count;
 extern char pages, room, outcome_stride;
 
@@ -232,4 +233,11 @@ STAGE(count, struct gate *gate)
 {
     count_for(MEMORY, FRAME(gate), &gate->packet, &detector);
     return go_on(gate);
+}
+
+/* A program of its own, for a socket that has no room for the whole. */
+STAGE(delegate, struct __sk_buff *skb)
+{
+    tail_call(skb, whole, 0);
+    return COPY_NOTHING;
 }
