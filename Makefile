@@ -47,7 +47,7 @@ deb: wheel
 
 # As root. It boots a minimal Debian in a container, and takes some minutes.
 test-deb: .venv/developing deb
-	@.ci/apt-install debootstrap iputils-ping mosquitto openssl systemd-container
+	@.ci/apt-install bird2 debootstrap iputils-ping mosquitto openssl systemd-container
 	$(BIN)/pytest -q tests/package/on_debian.py
 
 bench: .venv/developing

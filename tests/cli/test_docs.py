@@ -2,11 +2,12 @@
 
 import re
 import shlex
+import subprocess
 
 import pytest
 
-from tests.support.command import hhhd
-from tests.support.needs import PROJECT
+from tests.support.command import HHHD, hhhd
+from tests.support.needs import PROJECT, needs_programs
 
 SHOWN = re.findall(
     r"```sh\nhhhd ([^\n]*)\n```\n\n```text\n(.*?)```",
@@ -22,3 +23,19 @@ def test_the_output_shown_is_current(command, output):
 
 def test_the_readme_shows_the_same_replay():
     assert SHOWN[0][1] in (PROJECT / "README.md").read_text()
+
+
+@needs_programs("tcpdump", "xzcat")
+def test_the_capture_guide_s_commands_find_its_flood(tmp_path):
+    (tmp_path / "pcaps").symlink_to(PROJECT / "pcaps")
+    guide = (PROJECT / "docs/guide-capture.md").read_text()
+    for line in "".join(re.findall(r"```sh\n(.*?)```", guide, re.DOTALL)).splitlines():
+        command = re.sub("^hhhd", shlex.join(HHHD), line)
+        output = subprocess.check_output(command, shell=True, cwd=tmp_path, text=True)
+        assert re.search(r"198\.18\.8\.0/22|^[1-9]\d{4} packets", output), line
+
+
+def test_the_network_guide_s_config_is_valid(tmp_path):
+    guide = (PROJECT / "docs/guide-network.md").read_text()
+    (tmp_path / "hhhd.yaml").write_text("".join(re.findall(r"```yaml\n(.*?)```", guide, re.DOTALL)))
+    assert "mode: dry_run" in hhhd("check-config", tmp_path / "hhhd.yaml").stdout

@@ -1,8 +1,8 @@
 """A minimal Debian 12, booted under its own systemd on a test host that reaches nothing else."""
 
+import contextlib
 import os
 import shutil
-import signal
 import subprocess
 from pathlib import Path
 
@@ -19,9 +19,10 @@ class Debian:
         self.root = folder / "root"
         self._host = host
         subprocess.run(["cp", "-a", _image(), self.root], check=True)
+        self.put("/etc/apt/apt.conf.d/minimal", 'APT::Install-Recommends "false";\n')
 
     def fetch(self, *packages):
-        install = ["apt-get", "install", "-qqy", "--no-install-recommends", "--download-only"]
+        install = ["apt-get", "install", "-qqy", "--download-only"]
         subprocess.run([find_program("chroot"), self.root, *install, *packages], check=True)
 
     def put(self, path, content, mode=0o644):
@@ -39,6 +40,8 @@ class Debian:
             "--capability=CAP_BPF,CAP_NET_ADMIN",
             "--system-call-filter=bpf",
             "--console=passive",
+            "--",
+            "systemd.show_status=false",
         ]
         self._process = subprocess.Popen(
             ["systemd-nspawn", "--boot", "--quiet", "--register=no", "--keep-unit", *options]
@@ -52,8 +55,11 @@ class Debian:
         return self
 
     def __exit__(self, *_):
-        self._process.send_signal(signal.SIGTERM)
-        self._process.wait()
+        def has_ended():
+            self._process.terminate()  # Early in the boot, one signal may go unheard.
+            return self._process.poll() is not None
+
+        wait_until(has_ended, "the shutdown", pause=3)
         shutil.rmtree(self.root)
 
     def run(self, script):
@@ -83,8 +89,9 @@ class Debian:
         assert self._process.poll() is None, "systemd-nspawn has ended"
         pid = self._process.pid
         for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
-            if os.path.realpath(f"/proc/{child}/exe").endswith("/systemd"):
-                return child
+            with contextlib.suppress(OSError):
+                if os.readlink(f"/proc/{child}/exe").endswith("/systemd"):
+                    return child
         return None
 
 
