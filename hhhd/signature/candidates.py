@@ -26,6 +26,13 @@ _FLAGS = [
     for words in ("syn !ack", "syn ack", "syn", "rst", "fin", "!ack", ["syn ack", "rst"])
 ]
 _CONTROL_BITS = 0x3F
+_LISTS = {
+    "src_port": (0.02, 0.003),
+    "dst_port": (0.02, 0.003),
+    "icmp_type": (0.2, 0.003),
+    "length": (0.3, 0.008),
+}
+"""The breadth and cost of a test for one value."""
 
 
 class Test(NamedTuple):
@@ -50,25 +57,30 @@ def protocols(flood: Column, usual: Column) -> Iterator[Test]:
         yield Test("protocol", ranges.complement(ranges.of(*needed), 255), 0.1, 0.005)
 
 
-def refinements(flood: Table, usual: Table, services: Sequence[int]) -> Iterator[Test]:
-    """For packets of one protocol."""
-    # A client's port will not be its port tomorrow, so there is no sense in sparing it.
-    is_served = among(service_of(usual), ranges.of(*services))
-    for field in ("src_port", "dst_port"):
-        yield from _lists(field, flood[field], usual[field], breadth=0.02, cost=0.003)
-        is_lasting = (usual[field] < SYSTEM_PORTS) | (is_served if field == "dst_port" else False)
-        yield from _port_ranges(field, flood[field], usual[field][is_lasting])
-    yield from _lists("icmp_type", flood["icmp_type"], usual["icmp_type"], breadth=0.2, cost=0.003)
-    yield from _lists("length", flood["length"], usual["length"], breadth=0.3, cost=0.008)
-    yield from _length_limits(flood["length"])
+def refinements(flood: Table, usual: Table) -> Iterator[Test]:
+    """Tests for what the flood is, among packets of one protocol."""
+    for field, (breadth, cost) in _LISTS.items():
+        yield from _lists(field, flood[field], usual[field], breadth, cost)
     yield from _flags(flood["tcp_flags"])
     if flood["fragment"].any():
         yield Test("fragment", ranges.of(FIRST_FRAGMENT, LATER_FRAGMENT), 0.02, 0.003)
         yield Test("fragment", ranges.of(LATER_FRAGMENT), 0.02, 0.004)
 
 
+def exclusions(flood: Table, usual: Table, services: Sequence[int]) -> Iterator[Test]:
+    """Broad tests, whose only merit is to leave usual packets out."""
+    # A client's port will not be its port tomorrow, so there is no sense in sparing it.
+    is_served = among(service_of(usual), ranges.of(*services))
+    for field, is_lasting in (("src_port", False), ("dst_port", is_served)):
+        lasting = usual[field][(usual[field] < SYSTEM_PORTS) | is_lasting]
+        yield from _port_ranges(field, flood[field], lasting)
+    yield from _length_limits(flood["length"])
+
+
 def _commonest(column: Column, fewest: float) -> list[int]:
-    values, counts = np.unique(column[column != ABSENT], return_counts=True)
+    if len(column := column[column != ABSENT]) < fewest:
+        return []
+    values, counts = np.unique(column, return_counts=True)
     order = (-counts).argsort(kind="stable")[: 2 * _LONGEST_LIST]
     found: list[int] = values[order[counts[order] >= fewest]].tolist()
     return found

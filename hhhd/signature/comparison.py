@@ -41,7 +41,7 @@ _COLLATERAL_LIMITS = (0.009, 0.1)
 _LEAST_GAIN = 0.005
 _LEAST_GAIN_UNKNOWN = 0.1
 """Without the usual traffic, a small part of the packets may well be honest."""
-_FLOOD_ROWS = 1024
+_FLOOD_ROWS = 512
 _WIDEST_PEER = {4: 16, 6: 32}
 _ONE_SITE = {4: 24, 6: 48}
 _ONE_VECTOR = 0.8

@@ -22,8 +22,8 @@ from hhhd.signature.table import OTHER_SIDE, Mask, Table, addresses, among, in_r
 
 _COLLATERAL_PRICE = 5
 """A share of the usual traffic is worth this many times that share of the flood."""
-_UNSEEN_PRICE = 0.06
-"""Of a rule that tests nothing, for honest traffic that the sample does not hold."""
+_UNSEEN_PRICE, _UNKNOWN_PRICE = 0.06, 1.0
+"""Of a rule that tests nothing, for the honest traffic that is in no sample: a little, or all."""
 _RULE_PRICE = 0.005
 _CHANGE_PRICE = 0.02
 """Every change is an update to the routers."""
@@ -59,6 +59,7 @@ class Search:
         """Only a rule with a prefix on the other side gains by taking the rest."""
         self._gain = 1 / len(flood)
         self._harm = 1 / max(len(usual), 1)
+        self._unseen = _UNSEEN_PRICE if len(usual) else _UNKNOWN_PRICE
         self._passing: dict[tuple[str, Ranges | Prefix], tuple[int, int]] = {}
 
     def rules(self, limits: Limits, earlier: Sequence[Rule] = ()) -> list[Rule]:
@@ -107,7 +108,8 @@ class Search:
         flood = self._flood[_mask(root.flood, len(self._flood))]
         usual = self._usual[_mask(root.usual, len(self._usual))]
         tests = [
-            *candidates.refinements(flood, usual, self._services),
+            *candidates.refinements(flood, usual),
+            *(candidates.exclusions(flood, usual, self._services) if len(self._usual) else ()),
             *candidates.peers(
                 self._prefix.version, addresses(flood, OTHER_SIDE[self._by]), limits.widest_peer
             ),
@@ -120,9 +122,8 @@ class Search:
                 if parent.usual.bit_count() <= allowed:
                     to_beat = max(to_beat, worth)
             for _, parent in beam:
-                for test in tests:
-                    if test.field != "length" and any(t.field == test.field for t in parent.tests):
-                        continue
+                tested = {test.field for test in parent.tests} - {"length"}
+                for test in (test for test in tests if test.field not in tested):
                     draft = self._refine(parent, test)
                     at_best = draft.flood.bit_count() * self._gain - draft.cost
                     if at_best > to_beat and (key := frozenset(draft.tests)) not in seen:
@@ -150,7 +151,7 @@ class Search:
         has_peer = any(test.field == PEER for test in draft.tests)
         gain = (draft.flood if has_peer else draft.flood & self._distinct).bit_count() * self._gain
         harm = _COLLATERAL_PRICE * draft.usual.bit_count() * self._harm
-        return gain - harm - _UNSEEN_PRICE * draft.breadth - draft.cost
+        return gain - harm - self._unseen * draft.breadth - draft.cost
 
     def _split(self, mask: Mask) -> tuple[int, int]:
         bits, size = _bits(mask), len(self._flood)

@@ -40,7 +40,7 @@ class Group:
         self.announced = announced
         """What subscribers last heard. None until the incident is opened."""
         self.announced_at = LONG_AGO
-        prefixes = [member.prefix for member in self.members.values()]
+        prefixes = (member.prefix for member in self.members.values())
         self.cover = announced.prefix if announced else tightest_cover(prefixes)
         """It grows at once, but shrinks only after it has been loose for a while."""
         self.loose_since: int | None = None
@@ -49,7 +49,7 @@ class Group:
         self.expects_more_until = LONG_AGO
         self.last_reason: CloseReason = "not_confirmed"
         """Why the member that left last did so."""
-        self.area = area(prefixes)
+        self._survey()
         self.rate = self.pps = self.load = 0.0
         """Its members' sums: in the threshold's measure, in packets, and in thresholds."""
         self.peak_density = 0.0
@@ -75,9 +75,7 @@ class Group:
 
     @property
     def is_tight(self) -> bool:
-        return mostly_fills(self.area, self.cover) and self.cover == tightest_cover(
-            member.prefix for member in self.members.values()
-        )
+        return self.cover == self._tightest and mostly_fills(self.area, self.cover)
 
     @property
     def profile(self) -> Profile | None:
@@ -130,8 +128,13 @@ class Group:
         self._reshape()
 
     def _reshape(self) -> None:
-        self.area = area(member.prefix for member in self.members.values())
+        self._survey()
         self._sum()
+
+    def _survey(self) -> None:
+        prefixes = [member.prefix for member in self.members.values()]
+        self.area = area(prefixes)
+        self._tightest = tightest_cover(prefixes) if prefixes else None
 
     def add_sample(self, sample: Sample) -> None:
         """The heaviest few members speak for the whole."""

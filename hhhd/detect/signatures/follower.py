@@ -1,7 +1,10 @@
 """One incident's signature: found at once, refined, and changed when the flood changes."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
+
+import numpy as np
 
 from hhhd.counting import SECOND
 from hhhd.detect.incidents.group import Group
@@ -50,6 +53,7 @@ class Follower:
         self._unsearched = self._search_after = 0
         """In packets."""
         self._first_search_at = NEVER
+        self._steady_takes = 0
         self._taken_share = 0.0
         """What the rules took of the window at the last search."""
         self._changed_at = self._flooded_at = timing.now
@@ -63,6 +67,11 @@ class Follower:
     def has_flood(self) -> bool:
         """Whether rules are known that tell it from the usual traffic."""
         return bool(self.group.signature and self.group.signature.is_distinct)
+
+    @property
+    def is_changing(self) -> bool:
+        """The window has not been renewed since the flood began or last changed."""
+        return self._steady_takes < _WINDOW_TAKES
 
     def follow_cover(self) -> None:
         if self._cover != self.group.cover:
@@ -112,7 +121,7 @@ class Follower:
         found = self._search() if self._unsearched and is_ripe else None
 
         signature, steady = found or self.group.signature, now - self._changed_at
-        if self._window or (signature and signature.rules):
+        if self._window or self.is_unsigned or (signature and signature.rules):
             self.due = now + min(max(steady // 8, _SHORTEST_GAP), self._timing.review_every)
         else:
             self.due = now + steady
@@ -128,7 +137,7 @@ class Follower:
 
     def _start_again(self) -> None:
         self._window.clear()
-        self._unsearched = 0
+        self._unsearched = self._steady_takes = 0
         self.takes, self._comparison, self.is_unsigned = [], None, True
         self.due = self._changed_at = self._timing.now
 
@@ -139,8 +148,10 @@ class Follower:
         return rows
 
     def _is_paused(self, rows: Table) -> bool:
-        lasted = int(rows["time"].max() - rows["time"].min())
-        return bool(rows["weight"].sum() * SECOND < _PAUSED * self.group.pps * lasted)
+        """By the median gap, since a source may fill a take in several turns."""
+        gaps = np.sort(np.diff(np.sort(rows["time"])))
+        gap = gaps[len(gaps) // 2] / rows["weight"].mean()
+        return bool(_PAUSED * self.group.pps * gap > SECOND * math.log(2))
 
     def _admit(self, counted: Table, everything: Table) -> None:
         signature, now = self.group.signature, self._timing.now
@@ -151,11 +162,12 @@ class Follower:
                     return
                 self._window.clear()
                 self._first_search_at = now
-            self._changed_at = now
+            self._changed_at, self._steady_takes = now, 0
             self._search_after = min(self._search_after, 2 * _TAKE)
         self._flooded_at = now
         self._window.append((counted, everything))
         self._unsearched += len(counted)
+        self._steady_takes += 1
 
     def _search(self) -> Signature | None:
         counted, everything = map(join, zip(*self._window, strict=True))

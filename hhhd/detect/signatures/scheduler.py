@@ -12,9 +12,9 @@ from hhhd.signature.usual import UsualTraffic
 MOST_AT_ONCE = 4
 
 # Work is counted in sampled packets.
-_SEARCH = 1024
-_MOST_CREDIT = 48 * _SEARCH
-_CREDIT_FOR_REVIEW = 64
+_SEARCH = 2048
+_MOST_CREDIT = 24 * _SEARCH
+_CREDIT_FOR_REVIEW = 16
 _CREDIT_FOR_PACKET = 1 / 128
 _PLAINLY_HEAVY = 3
 
@@ -114,10 +114,15 @@ class Scheduler:
 
 def _reserve(follower: Follower) -> float:
     """The credit that it must leave to more urgent work."""
-    is_heavy = follower.group.load >= _PLAINLY_HEAVY
     if follower.is_unsigned:
-        return 0 if is_heavy else _MOST_CREDIT / 4
-    return _MOST_CREDIT / 8 if follower.has_flood else _MOST_CREDIT / 2
+        reserve = 0.0
+    elif follower.has_flood:
+        reserve = 1 / 8 if follower.is_changing else 1 / 4
+    else:
+        reserve = 3 / 4
+    if follower.group.load < _PLAINLY_HEAVY:
+        reserve = (1 + reserve) / 2
+    return reserve * _MOST_CREDIT
 
 
 def _urgency(follower: Follower) -> tuple[float, float]:

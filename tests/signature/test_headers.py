@@ -1,0 +1,81 @@
+"""Sampled headers, against dpkt's reading of the same bytes."""
+
+import dpkt
+import pytest
+from hypothesis import given, seed
+from hypothesis import strategies as st
+
+from hhhd.counting import SampledPacket
+from hhhd.match import FIRST_FRAGMENT, LATER_FRAGMENT, UNFRAGMENTED
+from hhhd.signature.headers import ABSENT, decode
+from hhhd.signature.table import tabulate
+from tests.signature.traffic import ACK, FIN, PSH, SYN, Traffic
+
+PORTS, BYTE = st.integers(0, 65535), st.integers(0, 255)
+TRANSPORTS = st.one_of(
+    st.builds(dpkt.tcp.TCP, sport=PORTS, dport=PORTS, flags=BYTE),
+    st.builds(dpkt.udp.UDP, sport=PORTS, dport=PORTS),
+    st.builds(dpkt.icmp.ICMP, type=BYTE),
+)
+NUMBERS = {dpkt.tcp.TCP: 6, dpkt.udp.UDP: 17, dpkt.icmp.ICMP: 1}
+
+
+def by_dpkt(data):
+    """Addresses, protocol, ports, flags, ICMP type and length."""
+    if data[0] >> 4 == 4:
+        ip = dpkt.ip.IP(data)
+        length = ip.len
+    else:
+        ip = dpkt.ip6.IP6(data)
+        length = 40 + ip.plen
+    fields = (getattr(ip.data, name, ABSENT) for name in ("sport", "dport", "flags", "type"))
+    return (ip.src, ip.dst, ip.p, *fields, length)
+
+
+def ours(data):
+    header = decode(SampledPacket("", 0, 1500, data))
+    return (*header[1:8], header.length)
+
+
+@seed(1)
+@given(TRANSPORTS, st.integers(0, 10), st.binary(min_size=8, max_size=8), st.integers(0, 2))
+def test_ipv4_is_read_as_dpkt_reads_it(transport, options, addresses, kind):
+    ip = dpkt.ip.IP(
+        src=addresses[:4], dst=addresses[4:], p=NUMBERS[type(transport)], data=transport
+    )
+    ip.hl, ip.opts = 5 + options, bytes(4 * options)
+    ip.mf, ip.offset = kind == FIRST_FRAGMENT, 185 * (kind == LATER_FRAGMENT)
+    assert ours(bytes(ip)) == by_dpkt(bytes(ip))
+    assert decode(SampledPacket("", 0, 1500, bytes(ip))).fragment == kind
+
+
+@seed(1)
+@given(TRANSPORTS, st.lists(st.sampled_from([0, 43, 60]), max_size=3), st.binary(min_size=32))
+def test_ipv6_is_read_as_dpkt_reads_it(transport, extensions, addresses):
+    first, *others = *extensions, {1: 58}.get(NUMBERS[type(transport)], NUMBERS[type(transport)])
+    rest = b"".join(bytes([each, 0, 1, 4, 0, 0, 0, 0]) for each in others) + bytes(transport)
+    data = b"\x60\0\0\0" + len(rest).to_bytes(2) + bytes([first, 64]) + addresses[:32] + rest
+    assert ours(data) == by_dpkt(data)
+
+
+def tcp(flags, weight=1, *, cut=None, synthetic=False):
+    data = Traffic().tcp(bytes(4), 50000, 443, flags, 9000)[0][14:cut]
+    return decode(SampledPacket("", 0, 1514, data, weight, synthetic))
+
+
+def test_a_header_that_ends_after_its_ports_still_has_them():
+    header = tcp(SYN, cut=38)
+    assert (header.dst_port, header.tcp_flags, header.fragment) == (443, ABSENT, UNFRAGMENTED)
+
+
+@pytest.mark.parametrize(
+    ("weight", "synthetic", "length"), [(1, False, 9000), (6, False, 1500), (6, True, ABSENT)]
+)
+def test_a_length_is_that_of_one_packet_or_none(weight, synthetic, length):
+    assert tcp(ACK, weight, synthetic=synthetic).length == length
+
+
+def test_a_flow_record_stands_for_packets_with_each_of_its_flags():
+    rows = tabulate([tcp(SYN | PSH | FIN | ACK, 22, synthetic=True), tcp(SYN, synthetic=True)])
+    expected = [(SYN, 1), (FIN | ACK, 1), (ACK, 10), (ACK | PSH, 10), (SYN, 1)]
+    assert rows[["tcp_flags", "weight"]].tolist() == expected
