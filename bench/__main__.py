@@ -11,11 +11,13 @@ BENCHMARKS = (
     "stress",
     "replay",
     "sampling",
+    "signatures",
     "flows",
     "daemon",
     "hooks",
     "cluster",
     "live",
+    "mitigation",
 )
 
 
