@@ -3,6 +3,7 @@
 import json
 import re
 from dataclasses import replace
+from itertools import accumulate
 
 import pytest
 import yaml
@@ -206,17 +207,9 @@ def test_a_stop_does_not_wait_for_more_news(monkeypatch):
     assert len(chat.taken) == 1
 
 
-def test_the_gap_between_messages_grows_in_a_storm():
-    storm = iter(hosts(1000))
-    with Receiver() as chat, Running(hook(url=chat.url)) as outputs:
-
-        def fifth_message():
-            host = next(storm)
-            outputs.publish(incident("opened", host, host))
-            return len(chat.requests) >= 5
-
-        wait_until(fifth_message, "five messages")
-    assert chat.requests[4].time - chat.requests[0].time >= (2 + 4 + 8) * sender.GATHER_SECONDS
+def test_the_gap_between_messages_grows_in_a_storm_and_closes_after_it():
+    gaps = list(accumulate([0.5] * 5 + [59, 61], sender.next_gap, initial=2))
+    assert gaps == [2, 4, 8, 16, 30, 30, 30, sender.GATHER_SECONDS]
 
 
 def test_a_reload_may_change_the_format():

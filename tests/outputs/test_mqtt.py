@@ -96,10 +96,11 @@ def test_nothing_is_lost_or_reordered_when_the_broker_dies_with_events_in_flight
     assert outline(heard.events(detector="dst")) == outline(events)
 
 
-def test_a_set_over_the_brokers_limit_is_cut_and_starves_no_event(tmp_path, caplog):
+@pytest.mark.parametrize(("limit", "hang_ups"), [(128_000, 2), (30_000, 4)])
+def test_a_set_over_the_brokers_limit_starves_no_event(tmp_path, caplog, limit, hang_ups):
     events = [detected(host, pps=20_000.0 + n) for n, host in enumerate(hosts(450))]
     with (
-        Mosquitto(tmp_path, max_packet_size=128_000) as broker,
+        Mosquitto(tmp_path, max_packet_size=limit) as broker,
         broker.subscribe("hhhd/+/events/#") as heard,
         Running(mqtt=mqtt(broker.url)) as outputs,
     ):
@@ -107,14 +108,14 @@ def test_a_set_over_the_brokers_limit_is_cut_and_starves_no_event(tmp_path, capl
         cut = json.loads(wait_for_retained(broker, lambda now: "omitted" in now.get(DST, ""))[DST])
         kept = [each["prefix"] for each in cut["hitters"]]
         assert kept == hosts(450)[cut["omitted"] :]
-        assert len(kept) > 150
-        outputs.publish(*map(cleared, hosts(400)))
+        assert len(kept) == 450 if limit > 100_000 else len(kept) > 150
+        outputs.publish(*map(cleared, hosts(420)))
         whole = wait_for_retained(broker, lambda now: "omitted" not in now[DST])
-        assert (len(json.loads(whole[DST])["hitters"]), whole[STATUS]) == (50, "online")
-        heard.wait_for_event("cleared", prefix=hosts(400)[-1])
-        assert outputs.health()["mqtt"].failures == 2
-    assert outline(heard.events()) == outline([*events, *map(cleared, hosts(400))])
-    assert caplog.text.count("raise its limit") == 1
+        assert (len(json.loads(whole[DST])["hitters"]), whole[STATUS]) == (30, "online")
+        heard.wait_for_event("cleared", prefix=hosts(420)[-1])
+        assert outputs.health()["mqtt"].failures == hang_ups
+    assert outline(heard.events()) == outline([*events, *map(cleared, hosts(420))])
+    assert caplog.text.count("raise its limit") == hang_ups // 2
 
 
 def test_an_event_over_the_brokers_limit_is_shortened_or_given_up(tmp_path):

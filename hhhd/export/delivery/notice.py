@@ -85,6 +85,12 @@ class Notice:
         """JSON for the prefix or incident itself, without its bulky profile."""
         return to_text(self._without("schema", "event", "previous_prefix", "profile"))
 
+    @cached_property
+    def gist(self) -> str:
+        """The least JSON that says which prefix or incident is active, and how heavy."""
+        body = self.body
+        return to_text({key: body[key] for key in ("id", "prefix", "pps", "bps")})
+
     @property
     def body(self) -> dict[str, Any]:
         return self._without()

@@ -26,6 +26,11 @@ RENEW_SECONDS = 30.0
 _BATCH = 4096
 
 
+def next_gap(gap: float, quiet: float) -> float:
+    """The least time between two messages, when news comes `quiet` seconds after the first."""
+    return min(2 * gap, LONGEST_GAP_SECONDS) if quiet < 2 * gap else GATHER_SECONDS
+
+
 class MessageSender(HookSender):
     """Events stay in the outbox until their message is taken, and leave it together."""
 
@@ -85,8 +90,7 @@ class MessageSender(HookSender):
 
     def _delay(self) -> float:
         quiet = time.monotonic() - self._sent_at
-        is_storm = self._is_chat and quiet < 2 * self._gap
-        self._gap = min(2 * self._gap, LONGEST_GAP_SECONDS) if is_storm else GATHER_SECONDS
+        self._gap = next_gap(self._gap, quiet) if self._is_chat else GATHER_SECONDS
         return max(self._gap - quiet, GATHER_SECONDS)
 
     def _remember(self) -> None:

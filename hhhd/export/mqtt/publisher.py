@@ -6,8 +6,9 @@ import logging
 import math
 import ssl
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import accumulate, takewhile
+from operator import attrgetter
 
 from aiomqtt import MqttError
 
@@ -92,8 +93,8 @@ class MqttPublisher:
         blamed = self._limit.disconnected()
         if self._limit.refused < before:
             log.warning(
-                "the broker hangs up on a message of %d bytes, so active sets are cut to their "
-                "heaviest and large events lose their details: raise its limit on size",
+                "the broker hangs up on a message of %d bytes, so active sets and large events "
+                "lose their details: raise its limit on size",
                 self._limit.refused,
             )
         return blamed
@@ -217,20 +218,21 @@ def _size(topic: str, text: str) -> int:
 
 
 def active_set(alerts: ActiveAlerts, detector: str, now: int, room: float) -> str:
-    """In at most `room` bytes: incidents and then the heaviest prefixes stay, or nothing does."""
+    """To fit in `room` bytes it gives up details, and then its lightest entries."""
     head = {"schema": SCHEMA, "detector": detector, "time": rfc3339(now)}
     active = [notice for notice in alerts.active.values() if notice.detector == detector]
-    if len(whole := _joined(head, active)) <= room:
+    if len(whole := _joined(head, active, attrgetter("state"))) <= room:
         return whole
-    active.sort(key=lambda notice: (not notice.is_incident, -notice.pps))
-    room -= len(_joined(head | {"omitted": len(active)}, []))
-    kept = sum(size <= room for size in accumulate(len(notice.state) + 1 for notice in active))
-    return _joined(head | {"omitted": len(active) - kept}, active[:kept]) if room >= 0 else ""
+    active.sort(key=lambda notice: -notice.pps)
+    gist = attrgetter("gist")
+    room -= len(_joined(head | {"omitted": len(active)}, [], gist))
+    kept = sum(size <= room for size in accumulate(len(notice.gist) + 1 for notice in active))
+    return _joined(head | {"omitted": len(active) - kept}, active[:kept], gist) if room >= 0 else ""
 
 
-def _joined(head: dict[str, object], active: list[Notice]) -> str:
+def _joined(head: dict[str, object], active: list[Notice], entry: Callable[[Notice], str]) -> str:
     # From text that is already made, since a set can be large and change often.
     active = sorted(active, key=lambda notice: notice.prefix)
-    hitters = ",".join(notice.state for notice in active if not notice.is_incident)
-    incidents = ",".join(notice.state for notice in active if notice.is_incident)
+    hitters = ",".join(entry(notice) for notice in active if not notice.is_incident)
+    incidents = ",".join(entry(notice) for notice in active if notice.is_incident)
     return f'{to_text(head)[:-1]},"hitters":[{hitters}],"incidents":[{incidents}]}}'
