@@ -1,5 +1,6 @@
 """Malformed datagrams, and each limit."""
 
+import json
 import struct
 
 import pytest
@@ -200,6 +201,21 @@ def test_templates_and_rates_survive_a_restart():
     assert after.exporters.rows(at(0)) == []
     assert after.feed(w.message(10, IPFIX.data(ROW), domain=7)).health.ipv4 == 500
     assert dump_templates(after.exporters) == data
+
+
+def test_the_first_format_of_saved_templates_still_loads():
+    wire = IPFIX.set[4:].hex()
+    state = {"templates": [[3, 7, 0, wire]], "rates": [[3 << 48 | 3 << 40 | 7, 0, 100.0]]}
+    fed = Fed()
+    load_templates(fed.exporters, json.dumps({"version": 1, "exporters": {ROUTER: state}}), at(0))
+    assert fed.feed(w.message(10, IPFIX.data(ROW), domain=7)).health.ipv4 == 500
+
+
+def test_sources_and_paths_are_capped():
+    header = w.raw_header(FRAME)
+    samples = [w.flow_sample(header, source=n, input=0) for n in range(16_385)]
+    fed = Fed(*(w.sflow(*samples[n : n + 400]) for n in range(0, 16_385, 400)))
+    assert (fed.row.records, fed.row.drops["too_many_interfaces"]) == (16_385, 1)
 
 
 def test_an_exporter_that_is_no_longer_allowed_is_not_restored():

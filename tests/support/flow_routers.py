@@ -19,7 +19,6 @@ from tests.support import flow_wire as wire
 from tests.support.captures import ethernet, ip, pcap, udp
 
 ROUTER = "192.0.2.1"
-MILLISECOND = SECOND // 1000
 
 
 def at(seconds):
@@ -154,11 +153,11 @@ class Watch:
         self.events = []
         """Each one's kind and prefix, and when the operator heard of it."""
 
-    def run(self, until, stop_at=None):
+    def run(self, until, stop_at=None, step=0.05):
         while self.now <= at(until) and not (stop_at and self.detected.get(stop_at)):
             while interval := self.collector.read(self.now):
                 self._observe(interval)
-            self.now += 50 * MILLISECOND
+            self.now += round(step * SECOND)
         return self
 
     def _observe(self, interval):
@@ -200,13 +199,14 @@ class Watch:
 class Decoded:
     """What `hhhd exact --flows` sees in some captures."""
 
-    def __init__(self, *paths, decap=False, **settings):
-        captures = Captures([str(path) for path in paths], warn=print)
+    def __init__(self, *paths, decap=False, list_flows=True, **settings):
+        self.warnings = []
+        captures = Captures([str(path) for path in paths], warn=self.warnings.append)
         stream = FlowRecords(FlowSettings(**settings), captures, decap)
         self.flows = sorted(
             (_text(row["src"], row), _text(row["dst"], row), int(row["packets"]), int(row["bytes"]))
             for batch in stream.batches()
-            for row in batch.records
+            for row in (batch.records if list_flows else ())
         )
         """Source, destination, packets and bytes."""
         self.health = stream.health()

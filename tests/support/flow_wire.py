@@ -1,6 +1,7 @@
 """Datagrams of sFlow, NetFlow and IPFIX, written from their specifications."""
 
 import struct
+from dataclasses import dataclass
 from ipaddress import ip_address
 
 VARIABLE = 0xFFFF
@@ -36,11 +37,13 @@ def sampled_ip(src, dst, length, protocol=17, ports=(0, 0), flags=0):
     return words(4 if ":" in src else 3) + opaque(body)
 
 
-def flow_sample(*records, rate=1, source=1, input=1, output=2, expanded=False):
+def flow_sample(*records, rate=1, source=1, input=1, output=2, expanded=False, counts=(0, 0, 0)):
+    """`counts` are the source's sequence, pool and drops."""
+    sequence, *losses = counts
     if expanded:
-        head = words(0, 0, source, rate, 0, 0, 0, input, output >> 30, output % 2**30)
+        head = words(sequence, 0, source, rate, *losses, 0, input, output >> 30, output % 2**30)
     else:
-        head = words(0, source, rate, 0, 0, input, output)
+        head = words(sequence, source, rate, *losses, input, output)
     return words(3 if expanded else 1) + opaque(head + words(len(records)) + b"".join(records))
 
 
@@ -70,11 +73,14 @@ def message(version, *sets, domain=0, sequence=0, uptime=0, sent=0):
     return struct.pack("!HH", 10, 16 + len(body)) + words(sent, sequence, domain) + body
 
 
+@dataclass
 class Template:
     """`fields` are (element, length). With `scopes`, that many of them make it one of options."""
 
-    def __init__(self, version, number, fields, scopes=None):
-        self.version, self.number, self.fields, self.scopes = version, number, fields, scopes
+    version: int
+    number: int
+    fields: list
+    scopes: int | None = None
 
     @property
     def set(self):

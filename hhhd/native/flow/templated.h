@@ -280,7 +280,7 @@ static inline void read_flow(struct exporter *exporter, struct domain *domain,
     flow.is_egress = value(fields, DIRECTION) == EGRESS;
     struct sampled_by by = {message->session, message->format, message->domain, id,
                             flow.is_egress ? flow.output : flow.input};
-    flow.rate = find_rate(exporter, &by, fields, arrival);
+    flow.rate = find_rate(exporter, &by, fields, most(arrival, exporter->adopted));
 
     bool is_biflow = has_counts(&replied);
     if (!is_biflow && !has_counts(traffic)) {
