@@ -1,4 +1,4 @@
-"""How soon flow export shows a flood, and what a million records a second cost beside nfcapd.
+"""How soon flow export shows a flood, and what 500,000 records a second cost beside nfcapd.
 
 The delays are taken on a simulated clock, so they do not depend on the machine. For the cost, both
 programs are sent the same datagrams over loopback, and are judged by the processor time of all
@@ -22,6 +22,7 @@ import numpy as np
 from bench.table import Row, print_table
 from bench.usage import cpu_seconds
 from hhhd.counting import SECOND
+from hhhd.native.flow.decoder import PROMPT_DELAY
 from hhhd.prefix import Prefix
 from hhhd.synth.background import Background
 from hhhd.synth.flood import Flood
@@ -33,7 +34,8 @@ from tests.support.flow_routers import Watch, crowd, flow_router, long_flow, por
 from tests.support.needs import find_program
 from tests.support.servers import free_port, wait_until
 
-TARGET = 1_000_000
+RATE = 500_000
+TARGET = 1_200_000
 POOL = 120_000
 SECONDS = 6
 TICK = 0.01
@@ -42,7 +44,6 @@ AT_100_KPPS = (100_000, "pps")
 VICTIM, STEADY = "198.18.0.1", "198.18.99.1"
 HOST = f"{VICTIM}/32"
 FLAGS = ("--collect", "127.0.0.1:0", "--threshold", "500kpps")
-NO_RECORD_LOST = {"flows": {"delay": "1s", "buffer": 3_000_000}}
 
 _RECORD = np.dtype(
     [
@@ -72,6 +73,8 @@ class FlowRouter:
         self._records["src"], self._records["dst"] = traffic.src, traffic.dst
         self._records["packets"] = packets = random.zipf(1.8, POOL).clip(max=10_000)
         self._records["bytes"] = packets * traffic.size
+        self._records["ports"] = random.integers(1024, 65536, POOL) << 16 | 443
+        self._records["flags"] = 0x00180600  # TCP, with PSH and ACK
         self._durations = random.integers(longest_ms, size=POOL) * (packets > 1)
         self._random, self._sent = random, 0
         self._booted = time.monotonic() - 1000
@@ -119,9 +122,9 @@ class SflowAgent:
 Router = FlowRouter | SflowAgent
 
 
-def send(router: Router, port: int, seconds: float) -> None:
-    """At the target rate, or as near to it as this process can."""
-    each_tick = round(TARGET * TICK / router.records_per_datagram)
+def send(router: Router, port: int, seconds: float) -> int:
+    """At `RATE`, or as near to it as this process can. Returns how many records."""
+    each_tick = round(RATE * TICK / router.records_per_datagram)
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
         sender.connect(("127.0.0.1", port))
         start = time.monotonic()
@@ -129,6 +132,7 @@ def send(router: Router, port: int, seconds: float) -> None:
             time.sleep(max(start + tick * TICK - time.monotonic(), 0))
             for datagram in router.datagrams(each_tick):
                 sender.send(datagram)
+    return (tick + 1) * each_tick * router.records_per_datagram
 
 
 def peak_mb(pid: int) -> float:
@@ -137,14 +141,14 @@ def peak_mb(pid: int) -> float:
 
 def hhhd_speed(folder: Path, router: Router) -> tuple[float, float]:
     """Records for each second of processor time, and the part of those sent that were counted."""
-    with Daemon(folder, *FLAGS, config=NO_RECORD_LOST) as daemon:
+    with Daemon(folder, *FLAGS) as daemon:
         port, before = port_of(daemon), cpu_seconds(daemon.process.pid)
-        send(router, port, SECONDS)
-        time.sleep(1.5)
+        sent = send(router, port, SECONDS)
+        time.sleep(PROMPT_DELAY / SECOND + 0.5)  # until the last record has been counted
         spent = cpu_seconds(daemon.process.pid) - before
         (exporter,) = daemon.status()["exporters"]
     counted = exporter["records"] - sum(exporter["dropped"].values())
-    return counted / spent, counted / (TARGET * SECONDS)
+    return counted / spent, counted / sent
 
 
 def nfcapd_speed(folder: Path, router: Router) -> float:
@@ -170,7 +174,7 @@ def memory(folder: Path) -> Row:
         early = peak_mb(daemon.process.pid)
         send(router, port_of(daemon), 4 * SECONDS)
         late = peak_mb(daemon.process.pid)
-    figure = f"Peak memory with the buffer full, after {SECONDS} M and {5 * SECONDS} M records"
+    figure = f"Peak memory with the buffer full, after {SECONDS} s and {5 * SECONDS} s of records"
     return Row(figure, f"{early:.0f} MB and {late:.0f} MB", "flat, within 15%", late < 1.15 * early)
 
 
@@ -197,16 +201,16 @@ def timeout_delays() -> Iterator[Row]:
     long = long_flow(VICTIM, 300, 25, 145)
     short = long_flow(VICTIM, 300, 25, 145, active=1)
     cases = [
-        ("one long flow", long, None),
-        ("flows that end within 1 s", short, None),
-        ("the same with `delay: 3s`", short, 3 * SECOND),
+        ("one long flow", long),
+        ("flows that end within 1 s", short),
+        ("the same after a 15 s inactive timeout", [(t + 15, *rest) for t, *rest in short]),
     ]
     false_alerts = 0
-    for name, flood, delay in cases:
+    for name, flood in cases:
         delays = []
         for seed in range(SEEDS):
             records = crowd(100, 30, 130, seed) + long_flow(STEADY, 50, -40 - seed, 150) + flood
-            watch = Watch(flow_router(records, rate=1000), AT_100_KPPS, delay=delay)
+            watch = Watch(flow_router(records, rate=1000), AT_100_KPPS)
             watch.run(120, stop_at=HOST)
             delays.append(watch.detected.get(HOST, math.inf) - flood[0][0])
             false_alerts += len(watch.detected.keys() - {HOST})
@@ -224,7 +228,8 @@ def rows(folder: Path) -> Iterator[Row]:
         if version:  # nfcapd does not read sFlow
             theirs = nfcapd_speed(folder, FlowRouter(version))
             measured += f"; nfcapd {theirs / 1e6:.2f} M ({ours / theirs:.2f}x)"
-        yield Row(f"{name} records for each second of one core", measured, "1 M", ours >= TARGET)
+        figure = f"{name} records for each second of one core, at {RATE:,} a second"
+        yield Row(figure, measured, "1.2 M, and all counted", ours >= TARGET and counted == 1)
     yield memory(folder)
 
 

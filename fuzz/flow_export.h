@@ -3,6 +3,7 @@
 #include <assert.h>
 
 #define WHEEL_SLOTS 64
+#define CHUNK_RECORDS 2
 #define HISTORY_SETS 2
 #define HOST_BUCKETS 4
 #include "flow/decode.h"

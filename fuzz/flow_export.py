@@ -18,18 +18,22 @@ _EXTRAS = [
     [(wire.SRC6, 16, "2001:db8::1"), (wire.DST6, 16, "2001:db8::2"), (60, 1, 6)],
     [(wire.FRAME_SECTION, wire.VARIABLE, FRAME), (wire.FRAME_SIZE, 2, 64), (82, 0, b"")],
     [(wire.IP_SECTION, wire.VARIABLE, FRAME[14:].ljust(300, b"\0")), (323, 8, _NOW * 1000)],
+    [(wire.PROTOCOL, 1, 1), (32, 2, 0x800), (197, 1, 0x20), (226, 4, "10.0.0.3"), (228, 2, 80)],
+    [(24, 4, 5000), (23, 4, 10**6), (301, 4, 1), (wire.INPUT, 2, 1), (wire.DIRECTION, 1, 0)],
 ]
 _OPTIONS = [
     [(wire.SAMPLER, 1, 1), (305, 4, 1), (306, 4, 99)],
     [(2, 4, 1), (wire.INPUT, 4, 1), (309, 4, 1), (310, 4, 256)],
     [(145, 2, 256), (149, 4, 1), (311, 8, struct.pack("!d", 0.01))],
     [(1, 4, 0), (307, 4, 1), (308, 4, 9), (wire.BOOTED, 8, _NOW * 1000)],
+    [(301, 4, 1), (302, 4, 1), (302, 4, 2), (330, 2, 999), (332, 2, 9), (36, 2, 60)],
 ]
 
 
-def life(*datagrams: bytes, settings: int = 0) -> bytes:
+def life(*datagrams: bytes, settings: int = 0, ports: int = 1) -> bytes:
     """An input for flow_export.h, with a second or so between the datagrams."""
-    return bytes([settings]) + b"".join(struct.pack("!BH", 11, len(d)) + d for d in datagrams)
+    heads = (struct.pack("!BH", 11, n % ports << 10 | len(d)) for n, d in enumerate(datagrams))
+    return bytes([settings]) + b"".join(map(bytes.__add__, heads, datagrams))
 
 
 def templated(version: int, *more: list[tuple[object, int, object]]) -> Iterator[bytes]:
@@ -42,6 +46,24 @@ def templated(version: int, *more: list[tuple[object, int, object]]) -> Iterator
             yield life(
                 *(wire.message(version, *s, sequence=n, sent=_NOW + n) for n, s in enumerate(order))
             )
+    for counters in (2, 1), (86, 85), (298, 231):
+        fields = [*wire.BASIC[:2], *((n, 4) for n in counters), (152, 8), (153, 8), (233, 1)]
+        template = wire.Template(version, 256, fields)
+        rows = [
+            (
+                "10.0.0.1",
+                "10.0.0.2",
+                n,
+                n,
+                _NOW * 1000 - 9000,
+                (_NOW + n) * 1000,
+                5 if n < 40 else 2,
+            )
+            for n in range(1, 41)
+        ]
+        sets = [template.set, *map(template.data, rows)]
+        messages = [wire.message(version, s, sent=_NOW + n) for n, s in enumerate(sets)]
+        yield from (life(*messages, ports=ports) for ports in (1, 40))
 
 
 def _sets(version: int, number: int, fields: list, scopes: int | None) -> tuple[bytes, bytes]:

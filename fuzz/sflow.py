@@ -20,5 +20,10 @@ def seeds() -> Iterator[bytes]:
     for record in records:
         plain, expanded = flow_sample(record, rate=1000), flow_sample(record, expanded=True)
         yield life(sflow(plain, plain), sflow(expanded, sequence=1, agent="2001:db8::9"))
+    shedding = [
+        flow_sample(records[0], rate=10, source=1 + n // 9, counts=(n, 900 * n, n))
+        for n in range(12)
+    ]
+    yield life(*(sflow(sample, sequence=2 * n) for n, sample in enumerate(shedding)))
     for frame in TUNNELS.values():
         yield life(sflow(flow_sample(raw_header(frame))), settings=_DECAP)

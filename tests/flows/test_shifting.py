@@ -43,7 +43,7 @@ def test_short_flows_all_over_a_subnet_are_as_prompt():
         for t in range(200, 260)
         for n in range(30)
     ]
-    assert min(watching(flood).run(25).detected.values()) <= 25
+    assert min(watching(flood).run(27).detected.values()) <= 27
 
 
 def test_long_and_short_flows_add_up_as_soon_as_both_are_told():

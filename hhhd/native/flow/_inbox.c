@@ -18,6 +18,8 @@
 #define MAX_SOCKETS 64
 #define MAX_PAYLOAD 65535
 #define TURN 64 /* datagrams from one socket before the next is served */
+#define LONGEST_NAP 4000000 /* nanoseconds */
+#define FASTEST_FILL 2      /* bytes of a socket's buffer in a nanosecond: 10 Gbit/s, and overhead */
 
 struct envelope {
     int64_t arrival;
@@ -110,15 +112,22 @@ static bool receive(Inbox *inbox, int socket, struct line *line)
     return true;
 }
 
-/* The first of `watched` is the signal to stop. */
-static void pump(Inbox *inbox, struct pollfd *watched, int count)
+/* The first of `watched` is the signal to stop. Waking for each datagram would cost more than
+ * decoding it, so once the sockets are empty they are left for a `nap` that cannot fill them. */
+static void pump(Inbox *inbox, struct pollfd *watched, int count, long nap)
 {
     struct line lines[MAX_SOCKETS + 1] = {0};
-    while ((poll(watched, count, -1) >= 0 || errno == EINTR) && !watched[0].revents)
-        for (int i = 1; i < count; i++)
-            for (int turn = 0; turn < TURN && watched[i].revents; turn++)
-                if (!receive(inbox, watched[i].fd, &lines[i]))
-                    break;
+    while ((poll(watched, count, -1) >= 0 || errno == EINTR) && !watched[0].revents) {
+        bool has_more = false;
+        for (int i = 1; i < count; i++) {
+            int turn = 0;
+            while (watched[i].revents && turn < TURN && receive(inbox, watched[i].fd, &lines[i]))
+                turn++;
+            has_more |= turn == TURN;
+        }
+        if (!has_more)
+            nanosleep(&(struct timespec){0, nap}, NULL);
+    }
 }
 
 static PyObject *inbox_fill(PyObject *self, PyObject *descriptors)
@@ -127,18 +136,23 @@ static PyObject *inbox_fill(PyObject *self, PyObject *descriptors)
     Py_ssize_t count = PyList_Size(descriptors);
     if (count < 1 || count > MAX_SOCKETS + 1)
         return PyErr_Format(PyExc_ValueError, "expected a list of up to %d sockets", MAX_SOCKETS);
+    long nap = LONGEST_NAP;
     for (Py_ssize_t i = 0; i < count; i++) {
         int fd = PyObject_AsFileDescriptor(PyList_GetItem(descriptors, i)), on = 1;
         if (fd < 0)
             return NULL;
         watched[i] = (struct pollfd){fd, POLLIN, 0};
+        int room = 0;
+        getsockopt(fd, SOL_SOCKET, SO_RCVBUF, &room, &(socklen_t){sizeof room});
+        if (i && room / FASTEST_FILL / 2 < nap)
+            nap = room / FASTEST_FILL / 2;
         setsockopt(fd, SOL_SOCKET, SO_TIMESTAMP, &on, sizeof on);
 #ifdef SO_RXQ_OVFL
         setsockopt(fd, SOL_SOCKET, SO_RXQ_OVFL, &on, sizeof on);
 #endif
     }
     Py_BEGIN_ALLOW_THREADS
-    pump((Inbox *)self, watched, count);
+    pump((Inbox *)self, watched, count, nap);
     Py_END_ALLOW_THREADS
     Py_RETURN_NONE;
 }

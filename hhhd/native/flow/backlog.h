@@ -1,7 +1,8 @@
 /* Holds records until their intervals close.
  *
  * Records wait on a timing wheel under the instant of their next observation. One that is due
- * hands over all that falls in the interval as one piece, in constant time.
+ * hands over all that falls in the interval as one piece, in constant time. A slot keeps its
+ * records side by side in chunks, since a million of them lie far outside the processor's caches.
  */
 #ifndef HHHD_FLOW_BACKLOG_H
 #define HHHD_FLOW_BACKLOG_H
@@ -10,10 +11,19 @@
 #include "flow/scatter.h"
 
 #ifndef WHEEL_SLOTS
-#define WHEEL_SLOTS 65536
+#define WHEEL_SLOTS 32768
 #endif
-#define SLOT_BITS 22 /* 4 ms to a slot, and 275 s to a lap */
-#define RELEASE_LANES 8
+#define SLOT_BITS 23 /* 8 ms to a slot, and 275 s to a lap */
+#ifndef CHUNK_RECORDS
+#define CHUNK_RECORDS 16
+#endif
+
+/* Only the first of a slot may be less than full. */
+struct chunk {
+    struct chunk *next; /* in its slot, or among the free ones */
+    uint64_t count;
+    struct waiting records[CHUNK_RECORDS];
+};
 
 /* Sums from which the weight of a typical sampled packet follows. */
 struct intake {
@@ -21,15 +31,15 @@ struct intake {
 };
 
 struct backlog {
-    struct waiting *records; /* from 1 on */
-    uint32_t capacity, count, touched, free;
+    struct chunk *chunks, *untouched, *free;
+    uint32_t capacity, count;
     int64_t closed; /* nothing can be counted before this any more */
     int64_t origin, longest; /* a record longer than that is not counted before this */
     int64_t oldest, latest; /* the extent of all records so far */
     double per_packet, per_byte; /* the most observations that are worth making of each */
     uint64_t random;
     struct intake intake;
-    uint32_t slots[WHEEL_SLOTS];
+    struct chunk *slots[WHEEL_SLOTS];
 };
 
 #define BEFORE_ALL (-(INT64_C(1) << 60))
@@ -43,29 +53,38 @@ static inline bool open_backlog(struct backlog *backlog, uint32_t capacity)
     backlog->oldest = AFTER_ALL;
     backlog->per_packet = 1;
     backlog->longest = MAX_LEARNT_DELAY;
-    backlog->records = calloc((size_t)capacity + 1, sizeof *backlog->records);
-    return backlog->records;
+    size_t chunks = capacity / CHUNK_RECORDS + least(capacity, WHEEL_SLOTS) + 2;
+    return (backlog->untouched = backlog->chunks = malloc(chunks * sizeof *backlog->chunks));
 }
 
 static inline void close_backlog(struct backlog *backlog)
 {
-    for (uint32_t i = 1; i <= backlog->touched; i++)
-        free(backlog->records[i].header);
-    free(backlog->records);
+    for (struct chunk *chunk = backlog->chunks; chunk != backlog->untouched; chunk++)
+        for (uint32_t i = 0; i < chunk->count; i++)
+            free(chunk->records[i].header);
+    free(backlog->chunks);
 }
 
-INLINE void prefetch_record(const struct backlog *backlog, uint32_t index)
+INLINE struct chunk **slot_at(struct backlog *backlog, int64_t slot)
 {
-    __builtin_prefetch(&backlog->records[index], 1);
-    __builtin_prefetch(&backlog->records[index].header, 1);
+    return &backlog->slots[(uint64_t)slot % WHEEL_SLOTS];
 }
 
-INLINE void schedule(struct backlog *backlog, uint32_t index)
+INLINE struct waiting *schedule(struct backlog *backlog, const struct waiting *record)
 {
-    uint64_t time = backlog->records[index].due >> SLOT_BITS;
-    uint32_t *slot = &backlog->slots[time % WHEEL_SLOTS];
-    backlog->records[index].next = *slot;
-    *slot = index;
+    struct chunk **slot = slot_at(backlog, record->due >> SLOT_BITS), *chunk = *slot;
+    if (!chunk || chunk->count == CHUNK_RECORDS) {
+        chunk = backlog->free ? backlog->free : backlog->untouched++;
+        backlog->free = backlog->free ? chunk->next : NULL;
+        chunk->next = *slot;
+        chunk->count = 0;
+        *slot = chunk;
+        PREFETCH(backlog->free, 0);
+    }
+    struct waiting *kept = &chunk->records[chunk->count++];
+    PREFETCH(kept + 1, sizeof *kept - 1);
+    *kept = *record;
+    return kept;
 }
 
 /* Cuts a record into observations, and takes off those whose intervals have closed. */
@@ -74,7 +93,7 @@ static inline struct waiting scatter(struct backlog *backlog, const struct traff
 {
     uint64_t *random = &backlog->random;
     double useful = traffic->packets * backlog->per_packet + traffic->bytes * backlog->per_byte;
-    struct waiting record = {*traffic, period.start, period.end, 1, 0, NULL};
+    struct waiting record = {*traffic, period.start, period.end, 1, NULL};
     if (period.start == period.end)
         record.due = record.end = period.end + (int64_t)(period.blur * uniform(random));
     else
@@ -106,16 +125,11 @@ static inline bool hold(struct backlog *backlog, const struct waiting *record, s
 {
     if (backlog->count == backlog->capacity)
         return false;
-    uint32_t index = backlog->free ? backlog->free : ++backlog->touched;
-    struct waiting *kept = &backlog->records[index];
-    backlog->free = backlog->free ? kept->next : 0;
-    prefetch_record(backlog, backlog->free);
-    *kept = *record;
+    struct waiting *kept = schedule(backlog, record);
     if (header.left && (kept->header = malloc(header.left))) {
         memcpy(kept->header, header.at, header.left);
         kept->traffic.captured = header.left;
     }
-    schedule(backlog, index);
     backlog->count++;
     return true;
 }
@@ -127,69 +141,75 @@ struct pieces {
     size_t count, room;
 };
 
-/* Deals with the record at `link`, and returns the link to the next one of its slot. */
-INLINE uint32_t *release_one(struct backlog *backlog, uint32_t *link, int64_t until,
-                             struct pieces *pieces)
+/* Hands over the part of a record before `until`, and schedules what is left of it. */
+INLINE void release_one(struct backlog *backlog, struct waiting *record, int64_t until,
+                        struct pieces *pieces)
 {
-    uint32_t index = *link;
-    struct waiting *record = &backlog->records[index];
-    prefetch_record(backlog, record->next);
-    if (record->due >= until)
-        return &record->next;
-    *link = record->next;
     int64_t time = record->due;
-    struct traffic piece = split_off(record, observations_before(&backlog->random, record, until));
-    uint8_t *row = pieces->headers ? pieces->headers[pieces->count] : NULL;
-    pieces->records[pieces->count] = as_record(&piece, time, record->header, row);
-    pieces->count += piece.packets || piece.bytes;
-    if (record->observations) {
-        schedule(backlog, index);
-    } else {
-        free(record->header);
-        record->header = NULL;
-        record->next = backlog->free;
-        backlog->free = index;
-        backlog->count--;
+    if (time < until && pieces->count < pieces->room) {
+        uint32_t observations = observations_before(&backlog->random, record, until);
+        struct traffic piece = split_off(record, observations);
+        uint8_t *row = pieces->headers ? pieces->headers[pieces->count] : NULL;
+        pieces->records[pieces->count] = as_record(&piece, time, record->header, row);
+        pieces->count += has_counts(&piece);
     }
-    return link;
+    if (record->observations) {
+        schedule(backlog, record);
+        return;
+    }
+    if (record->header)
+        free(record->header);
+    backlog->count--;
+}
+
+static inline void release_slot(struct backlog *backlog, struct chunk **slot, int64_t until,
+                                struct pieces *pieces)
+{
+    struct chunk *chunk = *slot;
+    *slot = NULL;
+    for (struct chunk *next; chunk && pieces->count < pieces->room; chunk = next) {
+        next = chunk->next;
+        for (uint32_t i = 0; i < chunk->count; i++) {
+            PREFETCH(next, i * sizeof *next->records);
+            PREFETCH(next, i * sizeof *next->records + 64);
+            release_one(backlog, &chunk->records[i], until, pieces);
+        }
+        chunk->count = 0;
+        chunk->next = backlog->free;
+        backlog->free = chunk;
+    }
+    while (chunk && *slot)
+        slot = &(*slot)->next;
+    if (chunk)
+        *slot = chunk;
 }
 
 /* Hands over what falls before `until`. If that fills `pieces`, there may be more. */
 static inline void release(struct backlog *backlog, int64_t until, struct pieces *pieces)
 {
-    int64_t first = backlog->closed >> SLOT_BITS;
-    int64_t end = least((until >> SLOT_BITS) + 1, first + WHEEL_SLOTS);
-    /* Several slots take turns, so that each one's next record is fetched while it waits. */
-    uint32_t *lanes[RELEASE_LANES];
-    for (int busy = 0; backlog->count;) {
-        for (; busy < RELEASE_LANES && first < end; first++)
-            busy += *(lanes[busy] = &backlog->slots[(uint64_t)first % WHEEL_SLOTS]) != 0;
-        if (!busy)
-            return;
-        for (int lane = 0; lane < busy; lane++) {
-            if (pieces->count == pieces->room)
-                return;
-            if (!*(lanes[lane] = release_one(backlog, lanes[lane], until, pieces)))
-                lanes[lane] = lanes[--busy];
-        }
-    }
+    int64_t slot = backlog->closed >> SLOT_BITS;
+    int64_t end = least((until >> SLOT_BITS) + 1, slot + WHEEL_SLOTS);
+    for (; slot < end && backlog->count && pieces->count < pieces->room; slot++)
+        release_slot(backlog, slot_at(backlog, slot), until, pieces);
 }
 
 /* About when `quota` more packets will have been released, if that is before `until`. */
-static inline int64_t time_of_quota(const struct backlog *backlog, double quota, int64_t until)
+static inline int64_t time_of_quota(struct backlog *backlog, double quota, int64_t until)
 {
     int64_t slot = backlog->closed >> SLOT_BITS;
     int64_t end = least(until >> SLOT_BITS, slot + WHEEL_SLOTS);
     for (double each_slot = 0; slot < end && backlog->count; slot++) {
-        uint32_t index = backlog->slots[(uint64_t)slot % WHEEL_SLOTS];
-        for (quota -= each_slot; index && quota > 0; index = backlog->records[index].next) {
-            const struct waiting *record = &backlog->records[index];
-            if (record->due >> SLOT_BITS > slot)
-                continue;
-            double first = (double)record->traffic.packets / record->observations;
-            quota -= first;
-            int64_t slots = (record->end >> SLOT_BITS) - slot + 1;
-            each_slot += (record->traffic.packets - first) / slots;
+        quota -= each_slot;
+        for (struct chunk *chunk = *slot_at(backlog, slot); chunk && quota > 0; chunk = chunk->next) {
+            for (uint32_t i = 0; i < chunk->count; i++) {
+                const struct waiting *record = &chunk->records[i];
+                if (record->due >> SLOT_BITS > slot)
+                    continue;
+                double first = (double)record->traffic.packets / record->observations;
+                quota -= first;
+                int64_t slots = (record->end >> SLOT_BITS) - slot + 1;
+                each_slot += (record->traffic.packets - first) / slots;
+            }
         }
         if (quota <= 0)
             return (slot + 1) * (1 << SLOT_BITS);
@@ -200,12 +220,11 @@ static inline int64_t time_of_quota(const struct backlog *backlog, double quota,
 /* The instant of the next observation, or AFTER_ALL. */
 static inline int64_t earliest(struct backlog *backlog)
 {
-    int64_t found = AFTER_ALL, time = backlog->closed >> SLOT_BITS;
-    for (int i = 0; i < WHEEL_SLOTS && backlog->count && found >> SLOT_BITS >= time; i++, time++) {
-        uint32_t index = backlog->slots[(uint64_t)time % WHEEL_SLOTS];
-        for (; index; index = backlog->records[index].next)
-            found = least(found, backlog->records[index].due);
-    }
+    int64_t found = AFTER_ALL, slot = backlog->closed >> SLOT_BITS;
+    for (int i = 0; i < WHEEL_SLOTS && backlog->count && found >> SLOT_BITS >= slot; i++, slot++)
+        for (struct chunk *chunk = *slot_at(backlog, slot); chunk; chunk = chunk->next)
+            for (uint32_t n = 0; n < chunk->count; n++)
+                found = least(found, chunk->records[n].due);
     return found;
 }
 

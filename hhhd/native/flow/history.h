@@ -97,10 +97,15 @@ static inline void subtract_updates(const struct told *told, struct traffic *tra
     }
     if (counting == MAYBE_TEARDOWN && !follows_update)
         return;
+    uint64_t packets = traffic->packets, bytes = traffic->bytes;
+    traffic->packets -= told->packets;
+    traffic->bytes -= told->bytes;
     /* Where updates were missed, only the flow's average can be put down to the time since. */
-    double share = told->is_partial ? fmin((double)most(gap, 0) / most(age, 1), 1) : 1;
-    traffic->packets = fmin(traffic->packets - told->packets, share * traffic->packets);
-    traffic->bytes = fmin(traffic->bytes - told->bytes, share * traffic->bytes);
+    if (told->is_partial && most(gap, 0) < age) {
+        double share = (double)most(gap, 0) / age;
+        traffic->packets = fmin(traffic->packets, share * packets);
+        traffic->bytes = fmin(traffic->bytes, share * bytes);
+    }
 }
 
 /* How far back a record reaches that follows `told`. `timeout` is the exporter's, or 0. */

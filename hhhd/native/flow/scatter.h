@@ -16,7 +16,6 @@ struct waiting {
     struct traffic traffic; /* what is left of it */
     int64_t due, end;
     uint32_t observations;
-    uint32_t next; /* in its slot or on the free list; 0 ends both */
     uint8_t *header;
 };
 

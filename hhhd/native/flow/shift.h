@@ -12,7 +12,7 @@
 #define HHHD_FLOW_SHIFT_H
 
 #include "flow/clock.h"
-#include "flow/traffic.h"
+#include "flow/scatter.h"
 
 #define PROMPT_DELAY (2 * SECOND) /* how far intervals trail the clock, and the longest short flow */
 #ifndef HOST_BUCKETS
@@ -20,6 +20,7 @@
 #endif
 #define LOAD_MEMORY 30.0f    /* seconds: half the usual active timeout */
 #define SLIGHT_LOAD 0.0625f  /* long flows under this can tip nothing over the threshold */
+#define LEAST_LOAD 0.015625f /* lighter records are sampled, which spares most the table */
 
 enum { SHORT_FLOWS, LONG_FLOWS, FLOW_KINDS };
 
@@ -36,12 +37,13 @@ struct shifter {
     bool is_on;
     bool watches[2];            /* sources, destinations */
     float per_packet, per_byte; /* the load of one in a second */
+    uint64_t random;
+    bool is_notable[2][HOST_BUCKETS]; /* it is guarded or heavy, so each of its records matters */
     struct host hosts[2][HOST_BUCKETS];
 };
 
-INLINE struct host *host_at(struct host *hosts, const uint8_t *address, uint32_t now)
+INLINE struct host *brought_up_to(struct host *host, uint32_t now)
 {
-    struct host *host = &hosts[hash_bytes(0, address, 16) % HOST_BUCKETS];
     if (host->now != now) {
         float kept = fmaxf(1 - (now - host->now) / (4 * LOAD_MEMORY), 0);
         kept *= kept, kept *= kept; /* nearly an exponential, and it reaches zero */
@@ -51,6 +53,11 @@ INLINE struct host *host_at(struct host *hosts, const uint8_t *address, uint32_t
         host->now = now;
     }
     return host;
+}
+
+INLINE bool is_still_heavy(const struct host *host)
+{
+    return host->heavy_until - host->now <= PROMPT_DELAY / SECOND;
 }
 
 /* By the flows' own times, because an exporter may send many seconds of them at once. */
@@ -63,7 +70,7 @@ INLINE bool is_heavy_with(struct host *host, float load, struct period period)
         host->newest_load += load * SECOND / most(period.end - period.start, SECOND);
     if (host->newest_load > 1 && second == host->newest)
         host->heavy_until = host->now + PROMPT_DELAY / SECOND;
-    return host->heavy_until - host->now <= PROMPT_DELAY / SECOND;
+    return is_still_heavy(host);
 }
 
 INLINE int kind_of(struct period period) { return period.end - period.start > PROMPT_DELAY; }
@@ -75,20 +82,26 @@ INLINE int64_t choose_shift(struct shifter *shifter, const int64_t shifts[FLOW_K
 {
     float load = fmaxf(traffic->packets * shifter->per_packet, traffic->bytes * shifter->per_byte);
     bool is_long = kind_of(period) == LONG_FLOWS, is_heavy = false, is_rise = false;
-    struct host *hosts[2];
+    bool is_sampled = load > LEAST_LOAD * (float)uniform(&shifter->random);
+    struct { struct host *host; bool *is_notable; float load; } noted[2];
     int count = 0;
     for (int side = 0; side < 2; side++) {
-        if (!shifter->watches[side])
+        uint32_t bucket = hash_bytes(0, side ? traffic->dst : traffic->src, 16) % HOST_BUCKETS;
+        bool *is_notable = &shifter->is_notable[side][bucket];
+        if (!shifter->watches[side] || !(is_sampled || *is_notable))
             continue;
-        const uint8_t *address = side ? traffic->dst : traffic->src;
-        struct host *host = hosts[count++] = host_at(shifter->hosts[side], address, arrival / SECOND);
-        is_heavy |= !is_long && is_heavy_with(host, load, period);
+        struct host *host = brought_up_to(&shifter->hosts[side][bucket], arrival / SECOND);
+        float weighed = *is_notable ? load : fmaxf(load, LEAST_LOAD);
+        is_heavy |= !is_long && is_heavy_with(host, weighed, period);
         is_rise |= host->long_load > SLIGHT_LOAD && host->short_load + load / 2 > host->usual_load;
+        noted[count++] = (typeof(*noted)){host, is_notable, weighed};
     }
     is_long |= is_rise && !is_heavy;
     while (count--) {
-        hosts[count]->long_load += is_long ? load / LOAD_MEMORY : 0;
-        hosts[count]->short_load += is_long ? 0 : load;
+        struct host *host = noted[count].host;
+        host->long_load += is_long ? noted[count].load / LOAD_MEMORY : 0;
+        host->short_load += is_long ? 0 : noted[count].load;
+        *noted[count].is_notable = host->long_load > SLIGHT_LOAD || is_still_heavy(host);
     }
     if (is_long)
         return most(shifts[LONG_FLOWS], shifts[SHORT_FLOWS]);
