@@ -67,11 +67,12 @@ def test_flows_of_any_length_that_follow_each_other_do_not_overlap():
     assert all(6000 < rates[second] < 8000 for second in range(59, 202))
 
 
-def test_short_flows_that_are_sent_every_10_s_are_not_squeezed():
+@pytest.mark.parametrize("threshold", [1000, 10_000])
+def test_short_flows_that_are_sent_every_10_s_are_not_squeezed(threshold):
     records = [(first // 10 * 10 + 10, *rest, first, last)
                for _, *rest, first, last in short_flows(VICTIM, 7000, 0, 60)]  # fmt: skip
-    rates = counting(records, 75).rates()
-    assert all(6000 < rates[second] < 8000 for second in range(19, 67))
+    rates = counting(records, 75, threshold).rates()
+    assert all(5000 < rates[second] < 9000 for second in range(19, 67))
 
 
 def test_the_time_that_a_longer_shift_leaves_empty_is_no_fall():

@@ -107,7 +107,8 @@ class FlowSource(RecordSource):
         return self._empty_intervals >= QUIET_INTERVALS
 
     def _release(self, end: int) -> list[Batch]:
-        batches = list(release(self._backlog, end, with_headers=bool(self._requests)))
+        wants_samples = any(self._sampled[each.key] < each.limit for each in self._requests)
+        batches = list(release(self._backlog, end, with_headers=wants_samples))
         self._close_before(end)
         self._empty_intervals = 0 if batches else self._empty_intervals + 1
         return batches
@@ -137,7 +138,8 @@ class FlowSource(RecordSource):
         return interval
 
     def _take(self, start: int, end: int, coverage: Coverage, epoch: int) -> Interval:
-        return Interval(start, end, self._take_counts(), coverage, estimated=True, epoch=epoch)
+        counts, weight = self._take_counts(), self._resolution.weight
+        return Interval(start, end, counts, coverage, estimated=True, epoch=epoch, weight=weight)
 
     def _skews_shares(self, packets: int, length: int) -> bool:
         fair = _FAIR_FOR_SHARES * self._horizon.usual_packets(length)

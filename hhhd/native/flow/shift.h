@@ -30,6 +30,7 @@ struct host {
     float long_load, usual_load; /* averages: shifted as long flows, and as short ones */
     float short_load;            /* in the second `now` */
     uint32_t newest, heavy_until;
+    uint32_t late_until; /* heavy in records that need the shift, so the others must keep step */
     float newest_load; /* of short flows that ended in the second `newest` */
 };
 
@@ -61,15 +62,17 @@ INLINE bool is_still_heavy(const struct host *host)
 }
 
 /* By the flows' own times, because an exporter may send many seconds of them at once. */
-INLINE bool is_heavy_with(struct host *host, float load, struct period period)
+INLINE bool is_heavy_with(struct host *host, float load, struct period period, bool is_late)
 {
     uint32_t second = period.end / SECOND;
     if ((int32_t)(second - host->newest) > 0 || host->newest - second > MAX_LEARNT_DELAY / SECOND)
         host->newest = second, host->newest_load = 0;
     if (second == host->newest)
         host->newest_load += load * SECOND / most(period.end - period.start, SECOND);
-    if (host->newest_load > 1 && second == host->newest)
+    if (host->newest_load > 1 && second == host->newest) {
         host->heavy_until = host->now + PROMPT_DELAY / SECOND;
+        host->late_until = is_late ? host->heavy_until : host->late_until;
+    }
     return is_still_heavy(host);
 }
 
@@ -82,6 +85,7 @@ INLINE int64_t choose_shift(struct shifter *shifter, const int64_t shifts[FLOW_K
 {
     float load = fmaxf(traffic->packets * shifter->per_packet, traffic->bytes * shifter->per_byte);
     bool is_long = kind_of(period) == LONG_FLOWS, is_heavy = false, is_rise = false;
+    bool is_late = period.start < closed, keeps_step = false;
     bool is_sampled = load > LEAST_LOAD * (float)uniform(&shifter->random);
     struct { struct host *host; bool *is_notable; float load; } noted[2];
     int count = 0;
@@ -92,7 +96,8 @@ INLINE int64_t choose_shift(struct shifter *shifter, const int64_t shifts[FLOW_K
             continue;
         struct host *host = brought_up_to(&shifter->hosts[side][bucket], arrival / SECOND);
         float weighed = *is_notable ? load : fmaxf(load, LEAST_LOAD);
-        is_heavy |= !is_long && is_heavy_with(host, weighed, period);
+        is_heavy |= !is_long && is_heavy_with(host, weighed, period, is_late);
+        keeps_step |= host->late_until - host->now <= PROMPT_DELAY / SECOND;
         is_rise |= host->long_load > SLIGHT_LOAD && host->short_load + load / 2 > host->usual_load;
         noted[count++] = (typeof(*noted)){host, is_notable, weighed};
     }
@@ -105,7 +110,7 @@ INLINE int64_t choose_shift(struct shifter *shifter, const int64_t shifts[FLOW_K
     }
     if (is_long)
         return most(shifts[LONG_FLOWS], shifts[SHORT_FLOWS]);
-    return is_heavy && period.start >= closed ? 0 : shifts[SHORT_FLOWS];
+    return is_heavy && !is_late && !keeps_step ? 0 : shifts[SHORT_FLOWS];
 }
 
 #endif
