@@ -62,7 +62,7 @@ def mitigate(context: click.Context, /, **options: Any) -> None:
 @mitigate.command("list")
 @_common
 def list_rules(**options: Any) -> None:
-    """Show the sessions, and each rule with exactly what is sent for it."""
+    """Show sessions, rules, and exactly what is sent."""
     _ask({"command": "list"}, _listing, **options)
 
 
@@ -106,7 +106,7 @@ def add(
 def withdraw(
     which: tuple[str, ...], everything: bool, duration: str | None, **options: Any
 ) -> None:
-    """Withdraw rules, or all of them with --all, and keep them from coming back."""
+    """Withdraw rules, or --all, and keep them from coming back."""
     if everything == bool(which):
         raise InputError("say which rules to withdraw, or give --all alone")
     request = {"which": which, "all": everything, "for": duration}

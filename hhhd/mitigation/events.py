@@ -9,6 +9,7 @@ from hhhd.detect.events import SCHEMA, rfc3339
 from hhhd.mitigation.measure import Measure
 from hhhd.mitigation.policy import Decision
 from hhhd.prefix import Prefix
+from hhhd.units import round_share
 
 _VERBS = {
     "proposed": ("waits for approval", "dry run, would wait for approval"),
@@ -66,5 +67,5 @@ def event_of(decision: Decision, time: int, commands: Mapping[str, list[str]]) -
 
 
 def describe_shares(coverage: float, collateral: float | None) -> str:
-    usual = "an unknown share" if collateral is None else f"{collateral:.1%}"
-    return f"it takes {coverage:.0%} of the flood and {usual} of usual traffic"
+    usual = "an unknown share" if collateral is None else round_share(collateral)
+    return f"it takes {round_share(coverage)} of the flood and {usual} of usual traffic"

@@ -4,12 +4,14 @@ import json
 import socket
 import stat
 from contextlib import closing
+from functools import partial
 
 import pytest
 
 from hhhd.errors import HhhdError, InputError
 from hhhd.mitigation import control
 from tests.mitigation.daemons import Mitigating, section
+from tests.support.daemon import Daemon
 
 DRY = section(mode="dry_run", never_touch=["198.18.53.53"])
 
@@ -97,6 +99,7 @@ def test_the_one_running_daemon_is_found(tmp_path, monkeypatch):
 def test_a_reload_can_turn_it_on_and_off(tmp_path):
     with Mitigating(tmp_path, None) as daemon:
         assert "mitigation" not in daemon.status()
+        withdrawals = partial(daemon.events, "mitigation_withdrawn", reason="reconfigured")
         for times in 1, 2:
             assert daemon.reload(DRY)
             assert daemon.rules() == []
@@ -104,4 +107,21 @@ def test_a_reload_can_turn_it_on_and_off(tmp_path):
             assert not daemon.reload(DRY | {"socket": str(tmp_path / "other")})
             assert daemon.reload(None)
             assert "turned off" in daemon.mitigate("list", status=1).stderr
-            assert len(daemon.events("mitigation_withdrawn", reason="reconfigured")) == times
+            daemon.wait_until(lambda n=times: len(withdrawals()) == n, "its event")
+
+
+def test_only_a_hook_that_asks_hears_of_actions(tmp_path):
+    def hook(name, **keys):
+        return {"command": ["sh", "-c", f"echo $HHHD_EVENT >> {tmp_path / name}"], "filter": keys}
+
+    hooks = {"asks": hook("asks", mitigations=True), "other": hook("other", events="all")}
+    daemon = Mitigating(tmp_path, DRY)
+    Daemon.configure(daemon, {"mitigation": DRY, "outputs": {"hooks": hooks}})
+    (heard := tmp_path / "asks").touch()
+    with daemon:
+        daemon.mitigate("add 198.18.0.1")
+        daemon.stop()
+        daemon.start()
+        daemon.wait_until(lambda: "withdrawn\nmitigation_announced" in heard.read_text(), "both")
+    other = tmp_path / "other"
+    assert not other.exists() or "mitigation" not in other.read_text()

@@ -23,6 +23,8 @@ INSIDE = [
     *(f"198.18.{third}.0/24" for third in range(4)),
     *("198.18.0.0/23", "198.18.0.0/22", "2001:db8::1/128", "2001:db8::/64", "2001:db8:1::/48"),
 ]
+FAVOURITE = "198.18.0.2/32"
+"""Hit so often that its rules pile up."""
 OUTSIDE = ["0.0.0.0/0", "198.18.0.0/15", "203.0.113.9/32", "127.0.0.1/32", "::/0", "ff02::1/128"]
 SOURCES = ["192.0.2.0/24", "198.51.100.0/24", "198.18.2.0/25", "224.0.0.0/3"]
 
@@ -40,7 +42,7 @@ def some_settings(draw):
             ]
         ),
         "never_touch": prefixes(*draw.sample(INSIDE + SOURCES, draw.randrange(2))),
-        "max_collateral": draw.choice([0, 0.01, 0.05]),
+        "max_collateral": draw.choice([0, 0.01, 0.01, 0.05]),
         "max_rules": draw.choice([2, 5, 50]),
         "max_space": draw.choice([18, 23, 30]),
         "max_space6": draw.choice([44, 64]),
@@ -53,7 +55,7 @@ def some_settings(draw):
 
 
 def some_terms(draw):
-    dst = draw.choice(INSIDE * 3 + OUTSIDE)
+    dst = draw.choice([FAVOURITE] * 30 + INSIDE * 3 + OUTSIDE)
     has_source = "." in dst and draw.random() < 0.2
     return {"dst": dst, "src": draw.choice(SOURCES)} if has_source else {"dst": dst}
 
@@ -64,7 +66,7 @@ def some_incident(draw, name):
     rules = signature(
         ports=draw.sample([19, 53, 123, 1900], draw.randrange(4)),
         coverage=draw.choice([0.2, 0.9, 1, 1]),
-        collateral=draw.choice([None, 0, 0, 0.004, 0.009, 0.3]),
+        collateral=draw.choice([None, 0, 0.004, 0.009, 0.009, 0.3]),
         **terms,
     )
     return incident(
