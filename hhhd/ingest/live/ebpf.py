@@ -115,7 +115,7 @@ class EbpfTap(Tap):
             tap.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_BPF, self.program)
             # This spares the kernel a clone of each packet that it sends.
             tap.setsockopt(SOL_PACKET, _IGNORE_OUTGOING, not self._directions(link) & _OUTGOING)
-            listen(tap, link, self.settings.promiscuous)
+            listen(tap, link, self.settings.is_promiscuous)
             undo.pop_all()
         self._sockets[position] = tap
 
@@ -152,7 +152,9 @@ class EbpfTap(Tap):
     def _directions(self, link: Link) -> int:
         """Loopback shows each packet twice: as it leaves, and as it arrives."""
         both = _INCOMING if link.hardware == LOOPBACK else _INCOMING | _OUTGOING
-        return {"in": _INCOMING, "out": _OUTGOING, "both": both}[self.settings.direction]
+        return {"in": _INCOMING, "out": _OUTGOING, "both": both}[
+            link.direction or self.settings.direction
+        ]
 
     def _entry(self, position: int, link: Link) -> int:
         """A `union link`."""

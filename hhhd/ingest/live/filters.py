@@ -54,6 +54,7 @@ def attach_filter(tap: socket.socket, program: Sequence[Instruction]) -> None:
 def build_filter(link: Link, direction: Direction, text: str, snap: int) -> list[Instruction]:
     """A program that keeps the first `snap` bytes of the chosen packets."""
     chosen = _compile_for(link, text, snap) if text else [Instruction(_RETURN, operand=snap)]
+    direction = link.direction or direction
     skip = (1, 0) if direction == "out" else (0, 1)
     one_way = [
         Instruction(_LOAD, operand=_PACKET_TYPE),

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from hhhd.counting import SECOND
 from hhhd.errors import HhhdError, InputError
 from hhhd.ingest.live.links import EVERY_LINK, Link, LinkWatch
-from hhhd.ingest.live.settings import ANY, MAX_INTERFACES
+from hhhd.ingest.live.settings import ANY, AUTO, MAX_INTERFACES
 from hhhd.ingest.live.tap import Tap
 from hhhd.native.live import _tap
 
 RETRY_AFTER = 5 * SECOND
-_NO_KNOWN_HEADER = 0x10000  # LAYER_OTHER in dissect.h
+NO_KNOWN_HEADER = 0x10000  # LAYER_OTHER in dissect.h
 _NAMES_IN_MESSAGE = 12
 
 log = logging.getLogger(__name__)
@@ -23,6 +23,10 @@ class Interface:
     attached: int | None = None
     """The kernel's number for the link that the tap is on."""
     fault: str = ""
+
+    @property
+    def is_up(self) -> bool:
+        return self.attached is not None and not self.fault
 
 
 class Interfaces:
@@ -37,19 +41,28 @@ class Interfaces:
         """Check the names against the machine."""
         names = [interface.name for interface in self.each]
         if not 0 < len(names) <= MAX_INTERFACES:
-            raise InputError(f"name from 1 to {MAX_INTERFACES} interfaces, or {ANY!r}")
-        if ANY in names and len(names) > 1:
-            raise InputError(f"{ANY!r} takes in every other interface; name it alone")
+            raise InputError(f"name from 1 to {MAX_INTERFACES} interfaces, or {AUTO!r}")
+        for word in ANY, AUTO:
+            if word in names and len(names) > 1:
+                raise InputError(f"{word!r} takes in every other interface; name it alone")
+        if ANY in names:
+            log.warning(
+                "%r counts loopback, and counts a packet again on each bridge, bond or VLAN that it "
+                "crosses, so rates may read too high; %r counts each packet once",
+                *(ANY, AUTO),
+            )
         self._watch.open()
         seen: set[int] = set()
         for name in names:
             link = self._watch.find(name)
             if link is None:
                 known = [link.name for link in self._watch.all()][:_NAMES_IN_MESSAGE]
-                raise InputError(f"no interface is named {name!r}; try {', '.join(known)} or {ANY}")
+                raise InputError(
+                    f"no interface is named {name!r}; try {', '.join(known)} or {AUTO}"
+                )
             if link.number in seen:
                 raise InputError(f"interface {name} is named twice, so it would be counted twice")
-            if _tap.hardware_layer(link.hardware) == _NO_KNOWN_HEADER:
+            if _tap.hardware_layer(link.hardware) == NO_KNOWN_HEADER:
                 raise InputError(
                     f"interface {name} has hardware type {link.hardware}; "
                     "choose one that carries Ethernet or bare IP"
@@ -62,7 +75,7 @@ class Interfaces:
             try:
                 self._report(interface, self._follow(tap, position, interface))
             except OSError as error:
-                raise HhhdError(f"cannot capture on {interface.name}: {_cause(error)}") from None
+                raise HhhdError(f"cannot capture on {interface.name}: {cause(error)}") from None
 
     def refresh(self, tap: Tap, now: int) -> bool:
         """Catch up with the links, and say whether any has stopped or resumed."""
@@ -75,7 +88,7 @@ class Interfaces:
             try:
                 fault = self._follow(tap, position, interface)
             except (OSError, HhhdError) as error:
-                fault, self._retry_at = f"cannot capture: {_cause(error)}", now + RETRY_AFTER
+                fault, self._retry_at = f"cannot capture: {cause(error)}", now + RETRY_AFTER
             self._report(interface, fault)
             changed |= before != (interface.attached, interface.fault)
         return changed
@@ -117,5 +130,5 @@ def _fault_of(link: Link | None) -> str:
     return "" if link.carrier else "the link has no carrier"
 
 
-def _cause(error: Exception) -> str:
+def cause(error: Exception) -> str:
     return getattr(error, "strerror", None) or str(error)

@@ -5,9 +5,10 @@ import fcntl
 import socket
 import struct
 import sys
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from hhhd.ingest.live.settings import ANY
+from hhhd.ingest.live.settings import ANY, Direction
 
 ETHERNET, LOOPBACK = 1, 772
 """Hardware types, as in <linux/if_arp.h>."""
@@ -17,6 +18,16 @@ _UP, _RUNNING = 0x1, 0x40
 _MAX_NAME = 15
 _LINK_NOTICES = 1
 
+# As rtnetlink(7) describes them.
+_MESSAGE, _LINK, _ATTRIBUTE = (
+    struct.Struct("=IHH8x"),
+    struct.Struct("=2xHiI4x"),
+    struct.Struct("=HH"),
+)
+_NEW_LINK, _GET_LINK, _DUMP = 16, 18, 0x301
+_NAME, _MASTER, _INFO, _OTHER_NAMESPACE, _KIND = 3, 10, 18, 37, 1
+_ATTRIBUTE_TYPE = 0x3FFF
+
 
 class Link(NamedTuple):
     name: str
@@ -25,6 +36,14 @@ class Link(NamedTuple):
     hardware: int = ETHERNET
     enabled: bool = True
     carrier: bool = True
+    kind: str = ""
+    """Such as `bridge` or `veth`. Hardware has none. Only `all` fills in this and the next two."""
+    master: int = 0
+    """The number of the bond or bridge that it belongs to."""
+    leads_outside: bool = False
+    """Its peer or its parent is in another network namespace."""
+    direction: Direction | None = None
+    """In place of the one in the settings."""
 
 
 EVERY_LINK = Link(ANY, 0)
@@ -38,7 +57,7 @@ class LinkWatch:
 
     def open(self) -> None:
         if sys.platform == "linux":
-            self._notices = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+            self._notices = _netlink()
             self._notices.setblocking(False)
             self._notices.bind((0, _LINK_NOTICES))
 
@@ -73,7 +92,51 @@ class LinkWatch:
             return None
 
     def all(self) -> list[Link]:
-        return [link for _, name in socket.if_nameindex() if (link := self.find(name))]
+        if self._notices is None:
+            return [Link(name, number) for number, name in socket.if_nameindex()]
+        with _netlink() as kernel:
+            kernel.send(
+                _MESSAGE.pack(_MESSAGE.size + _LINK.size, _GET_LINK, _DUMP) + bytes(_LINK.size)
+            )
+            return list(map(_parse_link, _answers(kernel)))
+
+
+def _netlink() -> socket.socket:
+    return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+
+
+def _answers(kernel: socket.socket) -> Iterator[bytes]:
+    while data := kernel.recv(1 << 16):
+        while data:
+            length, kind, _ = _MESSAGE.unpack_from(data)
+            if kind != _NEW_LINK:
+                return
+            yield data[_MESSAGE.size : length]
+            data = data[length + -length % 4 :]
+
+
+def _attributes(data: bytes) -> dict[int, bytes]:
+    found = {}
+    while data:
+        length, kind = _ATTRIBUTE.unpack_from(data)
+        found[kind & _ATTRIBUTE_TYPE] = data[_ATTRIBUTE.size : length]
+        data = data[length + -length % 4 :]
+    return found
+
+
+def _parse_link(message: bytes) -> Link:
+    hardware, number, flags = _LINK.unpack_from(message)
+    attributes = _attributes(message[_LINK.size :])
+    return Link(
+        attributes[_NAME].rstrip(b"\0").decode(errors="surrogateescape"),
+        number,
+        hardware,
+        enabled=bool(flags & _UP),
+        carrier=bool(flags & _RUNNING),
+        kind=_attributes(attributes.get(_INFO, b"")).get(_KIND, b"").rstrip(b"\0").decode(),
+        master=int.from_bytes(attributes.get(_MASTER, b""), sys.byteorder),
+        leads_outside=_OTHER_NAMESPACE in attributes,
+    )
 
 
 def _describe(any_socket: socket.socket, name: str) -> Link:

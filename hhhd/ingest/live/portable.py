@@ -11,7 +11,7 @@ from hhhd.counting import SECOND
 from hhhd.errors import HhhdError, InputError
 from hhhd.ingest.live.filters import attach_filter, build_filter
 from hhhd.ingest.live.links import Link
-from hhhd.ingest.live.settings import ANY, CaptureSettings
+from hhhd.ingest.live.settings import ANY, AUTO, CaptureSettings
 from hhhd.ingest.live.sockets import take_drops
 from hhhd.ingest.live.tap import Shape, Tap, start_thread
 from hhhd.native.live import _tap
@@ -41,6 +41,8 @@ class ScapyTap(Tap):
 
     def open(self, banks: _tap.Banks, shape: Shape) -> None:
         super().open(banks, shape)
+        if AUTO in self.settings.interfaces and not _LINUX:
+            raise InputError(f"{AUTO!r} needs Linux; name each interface")
         if ANY in self.settings.interfaces:
             raise InputError(f"scapy cannot capture on {ANY!r}; name each interface")
         if self.settings.direction != "both" and not _LINUX:
@@ -59,7 +61,7 @@ class ScapyTap(Tap):
         own_filter = None if _LINUX else settings.filter or None
         try:
             conf.ifaces.reload()
-            listener = conf.L2listen(link.name, promisc=settings.promiscuous, filter=own_filter)
+            listener = conf.L2listen(link.name, promisc=settings.is_promiscuous, filter=own_filter)
         except (self._scapy.error.Scapy_Exception, ValueError) as error:
             raise OSError(str(error)) from None
         reader = _Reader(listener, position, link, threading.Event())

@@ -44,12 +44,15 @@ class RingTap(Tap):
         self._drops: defaultdict[int, int] = defaultdict(int)
 
     def count_lanes(self) -> int:
-        return len(self.settings.interfaces) * self.settings.threads
+        return self.settings.positions * self.settings.threads
 
     def open(self, banks: _tap.Banks, shape: Shape) -> None:
         super().open(banks, shape)
-        # Rings cannot be swapped out, and the kernel would kill other processes to make them.
-        wanted = self.count_lanes() * self.settings.buffer
+        self._check_memory(len(self.settings.interfaces))
+
+    def _check_memory(self, links: int) -> None:
+        """Rings cannot be swapped out, and the kernel would kill other processes to make them."""
+        wanted = links * self.settings.threads * self.settings.buffer
         if wanted > os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE // 2:
             raise InputError(
                 f"the rings would take {wanted // MEBIBYTE:,} MiB, more than half of this "
@@ -57,6 +60,7 @@ class RingTap(Tap):
             )
 
     def attach(self, position: int, link: Link) -> None:
+        self._check_memory(len(self._links) + 1)
         settings = self.settings
         snap = SNAP_WITH_TUNNELS if settings.decap else SNAP
         program = build_filter(link, settings.direction, settings.filter, snap)
@@ -66,7 +70,7 @@ class RingTap(Tap):
             taps = [reader.tap for reader in readers]
             # Each socket sees every packet until it joins the group, so all refuse until then.
             for tap in taps:
-                listen(tap, link, settings.promiscuous)
+                listen(tap, link, settings.is_promiscuous)
             _share_packets(taps)
             for tap in taps:
                 attach_filter(tap, program)

@@ -24,7 +24,7 @@ class CaptureSettings:
     method: Method = "auto"
     direction: Direction = "both"
     promiscuous: bool = True
-    """Also take frames addressed to other hosts. It does not apply to `any`."""
+    """Also take frames addressed to other hosts. It does not apply to `any` or `auto`."""
     filter: str = ""
     """In tcpdump's language."""
     decap: bool = False
@@ -32,6 +32,10 @@ class CaptureSettings:
     """How many threads share each interface's packets, with the ring."""
     buffer: int = 16 * MEBIBYTE
     """Bytes in each ring. There is one for each interface and thread."""
+
+    @property
+    def is_promiscuous(self) -> bool:
+        return self.promiscuous and self.interfaces not in ((ANY,), (AUTO,))
 
     @property
     def positions(self) -> int:

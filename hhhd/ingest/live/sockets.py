@@ -5,7 +5,7 @@ import os
 import socket
 import struct
 
-from hhhd.ingest.live.links import EVERY_LINK, Link
+from hhhd.ingest.live.links import Link
 
 SOL_PACKET = 263
 _ADD_MEMBERSHIP, _STATISTICS = 1, 6
@@ -21,7 +21,7 @@ def packet_socket() -> socket.socket:
 
 def listen(tap: socket.socket, link: Link, promiscuous: bool) -> None:
     """Promiscuous mode is a reference that the socket holds, so it ends with the process."""
-    if promiscuous and link is not EVERY_LINK:
+    if promiscuous:
         membership = struct.pack("iHH8x", link.number, _PROMISCUOUS, 0)
         tap.setsockopt(SOL_PACKET, _ADD_MEMBERSHIP, membership)
     # Python binds only by name, and `any` has a number but no name.

@@ -4,8 +4,6 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from hhhd.counting import (
     BYTES,
     PACKETS,
@@ -16,11 +14,12 @@ from hhhd.counting import (
     SampleRequest,
     Scope,
 )
+from hhhd.ingest.live.automatic import AutomaticInterfaces
 from hhhd.ingest.live.banks import OUTCOMES, Flip, terms_of
 from hhhd.ingest.live.interfaces import Interfaces
 from hhhd.ingest.live.methods import start_method
 from hhhd.ingest.live.sampling import SampleTurns
-from hhhd.ingest.live.settings import CaptureSettings
+from hhhd.ingest.live.settings import AUTO, CaptureSettings
 from hhhd.ingest.live.tap import Tap
 from hhhd.ingest.source import SourceHealth, next_boundary
 
@@ -56,7 +55,12 @@ class CaptureSource:
         self.interval = interval
         self._settings, self._scopes, self._budgets = settings, tuple(scopes), tuple(budgets)
         self._placements: Sequence[Placement] = [Placement()] * len(scopes)
-        self._interfaces = Interfaces(settings.interfaces)
+        self._is_automatic = settings.interfaces == (AUTO,)
+        self._interfaces = (
+            AutomaticInterfaces(settings.direction)
+            if self._is_automatic
+            else Interfaces(settings.interfaces)
+        )
         self._turns = SampleTurns(len(scopes))
         self._is_aligned = False
         self._drops: Counter[int] = Counter()
@@ -105,29 +109,20 @@ class CaptureSource:
 
     def health(self) -> list[SourceHealth]:
         method = self._tap.method if self._tap else self._settings.method
-        outcomes = (
-            self._banks.outcomes
-            if self._tap
-            else np.zeros((self._settings.positions, len(OUTCOMES), 2), np.uint64)
-        )
-        reports = []
-        for position, interface in enumerate(self._interfaces.each):
-            packets = Counter(
-                dict(zip(OUTCOMES, outcomes[position, :, PACKETS].tolist(), strict=True))
-            )
-            reports.append(
-                SourceHealth(
-                    interface.name,
-                    method,
-                    up=interface.attached is not None and not interface.fault,
-                    detail=interface.fault,
-                    ipv4=packets.pop("ipv4"),
-                    ipv6=packets.pop("ipv6"),
-                    bytes=int(outcomes[position, :2, BYTES].sum()),
-                    dropped=self._drops[position],
-                    skipped=+packets,
-                )
-            )
+        reports = [
+            SourceHealth(interface.name, method, interface.is_up, interface.fault)
+            for interface in self._interfaces.each
+        ]
+        if not self._tap:
+            return reports
+        outcomes, drops = self._banks.outcomes, self._drops
+        if self._is_automatic:
+            outcomes, drops = outcomes.sum(axis=0, keepdims=True), Counter({0: drops.total()})
+        for position, (report, totals) in enumerate(zip(reports, outcomes.tolist(), strict=True)):
+            packets = Counter(dict(zip(OUTCOMES, (row[PACKETS] for row in totals), strict=True)))
+            report.ipv4, report.ipv6 = packets.pop("ipv4"), packets.pop("ipv6")
+            report.bytes = totals[0][BYTES] + totals[1][BYTES]
+            report.dropped, report.skipped = drops[position], +packets
         return reports
 
     def _end_interval(self, tap: Tap, now: int) -> None:
