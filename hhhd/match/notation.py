@@ -56,7 +56,7 @@ def parse(data: object) -> Match:
     if "not" in data:
         match &= ~parse(data["not"])
     if not match.terms:
-        raise ValueError(f"can never match: no packet has this {' and this '.join(data)}")
+        raise ValueError(f"can never match: no packet meets what it asks of {' and '.join(map(repr, data))}")
     return match
 
 

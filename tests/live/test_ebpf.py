@@ -1,7 +1,9 @@
 """The program that ships, the rights that it needs, and the choice between it and the ring."""
 
+import ctypes
 import os
 import re
+import struct
 import subprocess
 import sys
 from pathlib import Path
@@ -9,9 +11,13 @@ from pathlib import Path
 import pytest
 
 from hhhd.config.detectors import MAX_DETECTORS
-from hhhd.counting import Scope
+from hhhd.counting import Placement, Scope
+from hhhd.detect.settings import DetectorSettings
 from hhhd.errors import InputError
-from hhhd.ingest.live import ebpf
+from hhhd.ingest.live import bpf, ebpf
+from hhhd.ingest.live.banks import Banks
+from hhhd.ingest.live.settings import CaptureSettings
+from hhhd.match import CLASSES
 from hhhd.native.live import _tap
 from tests.support.bpf_object import COMPILER, OBJECT, compile_object
 from tests.support.live import Watch, send
@@ -21,11 +27,14 @@ from tests.support.servers import wait_until
 
 OPENER = """
 import logging, sys
+from hhhd.counting import Scope
 from hhhd.errors import HhhdError
+from hhhd.match import CLASSES
+from hhhd.prefix import ROOTS
 from tests.support.live import Watch
 logging.basicConfig(stream=sys.stdout, format="%(message)s")
 try:
-    with Watch(sys.argv[1]) as watch:
+    with Watch(sys.argv[1], scopes=[Scope("dst", ROOTS, match=CLASSES["syn"])]) as watch:
         print(watch.health.method, flush=True)
         sys.stdin.read()
 except HhhdError as error:
@@ -134,3 +143,47 @@ def test_nothing_is_left_after_kill_9(network):
         process.kill()
     wait_until(lambda: not any(exists(*each) for each in made), "the programs and maps to go")
     assert "promiscuity 0" in network.receiver.ip(f"-details link show {LINK}")
+
+
+@pytest.mark.parametrize("detectors", [2, MAX_DETECTORS])
+def test_no_entry_of_a_map_passes_the_limit_of_old_kernels_on_128_cpus(monkeypatch, detectors):
+    entries = {}
+
+    def create_array(name, entry_size, count):
+        entries[name] = entry_size
+        memory = os.memfd_create(name)
+        os.ftruncate(memory, entry_size * count)
+        return memory
+
+    monkeypatch.setattr(bpf, "create_array", create_array)
+    monkeypatch.setattr(bpf, "load_socket_filter", lambda *_: os.memfd_create("program"))
+    monkeypatch.setattr(ebpf, "_fits_socket", lambda _: True)
+    monkeypatch.setattr(ebpf, "MAX_MAP_BYTES", 1 << 32)
+    monkeypatch.setattr(ebpf.EbpfTap, "count_lanes", lambda _: 128)
+    tap = ebpf.EbpfTap(CaptureSettings(("auto",)))
+    scopes = [Scope("dst", match=CLASSES["reflection"])] * detectors
+    Banks(tap, scopes, [DetectorSettings("dst", "dst").counters] * detectors).open(
+        [Placement()] * detectors
+    )
+    tap.close()
+    assert "lanes" in entries
+    assert max(entries.values()) < 4 << 20
+
+
+@needs_network
+def test_the_kernel_fences_nothing_in_the_program_without_cap_perfmon(network):
+    """A fence is slow, and before Linux 6.17 some of what gets one is refused instead."""
+    find_by_id, describe, fence = 13, 15, 0xC2
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(opener("ebpf", "net_raw", "bpf"), cwd=PROJECT, **pipes) as process:
+        process.stdout.readline()
+        held = "".join(path.read_text() for path in Path(f"/proc/{process.pid}/fdinfo").iterdir())
+        first = min(map(int, re.findall(r"prog_id:\s+(\d+)", held)))
+        program = _tap.bpf(find_by_id, first.to_bytes(4, sys.byteorder))
+    code = ctypes.create_string_buffer(1 << 20)
+    info = ctypes.create_string_buffer(struct.pack("=20xI8xQ", len(code), ctypes.addressof(code)))
+    _tap.bpf(describe, struct.pack("=IIQ", program, 40, ctypes.addressof(info)))
+    os.close(program)
+    opcodes = code.raw[: struct.unpack_from("=20xI", info)[0] : 8]
+    assert len(opcodes) > 5000
+    assert fence not in opcodes

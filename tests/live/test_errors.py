@@ -24,7 +24,7 @@ WORDY_FILTER = " or ".join(f"host 198.18.{n // 250}.{n % 250}" for n in range(30
 @pytest.mark.parametrize(
     ("method", "interfaces", "settings", "message"),
     [
-        ("auto", ["eth9"], {}, "no interface is named 'eth9'; try lo, eth0 or any"),
+        ("auto", ["eth9"], {}, "no interface is named 'eth9'; try lo, eth0 or auto"),
         ("auto", ["eth0:1"], {}, "no interface is named 'eth0:1'"),
         ("auto", ["eth0" + "x" * 40], {}, "no interface is named"),
         ("auto", ["a\nb\0"], {}, "no interface is named"),

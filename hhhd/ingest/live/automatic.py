@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 class AutomaticInterfaces:
-    """Like `Interfaces`. All its links together are one interface, which is up if any of them is."""
+    """Like `Interfaces`. Its links together are one interface, which is up if any of them is."""
 
     def __init__(self, direction: Direction) -> None:
         self.each = [Interface(AUTO, attached=EVERY_LINK.number)]
@@ -47,7 +47,12 @@ class AutomaticInterfaces:
         if not self._watch.changed() and not is_retry_due:
             return False
         before = dict(self._tapped)
-        self._retry_at = now + RETRY_AFTER if self._follow(tap) else None
+        try:
+            refusal = self._follow(tap)
+        except OSError as error:
+            refusal = f"cannot list the links: {cause(error)}"
+            self._report(_described(list(before.values())), refusal)
+        self._retry_at = now + RETRY_AFTER if refusal else None
         return before != self._tapped
 
     def close(self, tap: Tap | None) -> None:

@@ -47,8 +47,8 @@ class Interfaces:
                 raise InputError(f"{word!r} takes in every other interface; name it alone")
         if ANY in names:
             log.warning(
-                "%r counts loopback, and counts a packet again on each bridge, bond or VLAN that it "
-                "crosses, so rates may read too high; %r counts each packet once",
+                "%r counts loopback, and counts a packet again on each bridge, bond or VLAN that "
+                "it crosses, so rates may read too high; %r counts each packet once",
                 *(ANY, AUTO),
             )
         self._watch.open()
