@@ -5,6 +5,7 @@ import json
 import os
 import re
 import subprocess
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,7 +31,14 @@ class Result(NamedTuple):
 
 
 def targets() -> list[str]:
-    return sorted(source.stem for source in FOLDER.glob("*.c"))
+    return sorted(
+        source.stem for source in FOLDER.glob("*.py") if "\ndef seeds(" in source.read_text()
+    )
+
+
+def is_native(target: str) -> bool:
+    """The others are a `run` function in Python, which atheris drives."""
+    return (FOLDER / f"{target}.c").exists()
 
 
 def fuzz(target: str, work: Path, seconds: int) -> Result:
@@ -48,21 +56,25 @@ def _fuzz(target: str, work: Path, build: tuple[str, ...], *budget: str) -> Resu
     corpus.mkdir(parents=True, exist_ok=True)
     for number, content in enumerate(importlib.import_module(f"fuzz.{target}").seeds()):
         (corpus / f"seed-{number}").write_bytes(content)
-    program = _build(target, work / "fuzzer", *build, *_SANITIZERS)
-    log = _run(program, corpus, *budget, *_LIMITS, f"-artifact_prefix={work}/").stderr
+    program: list[str | Path] = [sys.executable, "-m", "fuzz.python_target", target]
+    if is_native(target):
+        program = [_build(target, work / "fuzzer", *build, *_SANITIZERS)]
+    log = _run(*program, corpus, *budget, *_LIMITS, f"-artifact_prefix={work}/").stderr
     executions, edges = re.findall(r"#(\d+)\s+DONE\s+cov: (\d+)", log)[-1]
     return Result(int(executions), int(edges))
 
 
 def coverage(target: str, work: Path) -> dict[str, tuple[int, int]]:
     """For each of our files that the corpus reaches: its lines that ran, and all its lines."""
+    if not is_native(target):
+        return {}
     program = _build(target, work / "coverage", *QUICK_BUILD, *_COVERAGE)
     raw, merged = work / "profile.raw", work / "profile"
     _run(program, work / "corpus", "-runs=0", LLVM_PROFILE_FILE=str(raw))
     _run("llvm-profdata", "merge", raw, "-o", merged)
     report = _run("llvm-cov", "export", program, "-summary-only", f"-instr-profile={merged}")
     return {
-        Path(file["filename"]).name: (lines["covered"], lines["count"])
+        str(Path(file["filename"]).relative_to(NATIVE)): (lines["covered"], lines["count"])
         for file in json.loads(report.stdout)["data"][0]["files"]
         if Path(file["filename"]).is_relative_to(NATIVE)
         and (lines := file["summary"]["lines"])["covered"]

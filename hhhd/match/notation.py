@@ -56,7 +56,9 @@ def parse(data: object) -> Match:
     if "not" in data:
         match &= ~parse(data["not"])
     if not match.terms:
-        raise ValueError(f"can never match: no packet meets what it asks of {' and '.join(map(repr, data))}")
+        raise ValueError(
+            f"can never match: no packet meets what it asks of {' and '.join(map(repr, data))}"
+        )
     return match
 
 

@@ -41,7 +41,10 @@ def packets(seed):
 def _packet(rng, version, host):
     destination = NETWORKS[version] + (str(host) if version == 4 else f"{host:x}")
     protocol, length = rng.choice(PROTOCOLS), rng.choice(LENGTHS)
-    ports = [rng.choice(rng.choice([PORTS, [*AMPLIFIERS]])) for _ in range(2)]
+    # Never both zero, which is how routers export a later fragment.
+    ports = rng.sample(
+        [rng.choice(rng.choice([each, [*AMPLIFIERS]])) for each in (PORTS, PORTS[1:])], 2
+    )
     flags, kind = rng.choice(FLAGS), rng.choice(TYPES)
     fragment = rng.choice([0, 0, 0, 1, 2])
     offset, more = (0, fragment) if fragment < 2 else (rng.choice([1, 4096]), rng.randrange(2))
