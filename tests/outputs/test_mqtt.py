@@ -3,6 +3,7 @@ import json
 import logging
 import signal
 import socket
+import struct
 import threading
 import time
 from dataclasses import replace
@@ -166,6 +167,26 @@ def test_a_publication_in_the_turn_that_finds_the_broker_gone_is_harmless(broker
             run(publish_late())
         broker.start()
     assert errors == []
+
+
+def test_a_reset_behind_unread_packets_is_noticed_at_once():
+    def accept(server):
+        peer = server.accept()[0]
+        peer.recv(1000)
+        peer.sendall(bytes([0x20, 2, 0, 0]))
+        return peer
+
+    async def be_reset(server):
+        accepting = asyncio.create_task(asyncio.to_thread(accept, server))
+        url = f"mqtt://127.0.0.1:{server.getsockname()[1]}"
+        async with connection.connect(mqtt(url), None, as_daemon=False) as link:
+            with await accepting as peer:
+                peer.sendall(bytes([0xD0, 0]) * 10)  # PINGRESP
+                peer.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            await link.race(asyncio.sleep(10))
+
+    with socket.create_server(("127.0.0.1", 0)) as s, pytest.raises(UnavailableError, match="lost"):
+        uvloop.run(be_reset(s))
 
 
 def test_a_frozen_broker_is_left_and_tried_again(broker, monkeypatch):

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import secrets
+import select
 import socket
 import ssl
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
@@ -35,6 +36,18 @@ _MUTED = logging.Logger("aiomqtt", logging.CRITICAL)
 
 class _Client(aiomqtt.Client):
     _is_abandoned = False
+
+    def _on_socket_open(self, client: Any, userdata: Any, sock: Any) -> None:
+        """After a reset uvloop calls the reader only once more, and paho reads only one packet."""
+        read_packet, failure = client.loop_read, select.poll()
+        failure.register(sock, select.POLLERR | select.POLLHUP)
+
+        def read() -> None:
+            while not read_packet() and sock.fileno() >= 0 and failure.poll(0):
+                pass
+
+        client.loop_read = read
+        super()._on_socket_open(client, userdata, sock)
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         """aiomqtt starts watching a turn later, by a number that may be another file's by then."""
