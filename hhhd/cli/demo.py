@@ -3,6 +3,7 @@
 import signal
 import sys
 import tempfile
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,15 +13,27 @@ from hhhd.cli.options import ENDPOINT
 from hhhd.cli.run import text_line
 from hhhd.config.model import Config
 from hhhd.counting import SECOND
-from hhhd.detect.settings import DetectorSettings, Threshold
+from hhhd.detect.events import Event, PrefixEvent
+from hhhd.detect.settings import BaselineSettings, DetectorSettings, Threshold
+from hhhd.match import CLASSES
+from hhhd.mitigation.settings import MitigationSettings
+from hhhd.names import Names
 from hhhd.prefix import Prefix
 
-_LAP_SECONDS = 60
-_BACKGROUND_PPS = 6000
-_VICTIMS = DetectorSettings(
-    "dst", "dst", Threshold(2000, "pps"), min_prefix=18, min_prefix6=48, hold=5 * SECOND
-)
-_SENDERS = replace(_VICTIMS, name="src", by="src")
+_LAP_SECONDS = 70
+_NETWORKS = (Prefix.parse("198.18.0.0/16"), Prefix.parse("2001:db8:17::/48"))
+_SHOP = Prefix.parse("198.18.0.80/32")
+_CUSTOMER = Prefix.parse("198.18.16.0/20")
+_GAME = Prefix.parse("2001:db8:17::80/128")
+_NAMES = Names([("web shop", (_SHOP,)), ("customer-a", (_CUSTOMER,)), ("game server", (_GAME,))])
+
+_STORY = """\
+  0:04  A SYN flood hides under the web shop's honest traffic. Only the syn class sees it.
+  0:22  The game server gets less than the shop does all day. Only its baseline knows it is a flood.
+  0:36  DNS reflection is spread over a customer's /20. Two detectors see it as one flood.
+Each gets a signature, and the rule that would be sent.
+"""
+_CLUSTER_STORY = "Each flood enters by three borders, and is under the threshold at each.\n"
 
 
 @click.command()
@@ -30,22 +43,60 @@ _SENDERS = replace(_VICTIMS, name="src", by="src")
     default="127.0.0.1:0",
     help="Where to serve the page.  [default: a free port on 127.0.0.1]",
 )
-def demo(listen: tuple[str, int]) -> None:
+@click.option(
+    "--cluster", is_flag=True, help="Sum three sensors, through a NATS server on this machine."
+)
+def demo(listen: tuple[str, int], cluster: bool) -> None:
     """Play a scenario through the daemon, with no root and no broker.
 
-    Four floods come and go each minute, until Ctrl-C. No packet is sent anywhere.
+    Floods come and go, again and again, until Ctrl-C. No packet leaves this machine.
     """
     from hhhd.daemon import main
 
     # Until the daemon takes the signal over, it must still remove the capture.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    with tempfile.TemporaryDirectory(prefix="hhhd-demo-") as folder:
-        capture = Path(folder, "demo.pcap.zst")
-        _write_scenario(capture)
-        config = Config(
-            instance="demo", listen=listen, play=capture, detectors=(_VICTIMS, _SENDERS)
-        )
-        main.run(lambda: config, text_line, on_ready=_invite)
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="hhhd-demo-")))
+        if cluster:
+            from hhhd.cli.sensor_demo import small_cluster
+
+            config, story = stack.enter_context(small_cluster(folder, listen)), _CLUSTER_STORY
+        else:
+            config, story = _one_machine(folder, listen), _STORY
+        invitation = "Open {}/ to watch. Ctrl-C stops the demo.\n" + story
+        main.run(lambda: config, _line, on_ready=lambda url: click.echo(invitation.format(url)))
+
+
+def _line(event: Event, names: Names) -> str:
+    """The incidents tell the story, without each of their prefixes."""
+    return "" if isinstance(event, PrefixEvent) else text_line(event, names)
+
+
+def _one_machine(folder: Path, listen: tuple[str, int]) -> Config:
+    _write_scenario(capture := folder / "demo.pcap.zst")
+    return Config(
+        instance="demo",
+        listen=listen,
+        play=capture,
+        detectors=_detectors(),
+        mitigation=MitigationSettings(_NETWORKS, hold=10 * SECOND, socket=folder / "control"),
+        names=_NAMES,
+    )
+
+
+def _detectors() -> tuple[DetectorSettings, ...]:
+    """They learn and clear in seconds, where a real one takes its time."""
+    volume = DetectorSettings(
+        "volume",
+        "dst",
+        Threshold(2000, "pps"),
+        baseline=BaselineSettings(learn=15 * SECOND),
+        min_prefix=20,
+        min_prefix6=48,
+        hold=5 * SECOND,
+    )
+    by_class = replace(volume, threshold=Threshold(1000, "pps"), baseline=None)
+    return volume, *(replace(by_class, name=c, match=CLASSES[c]) for c in ("syn", "reflection"))
 
 
 def _write_scenario(path: Path) -> None:
@@ -54,18 +105,13 @@ def _write_scenario(path: Path) -> None:
     from hhhd.synth.flood import Flood
     from hhhd.synth.packets import generate
 
-    at = Prefix.parse
     traffic = (
-        Background(_BACKGROUND_PPS),
-        Flood(at("198.18.0.80/32"), 12_000, start=4, stop=22, senders=2000),
-        Flood(at("198.18.16.0/20"), 24_000, start=12, stop=32, senders=500, vector="dns"),
-        Flood(at("2001:db8:17::80/128"), 5000, start=24, stop=42, senders=300, vector="ntp"),
-        Flood(
-            at("198.19.4.0/23"), 3500, start=36, stop=48, src=at("198.19.64.0/24"), vector="https"
-        ),
+        Background(3000, dst=_NETWORKS[0]),
+        Flood(_SHOP, 9000, senders=3000, vector="https"),
+        Flood(_CUSTOMER, 600, senders=800, vector="https"),
+        Flood(_GAME, 1100, senders=60, vector="udp"),
+        Flood(_SHOP, 2500, start=4, stop=20),
+        Flood(_GAME, 6000, start=22, stop=44, senders=300, vector="udp", size=1400),
+        Flood(_CUSTOMER, 24_000, start=36, stop=56, senders=500, vector="dns"),
     )
     write_capture(path, generate(traffic, _LAP_SECONDS, seed=0))
-
-
-def _invite(url: str) -> None:
-    click.echo(f"Open {url}/ to watch. The first flood starts in a moment; Ctrl-C stops the demo.")

@@ -91,7 +91,7 @@ def _incident_remarks(event: IncidentEvent) -> list[str]:
     if event.previous_prefix:
         remarks.append(f"was {event.previous_prefix}")
     if event.reason:
-        return [*remarks, _REASONS[event.reason]]
+        return [*remarks, _REASONS[event.reason], f"peak {round_amount(incident.peak_pps, 'pps')}"]
     if incident.normal:
         remarks.insert(0, usually(incident.normal.value, incident.normal.unit))
     remarks += profile_remarks(incident.profile) if incident.profile else []

@@ -194,6 +194,7 @@ def _floods(state: Json) -> list[list[Json]]:
 def _flood(flood: Sequence[Json], state: Json) -> Row:
     """By the incident that has the most of its traffic."""
     incident = flood[0]
+    remarks = profile_remarks(incident.get("profile", {}))
     sensors = islice(incident.get("sensors", {}).items(), _LISTED_SENSORS)
     return (
         _prefix(incident, state),
@@ -202,14 +203,17 @@ def _flood(flood: Sequence[Json], state: Json) -> Row:
         _normal(incident),
         incident["members"],
         _since(min(each["opened_at"] for each in flood), state["time"]),
-        ", ".join(profile_remarks(incident.get("profile", {}))),
+        ", ".join(remarks if incident["members"] else [*remarks, "subsided"]),
         ", ".join(f"{name} {round_share(entry['share'])}" for name, entry in sensors),
     )
 
 
 def _signatures(floods: Sequence[Sequence[Json]]) -> Iterator[Row]:
+    """Not those that only describe a busy host, which nobody should paste."""
     for incident, *_ in floods[:_LISTED_SIGNATURES]:
-        if (signature := incident.get("signature")) and signature["rules"]:
+        signature = incident.get("signature", {})
+        is_flood = signature.get("collateral") is not None or "label" in incident.get("profile", {})
+        if is_flood and signature.get("rules"):
             yield paste_forms(signature)["tcpdump"][0], shares_taken(signature)
 
 

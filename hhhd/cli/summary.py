@@ -61,7 +61,9 @@ class Summary:
     def add_exact(self, census: Census) -> None:
         """Exact counts take the place of the detector's, whose other findings stay."""
         self.exact, self.span = True, census.span
-        for answer, table in zip(self.answers, census.tables(), strict=True):
+        counted = zip(self.answers, census.tables(), census.unjudged(), strict=True)
+        for answer, table, unjudged in counted:
+            answer.unjudged = unjudged
             answer.packets = sum(int(rows[:, 2 + PACKETS].sum()) for rows in table.values())
             for hitter in exact_hitters(answer.settings, table, census.span):
                 finding = answer.findings.setdefault(hitter.prefix, Finding())
@@ -98,6 +100,7 @@ class Summary:
 
     def as_json(self) -> dict[str, Any]:
         health = self.health
+        unjudged = {a.settings.name: a.unjudged for a in self.answers if a.unjudged}
         marks = ("exact", "too_short", "estimated", "interrupted")
         return {
             "schema": SCHEMA,
@@ -108,6 +111,7 @@ class Summary:
             "bytes": health.bytes,
             "skipped": dict(sorted((+health.skipped).items())),
             **{mark: True for mark in marks if getattr(self, mark)},
+            **({"unjudged": unjudged} if unjudged else {}),
             "hitters": [
                 {"detector": answer.settings.name, "prefix": str(prefix), **finding.as_json()}
                 for answer in self.answers

@@ -1,6 +1,7 @@
 import json
 import os
 import pty
+import re
 import signal
 import subprocess
 import time
@@ -275,3 +276,55 @@ def test_flows():
     assert replayed["packets"] == exact["packets"] == 5 * 1024
     assert named(replayed["hitters"]) == named(exact["hitters"])
     assert "leave out --flows" in hhhd("exact", "--flows", "pcaps/ipv6.pcap.xz").stdout
+
+
+def table_rows(text, title):
+    table = text.partition(title)[2].partition("\n\n")[0]
+    return [line.split() for line in table.splitlines() if re.match(r"  [^a-z].*/\d+ ", line)]
+
+
+def test_spoofed_sources_are_summed_up_once_and_a_flag_lists_them(tmp_path):
+    write_capture(tmp_path / "a.pcap", generate([Flood(net("198.18.0.1"), 20_000)], 3))
+    text = hhhd("replay", tmp_path / "a.pcap").stdout
+    assert set(re.findall(r"[\d.]+/\d+", text)) == {"198.18.0.1/32"}
+    assert text.count("spread thinly") == 1
+    assert text.index("Destinations") < text.index("Sources")
+    for asked in ("--all", "--top=0", "--min-prefix=2"):
+        assert re.search(r"\.0/[1-5] ", hhhd("replay", tmp_path / "a.pcap", asked).stdout), asked
+
+
+def test_hosts_that_take_turns_fit_a_screen_and_their_figures_are_true(tmp_path):
+    hosts = [net(f"{10 + n}.0.0.1") for n in range(30)]
+    turns = [Flood(host, 1500, start=4 * n, stop=4 * n + 3) for n, host in enumerate(hosts)]
+    late = Flood(net("198.18.0.1"), 9000, start=125, stop=125.4)
+    write_capture(tmp_path / "a.pcap", generate([*turns, late], 126))
+    arguments = ["replay", tmp_path / "a.pcap", "--by=dst", "--threshold=300pps"]
+    text = hhhd(*arguments).stdout
+    assert len(text.splitlines()) < 55
+    assert "detected  dst  198.18.0.1/32" in text
+    assert "198.18.0.1/32" in [row[0] for row in table_rows(text, "Destinations")]
+    everything = hhhd(*arguments, "--all").stdout
+    rows = {row[0]: row for row in table_rows(everything, "Destinations")}
+    assert everything.count(" detected ") >= len(rows) == 31
+    assert 80 < sum(float(row[1].rstrip("%")) for row in rows.values()) < 101
+    for host in hosts:
+        _, _, peak, unit, _, heavy_for, seconds, *_ = rows[str(host)]
+        assert (float(peak), unit) == (pytest.approx(1.5, rel=0.25), "kpps")
+        assert (float(heavy_for), seconds) == (pytest.approx(3, abs=1), "s")
+
+
+def test_names_stand_beside_prefixes_in_text_and_in_the_report(capture, tmp_path):
+    (tmp_path / "a.yaml").write_text("names: {networks: {customer-a: 198.18.8.0/21}}")
+    flags = ["--config", tmp_path / "a.yaml", THRESHOLD, "--report", tmp_path / "a.html"]
+    text = hhhd("replay", capture, *flags).stdout
+    assert "detected  dst  198.18.8.0/22 (customer-a)" in text
+    assert "198.18.8.0/22 (customer-a)" in text.partition("Destinations")[2]
+
+
+@pytest.mark.parametrize("command", ["replay", "exact"])
+def test_packets_that_a_class_cannot_judge_are_counted_and_said(command, tmp_path):
+    packets = Packets.join(generate([Flood(net("198.18.0.1"), 2000)], 2))
+    write_capture(tmp_path / "a.pcap", [packets], snaplen=40)
+    arguments = [command, tmp_path / "a.pcap", "--by=dst", "--match=syn"]
+    assert json_lines(*arguments)[-1]["unjudged"] == {"dst": packets.rows}
+    assert f"{packets.rows:,} packets lack a field" in hhhd(*arguments).stdout
