@@ -44,6 +44,8 @@ class Test(NamedTuple):
     cost: float
     """The share of the flood that it must be worth. Tests that are easy to read and hard for an
     attacker to dodge are cheap."""
+    is_broad: bool = False
+    """Its only merit is to leave usual packets out."""
 
 
 def protocols(flood: Column, usual: Column) -> Iterator[Test]:
@@ -68,7 +70,7 @@ def refinements(flood: Table, usual: Table) -> Iterator[Test]:
 
 
 def exclusions(flood: Table, usual: Table, services: Sequence[int]) -> Iterator[Test]:
-    """Broad tests, whose only merit is to leave usual packets out."""
+    """The broad tests: ranges of ports and lengths, and all ports but some."""
     # A client's port will not be its port tomorrow, so there is no sense in sparing it.
     is_served = among(service_of(usual), ranges.of(*services))
     for field, is_lasting in (("src_port", False), ("dst_port", is_served)):
@@ -110,8 +112,8 @@ def _port_ranges(field: str, flood: Column, lasting: Column) -> Iterator[Test]:
     # All ports but those in use, for a flood that has no port of its own.
     in_use = _commonest(lasting, 2)[:_LONGEST_EXCEPTION]
     for spared in sorted({tuple(in_use), tuple(in_use[:3])} - {()}, key=len, reverse=True):
-        yield Test(field, ranges.complement(ranges.of(*spared), highest), 0.6, 0.008)
-    yield Test(field, ((SYSTEM_PORTS, highest),), 0.7, 0.008)
+        yield Test(field, ranges.complement(ranges.of(*spared), highest), 0.6, 0.008, True)
+    yield Test(field, ((SYSTEM_PORTS, highest),), 0.7, 0.008, True)
 
 
 def _length_limits(lengths: Column) -> Iterator[Test]:
@@ -126,9 +128,9 @@ def _length_limits(lengths: Column) -> Iterator[Test]:
     limits |= {int(lengths[stray]) * 7 // 8, int(lengths[-1 - stray]) * 9 // 8}
     # Of limits that do equally well the first is chosen, so the loosest come first.
     for low in sorted({limit - limit % 10 for limit in limits}):
-        yield Test("length", ((low, HIGHEST["length"]),), 0.8, 0.008)
+        yield Test("length", ((low, HIGHEST["length"]),), 0.8, 0.008, True)
     for high in sorted({limit + -limit % 10 for limit in limits}, reverse=True):
-        yield Test("length", ((0, min(high, HIGHEST["length"])),), 0.8, 0.008)
+        yield Test("length", ((0, min(high, HIGHEST["length"])),), 0.8, 0.008, True)
 
 
 def _flags(flags: Column) -> Iterator[Test]:

@@ -42,6 +42,8 @@ _LEAST_GAIN = 0.005
 _LEAST_GAIN_UNKNOWN = 0.1
 """Without the usual traffic, a small part of the packets may well be honest."""
 _FLOOD_ROWS = 512
+_TRAIN = 1.5
+"""Sampled packets come in trains, so this many tell as much as one on its own."""
 _WIDEST_PEER = {4: 16, 6: 32}
 _ONE_SITE = {4: 24, 6: 48}
 _ONE_VECTOR = 0.8
@@ -85,8 +87,9 @@ class Comparison:
             if (fewer := self._shares(excess, present, rules[:-1])).coverage < _AMPLE_COVERAGE:
                 break
             rules, total = rules[:-1], fewer
+        coverage = round(total.coverage - _optimism(rules, len(present)), 3)
         shares = tuple(each[rule] for rule in rules)
-        return Signature(tuple(rules), *total, shares, len(present), len(usual))
+        return Signature(tuple(rules), coverage, total.collateral, shares, len(present), len(usual))
 
     def is_usual(self, present: Table, any_class: Table) -> bool:
         return self.is_known and not self._excess(present, any_class)
@@ -157,3 +160,12 @@ class Comparison:
         if target.length < _WIDEST_PEER[version]:
             return rules
         return list(dict.fromkeys(replace(rule, dst=rule.dst or target) for rule in rules))
+
+
+def _optimism(rules: Sequence[Rule], packets: int) -> float:
+    """Rules fit their own sample best: each further rule or listed value may rest on one packet."""
+    lists = [
+        r for rule in rules for r in (rule.term.src_port, rule.term.dst_port, rule.term.length)
+    ]
+    listed = sum(max(sum(low == high for low, high in values or ()) - 1, 0) for values in lists)
+    return min(_TRAIN * (len(rules) - 1 + listed) / packets, _LEAST_COVERAGE / 2)

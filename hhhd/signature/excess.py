@@ -39,6 +39,8 @@ class Excess:
         self._unseen = len(present) / len(usual)
         """What one more usual packet of a kind would have weighed."""
         distinct, self._kind = np.unique(kinds, return_inverse=True)
+        self._seen = np.bincount(self._kind[self._size :], minlength=len(distinct))
+        """How many usual rows each kind has."""
         self._views = []
         for bits in _DETAILS:
             distinct = distinct >> bits
@@ -83,12 +85,19 @@ class Excess:
             support, found, expected = (
                 _sums(view, each * open_) for each in (rows, present, usual)
             )
-            bound = self.usual_part * (expected + self._unseen)
-            bound = _RISE * bound + _DEVIATIONS * np.sqrt(bound)
-            excess = (found > bound) & (support >= _FEWEST_PACKETS + bound / 2)
-            part = excess * (1 - self.usual_part * expected / np.maximum(found, 1e-9))
-            flood += open_ * part[view]
+            flood += open_ * self._part_in_excess(support, found, expected)[view]
+        # As many honest packets are of a new kind as were of a kind seen once (Good and Turing).
+        new = (flood == 0) & (self._seen == 0)
+        support, found = (each[new].sum(keepdims=True) for each in (rows, present))
+        expected = usual[self._seen == 1].sum(keepdims=True)
+        flood += new * self._part_in_excess(support, found, expected)
         return flood
+
+    def _part_in_excess(self, rows: Weights, found: Weights, expected: Weights) -> Weights:
+        bound = self.usual_part * (expected + self._unseen)
+        bound = _RISE * bound + _DEVIATIONS * np.sqrt(bound)
+        is_excess = (found > bound) & (rows >= _FEWEST_PACKETS + bound / 2)
+        return np.where(is_excess, 1 - self.usual_part * expected / np.maximum(found, 1e-9), 0.0)
 
 
 def _sums(groups: NDArray[np.intp], weights: Weights, size: int = 0) -> Weights:

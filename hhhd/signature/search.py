@@ -4,7 +4,6 @@ A set of packets is an integer with a bit for each, so trying a test takes a few
 """
 
 from collections.abc import Iterator, Sequence
-from heapq import nlargest
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -27,7 +26,7 @@ _UNSEEN_PRICE, _UNKNOWN_PRICE = 0.06, 1.0
 _RULE_PRICE = 0.005
 _CHANGE_PRICE = 0.02
 """Every change is an update to the routers."""
-_BEAM, _MOST_TESTS = 3, 5
+_BEAM, _MOST_TESTS = 6, 5
 
 
 class Limits(NamedTuple):
@@ -99,12 +98,12 @@ class Search:
             if root.flood.bit_count() * self._gain <= best_worth:
                 continue
             for worth, draft in self._drafts(root, allowed, limits):
-                if worth > best_worth and draft.usual.bit_count() <= allowed:
+                if worth > best_worth:
                     best, best_worth = draft, worth
         return best and self._rule(best)
 
     def _drafts(self, root: _Draft, allowed: int, limits: Limits) -> Iterator[tuple[float, _Draft]]:
-        """A beam search over the tests that can be added, one at a time."""
+        """A beam search that adds one test at a time. Gives ever better drafts."""
         flood = self._flood[_mask(root.flood, len(self._flood))]
         usual = self._usual[_mask(root.usual, len(self._usual))]
         tests = [
@@ -114,22 +113,23 @@ class Search:
                 self._prefix.version, addresses(flood, OTHER_SIDE[self._by]), limits.widest_peer
             ),
         ]
-        beam, to_beat, seen = [(self._worth(root), root)], limits.least_gain, set()
+        drafts, to_beat, seen = [(self._worth(root), root)], limits.least_gain, set()
         for _ in range(_MOST_TESTS):
-            drafts = []
-            for worth, parent in beam:
-                yield worth, parent
-                if parent.usual.bit_count() <= allowed:
-                    to_beat = max(to_beat, worth)
+            for worth, draft in drafts:
+                if worth > to_beat and draft.usual.bit_count() <= allowed:
+                    to_beat = worth
+                    yield worth, draft
+            beam, drafts = _promising(drafts), []
             for _, parent in beam:
                 tested = {test.field for test in parent.tests} - {"length"}
                 for test in (test for test in tests if test.field not in tested):
                     draft = self._refine(parent, test)
+                    if test.is_broad and draft.usual == parent.usual:
+                        continue
                     at_best = draft.flood.bit_count() * self._gain - draft.cost
                     if at_best > to_beat and (key := frozenset(draft.tests)) not in seen:
                         seen.add(key)
                         drafts.append((self._worth(draft), draft))
-            beam = _promising(drafts, allowed)
 
     def _refine(self, draft: _Draft, test: Test) -> _Draft:
         if (key := test[:2]) not in self._passing:
@@ -168,12 +168,12 @@ class Search:
         return Rule(prefixes.get("dst"), prefixes.get("src"), Term(**term))
 
 
-def _promising(drafts: list[tuple[float, _Draft]], allowed: int) -> list[tuple[float, _Draft]]:
-    """The best as they stand, the best that is allowed, and the one that loses least flood."""
-    harmless = [each for each in drafts if each[1].usual.bit_count() <= allowed]
-    widest = nlargest(1, drafts, key=lambda each: (each[1].flood.bit_count() // 8, each[0]))
-    best = nlargest(_BEAM, drafts, key=itemgetter(0)) + nlargest(1, harmless, key=itemgetter(0))
-    return list(dict.fromkeys(best + widest))
+def _promising(drafts: list[tuple[float, _Draft]]) -> list[tuple[float, _Draft]]:
+    """The best for each sort of last test, so that variants of one do not crowd out the others."""
+    best: dict[tuple[str, bool], tuple[float, _Draft]] = {}
+    for worth, draft in sorted(drafts, key=itemgetter(0), reverse=True):
+        best.setdefault((draft.tests[-1].field, draft.tests[-1].is_broad), (worth, draft))
+    return list(best.values())[:_BEAM]
 
 
 def _bits(mask: Mask) -> int:

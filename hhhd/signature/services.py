@@ -10,8 +10,10 @@ from hhhd.signature.table import Column, Mask, Table, among, in_class, share
 SYSTEM_PORTS = 1024
 
 _FEWEST_PACKETS, _FEWEST_CLIENTS = 6, 3
-_TAIL = 0.05
-_OVERLAP = 0.6
+_KUIPER = 2.3
+"""The critical value for one false alarm in a thousand."""
+_DISTANT = 0.5
+"""Honest traffic drifts, so a smaller distance does not count however certain it is."""
 _LEADING = 0.1
 
 
@@ -46,10 +48,7 @@ class Services:
         found = np.zeros(len(flood), np.bool_)
         for each in set(service.tolist()).intersection(self.known):
             now, before = service == each, self._service == each
-            if all(
-                _overlap(flood[field][now], self._usual[field][before])
-                for field in ("tcp_flags", "length", "src_port")
-            ):
+            if _are_alike(flood[now], self._usual[before]):
                 found |= now
         return found
 
@@ -70,10 +69,15 @@ class Services:
         return min(was / (1 - was + 1e-9) * (1 - surely) / surely, 1.0) if surely > 0 else 1.0
 
 
-def _overlap(one: Column, other: Column) -> bool:
-    """Whether most of each lies within the bulk of the other."""
-    for values, reference in ((one, np.sort(other)), (other, np.sort(one))):
-        tail = int(_TAIL * len(reference))
-        if ((values >= reference[tail]) & (values <= reference[-1 - tail])).mean() < _OVERLAP:
+def _are_alike(one: Table, other: Table) -> bool:
+    """By Kuiper's test. A client keeps its port, so it counts only once for that."""
+    clients = [len(set(rows["src"].tolist())) for rows in (one, other)]
+    packets = [len(one), len(other)]
+    for field, sizes in (("tcp_flags", packets), ("length", packets), ("src_port", clients)):
+        left, right = np.sort(one[field]), np.sort(other[field])
+        values = np.concatenate([left, right])
+        ahead = left.searchsorted(values) / len(left) - right.searchsorted(values) / len(right)
+        chance = _KUIPER * sum(1 / size for size in sizes) ** 0.5
+        if ahead.max() - ahead.min() > max(_DISTANT, chance):
             return False
     return True

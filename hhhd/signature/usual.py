@@ -29,11 +29,16 @@ class UsualTraffic:
         self._by = by
         self._rows = tabulate([])
         self._undecoded: list[SampledPacket] = []
+        self._weight = 1
 
     def __len__(self) -> int:
         return len(self._rows) + len(self._undecoded)
 
-    def add(self, packets: Sequence[SampledPacket]) -> None:
+    def add(self, packets: Sequence[SampledPacket], weight: int = 1) -> None:
+        """`weight` is higher for packets that were sampled more sparsely."""
+        if weight != self._weight:
+            self._decode()
+            self._weight = weight
         self._undecoded += packets
         if len(self._undecoded) >= _UNDECODED:
             self._decode()
@@ -68,8 +73,9 @@ class UsualTraffic:
 
     def _decode(self) -> None:
         if self._undecoded:
-            self._rows = join([self._rows, tabulate(decode_all(self._undecoded))])
-            self._undecoded = []
+            rows = tabulate(decode_all(self._undecoded))
+            rows["weight"] *= self._weight
+            self._rows, self._undecoded = join([self._rows, rows]), []
             while len(self._rows) > CAPACITY:
                 self._thin()
 

@@ -19,7 +19,7 @@ TERMS = [
     {"tcp_flags": "any"},
     {"protocol": "icmp", "icmp_type": [3, 11]},
     {"protocol": ["not tcp", "not udp"]},
-    *({"fragment": kind} for kind in (True, False, "first", "later", "not first")),
+    *({"fragment": kind} for kind in (True, False, "first", "later", "not first", "not later")),
 ]
 SIDES = [{"dst": "198.18.8.0/22"}, {"dst": "2001:db8::1/128", "src": "2001:db8:1::/48"}]
 RULES = [Rule.from_json(sides | term) for sides in SIDES for term in TERMS]

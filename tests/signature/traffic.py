@@ -47,8 +47,11 @@ class Traffic:
         first = self.random.randint(11, 223) if self._size == 4 else 0x2A
         return bytes([first]) + self.random.randbytes(self._size - 1)
 
+    def between(self, low, high):
+        return self.random.randint(low, high)
+
     def port(self):
-        return self.random.randint(32768, 60999)
+        return self.between(32768, 60999)
 
     def packet(self, src, protocol, length, transport=b"", **fragment):
         return frame(src, self.host_in(self._target), protocol, length, transport, **fragment)
@@ -121,21 +124,57 @@ class Traffic:
 
         return self.sessions(session, 24)
 
+    def upkeep(self):
+        """An administrator's shell, and what comes back on the server's own connections."""
+
+        def session(src, port):
+            ports = self.random.choice([(port, 22), (443, port), (443, port)])
+            yield self.tcp(src, *ports, SYN if ports[1] == 22 else SYN | ACK, 60)
+            for _ in range(self.random.randint(10, 200)):
+                flags = self.random.choice([ACK, PSH | ACK])
+                yield self.tcp(src, *ports, flags, self.random.choice([52, 88, 620, 1500, 1500]))
+
+        return self.sessions(session, 4)
+
     def noise(self):
         while True:
             yield self.packet(self.anybody(), 1, 84, bytes([8, 0, 0, 0]))
             yield self.udp(self.anybody(), 123, 123, 76)
             yield self.tcp(self.anybody(), self.port(), self.random.randint(1, 9000), SYN, 44)
 
-    def honest(self, game=15):
-        streams = self.web(), self.quic(), self.dns(), self.game(), self.noise()
-        return self.mix(*zip(streams, (50, 22, 12, game, 0.5), strict=True))
+    def honest(self, game=15, upkeep=4):
+        streams = self.web(), self.quic(), self.dns(), self.game(), self.upkeep(), self.noise()
+        return self.mix(*zip(streams, (46, 22, 12, game, upkeep, 0.5), strict=True))
 
 
-def captured(path):
+FLOODS = {
+    "NTP": lambda t: t.udp(t.anybody(), 123, t.between(1, 65535), 468),
+    "unknown port": lambda t: t.udp(t.anybody(), 41794, t.port(), t.between(700, 1100)),
+    "large DNS answers": lambda t: t.udp(t.anybody(), 53, t.port(), t.between(600, 1500)),
+    "large packets to the game": lambda t: t.udp(
+        t.anybody(), t.port(), 27015, t.between(400, 1400)
+    ),
+    "random UDP": lambda t: t.udp(
+        t.anybody(), t.between(1, 65535), t.between(1, 65535), t.between(28, 1400)
+    ),
+    "later fragments": lambda t: t.packet(t.anybody(), 17, 1480, bytes(8), offset=185),
+    "SYN to the web server": lambda t: t.tcp(t.anybody(), t.between(1024, 65535), 443, SYN, 40),
+    "SYN like a browser's": lambda t: t.tcp(t.anybody(), t.port(), 443, SYN, 60),
+    "bare ACK to the web server": lambda t: t.tcp(t.anybody(), t.port(), 443, ACK, 40),
+    "ACK from one network": lambda t: t.tcp(t.host_in("45.9.4.0/22"), t.port(), 443, ACK, 52),
+    "ping": lambda t: t.packet(t.anybody(), 1, t.between(28, 1400), bytes([8, 0, 0, 0])),
+    "GRE": lambda t: t.packet(t.anybody(), 47, t.between(100, 900), bytes(4)),
+    "random protocols": lambda t: t.packet(t.anybody(), t.between(61, 250), 200, bytes(4)),
+}
+"""Each makes one packet, for `Traffic.flood`."""
+
+
+def captured(path, *, shuffle=False):
     """A capture's IPv4 packets, over and over."""
     with open(path, "rb") as file:
         frames = [data for _, data in dpkt.pcap.UniversalReader(file) if data[12:14] == b"\x08\x00"]
+    if shuffle:
+        random.Random(0).shuffle(frames)
     return itertools.cycle(
         [(data[:_SNAP], max(14 + int.from_bytes(data[16:18]), 60)) for data in frames]
     )

@@ -10,6 +10,8 @@ _WARM = 2048
 """After this many packets it rests for as long as it samples. Rests grow with their cube."""
 _LONGEST_REST = 256
 """Times as long as the take lasted."""
+_HEAVIEST = 8
+"""The first seconds must not outweigh what follows, nor a few late packets all the others."""
 
 
 class BackgroundSampler:
@@ -28,9 +30,9 @@ class BackgroundSampler:
         now, length = interval.end, interval.end - interval.start
         if take := self.take:
             self.take = None
-            self.usual.add(take.packets)
             self._taken += len(take.packets)
             rest = min(self._taken**3 // _WARM**3, _LONGEST_REST)
+            self.usual.add(take.packets, min(1 + rest, _HEAVIEST))
             # Up to its last packet, since an interval may be one long lull.
             lasted = take.packets[-1].time - take.packets[0].time if take.packets else 0
             self._rest_until = now + rest * max(lasted, min(length, SECOND))

@@ -1,0 +1,136 @@
+"""Signatures in the events of a replay: how soon they come, and how they follow the flood."""
+
+from dataclasses import replace
+from datetime import datetime
+from operator import attrgetter
+
+import pytest
+
+from hhhd.counting import SampledPacket
+from hhhd.detect.engine import Engine
+from hhhd.detect.signatures.scheduler import MOST_AT_ONCE
+from hhhd.prefix import Prefix
+from hhhd.signature import Rule, Signature
+from tests.signature.traffic import FLOODS, SERVER, START, Traffic, taken, timed, write
+from tests.support.command import json_lines
+from tests.support.needs import needs_programs
+from tests.support.scene import Scene, detector
+
+pytestmark = needs_programs("tcpdump")
+
+
+def honest(seconds, target=SERVER):
+    return timed(Traffic(target).honest(), 300, 0, seconds)
+
+
+def flood(name, start, end, pps=3000, target=SERVER):
+    return timed(Traffic(target, seed=1).flood(FLOODS[name]), pps, start, end)
+
+
+def signed(folder, packets, *flags):
+    """The incident events that have a signature, with their time in seconds."""
+    path = write(folder / "mix.pcap", packets)
+    events = json_lines("replay", path, "--by=dst", *(flags or ["--threshold=600pps"]))
+    return [
+        event | {"at": datetime.fromisoformat(event["time"]).timestamp() - START}
+        for event in events
+        if "signature" in event
+    ]
+
+
+def ports(event):
+    return [port for rule in event["signature"]["rules"] for port in rule.get("src_port", [])]
+
+
+def test_the_signature_comes_within_a_second_and_follows_the_flood(tmp_path):
+    usual, second = honest(12), flood("unknown port", 8, 12, 6000)
+    events = signed(tmp_path, usual + flood("NTP", 4, 8, 6000) + second)
+    assert (events[0]["at"] < 5, ports(events[0])) == (True, [123])
+    assert next(event["at"] for event in events if 41794 in ports(event)) < 10.5
+    assert ports(events[-1]) == [41794]
+    assert taken(events[-1]["signature"], second, tmp_path) == 1
+    assert taken(events[-1]["signature"], usual, tmp_path) == 0
+
+
+def test_pauses_leave_the_rules_alone_and_a_flood_that_returns_has_not_become_usual(tmp_path):
+    pulses = [packet for start in (4, 8, 30) for packet in flood("unknown port", start, start + 2)]
+    events = signed(tmp_path, honest(33) + pulses)
+    assert len({event["id"] for event in events}) == 2
+    assert all(ports(event) == [41794] for event in events)
+    assert max(event["signature"]["collateral"] for event in events) < 0.002
+
+
+def test_an_incident_that_stands_on_honest_traffic_notices_a_flood_and_its_end(tmp_path):
+    events = signed(tmp_path, honest(32) + flood("unknown port", 12, 17), "--threshold=100pps")
+    caveats = list(dict.fromkeys(event["signature"].get("caveat") for event in events))
+    assert caveats == ["usual_unknown", None, "indistinct"]
+    assert next(event["at"] for event in events if ports(event) == [41794]) < 14.5
+
+
+def test_a_flood_that_was_there_from_the_start_is_never_taken_for_usual(tmp_path):
+    events = signed(tmp_path, flood("NTP", 0, 6, 1000) + flood("NTP", 6, 9))
+    assert {(event["signature"]["collateral"], *ports(event)) for event in events} == {(None, 123)}
+
+
+def test_the_rules_of_a_carpet_are_for_its_cover(tmp_path):
+    network = "10.10.8.0/22"
+    events = signed(tmp_path, honest(7, network) + flood("NTP", 4, 7, 6000, network))
+    assert all(rule["dst"] == e["prefix"] for e in events for rule in e["signature"]["rules"])
+    assert (events[-1]["prefix"], events[-1]["signature"].get("caveat")) == (network, None)
+
+
+def test_the_collateral_of_a_class_is_that_of_all_traffic(tmp_path):
+    usual, syn = honest(12), flood("SYN like a browser's", 7, 12, 100)
+    last = signed(tmp_path, usual + syn, "--match=syn", "--threshold=30pps")[-1]
+    assert taken(last["signature"], syn, tmp_path) == 1
+    assert last["signature"]["collateral"] == pytest.approx(
+        taken(last["signature"], usual, tmp_path), abs=0.01
+    )
+
+
+def answering(scene, name):
+    """Serves the requests for a prefix with a flood's packets. Gives each interval's requests."""
+    served = []
+
+    def source(*_):
+        for request in filter(attrgetter("prefix"), scene.engine.sample_requests):
+            stream = Traffic(str(request.prefix)).flood(FLOODS[name])
+            packets = (next(stream) for _ in range(request.limit))
+            scene.engine.absorb(
+                [SampledPacket(request.key, scene.now, size, data[14:]) for data, size in packets]
+            )
+        served.append(scene.engine.sample_requests)
+
+    scene.watchers.append(source)
+    return served
+
+
+@pytest.mark.parametrize(("name", "is_kept"), [("NTP", True), ("unknown port", False)])
+def test_a_signature_outlives_a_restart_for_as_long_as_it_fits(name, is_kept):
+    before = Scene(SERVER)
+    before.play(1, {SERVER: 10})
+    rule = Rule.from_json({"dst": SERVER, "protocol": "udp", "src_port": 123})
+    (incident,) = before.engine.incidents()
+    saved = replace(incident, signature=Signature((rule,), 0.99, 0.001))
+    scene = Scene(SERVER, engine=Engine([detector()]))
+    scene.now = before.now
+    scene.engine.restore(before.engine.detectors[0].hitters(), [saved], scene.now)
+    answering(scene, name)
+    scene.play(2, {SERVER: 10})
+    (incident,) = scene.engine.incidents()
+    assert (incident.signature == saved.signature) == is_kept
+    assert (incident.signature.collateral is None) != is_kept
+
+
+def test_many_light_incidents_leave_room_for_a_flood():
+    hosts = [f"198.18.{n}.1/32" for n in range(40)]
+    scene, light = Scene(SERVER, *hosts), dict.fromkeys(hosts, 1.5)
+    served = answering(scene, "NTP")
+    scene.play(6, light)
+    ids = tuple(incident.id for incident in scene.engine.incidents())
+    assert len(ids) == len(hosts)
+    assert max(sum(r.key.startswith(ids) for r in each) for each in served) == MOST_AT_ONCE
+    assert 4 <= sum(bool(incident.signature) for incident in scene.engine.incidents()) < len(hosts)
+    scene.play(1, light | {SERVER: 10})
+    (flooded,) = [each for each in scene.engine.incidents() if each.prefix == Prefix.parse(SERVER)]
+    assert flooded.signature.rules
