@@ -137,7 +137,7 @@ def test_one_flood_is_one_row_with_its_normal_signature_rule_and_sensors(browser
                 second * SECOND, [replace(served.snapshot.incidents[0], pps=rate)]
             )
         with visit(browser, f"{served.url}#b", PHONE) as page:
-            expect(page.locator("h1")).to_have_text(f"Heavy traffic to {VICTIM}customer-a")
+            expect(page.locator("h1")).to_have_text(f"Heavy traffic to {VICTIM} customer-a")
             expect(page.locator(".headline p")).to_contain_text("48 kpps, usually under 5 ·")
             expect(page.locator("#incidents .summary")).to_contain_text(["Filteredsyn, volume"])
             expect(page.locator(".notice")).to_contain_text("10 min")
@@ -216,7 +216,8 @@ def test_the_demo_prints_an_address_shows_a_flood_and_cleans_up(browser, tmp_pat
     with subprocess.Popen([*HHHD, "demo"], stdout=subprocess.PIPE, text=True, cwd=PROJECT) as demo:
         try:
             with visit(browser, re.search(r"http://\S+", demo.stdout.readline())[0]) as page:
-                expect(page.locator("h1")).to_have_text("SYN flood to 198.18.0.80/32")
+                expect(page.locator("h1")).to_have_text("SYN flood to 198.18.0.80/32 web shop")
+                expect(page.locator("#rules")).to_contain_text("discard dst 198.18.0.80/32 syn")
         finally:
             demo.send_signal(signal.SIGINT)
         assert demo.wait(60) == 0

@@ -26,6 +26,9 @@ function problemsOf(view) {
   ].filter(Boolean);
 }
 
+/** A file goes without its folders, and keeps the name of a sensor before them. */
+const sourceName = ({ name, method }) => (method === "file" ? name.replace(/(^|\/)\/.*\//, "$1") : name);
+
 function sensorRows({ sensors }) {
   const [shown, more] = shortened("sensors", sensors.toSorted((a, b) => a.up - b.up || b.pps - a.pps), 6);
   const total = sum(sensors.map(({ pps }) => pps));
@@ -46,7 +49,7 @@ function healthCard(view) {
   const overruns = sum(view.loops.map((loop) => loop.overruns));
   return card("health", "Health", null, h("div.columns",
     column("Sources", [
-      ...sources.map((source) => healthRow(source.up, source.name, source.method, [
+      ...sources.map((source) => healthRow(source.up, sourceName(source), source.method, [
         plural(source.packets, "packet"), `${count(source.dropped)} dropped`,
         byReason("skipped", source.skipped)], source.detail)),
       ...(moreSources ? [moreSources] : []),

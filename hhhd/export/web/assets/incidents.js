@@ -3,7 +3,7 @@
 const sideOf = (view, name) => view.detectors.find((detector) => detector.name === name)?.by;
 const hasSubsided = (incident) => incident.pps < incident.peak_pps / 10;
 const labelOf = (flood) => flood.find(({ profile }) => profile?.label)?.profile.label;
-const nameOf = (view, prefix) => view.names[prefix] && h("span.owner", view.names[prefix]);
+const nameOf = (view, prefix) => view.names[prefix] && [" ", h("span.owner", view.names[prefix])];
 
 /** Lists of incidents, in the order of `incidents`. `groups` are lists of ids. */
 function floodsOf(incidents, groups) {

@@ -25,6 +25,7 @@ function actionList(view, id, actions) {
 
 function ruleRow(view, rule) {
   const { text, mood } = effectOf(view, rule);
+  const commands = Object.entries(rule.commands ?? {}).filter(([, lines]) => lines.length);
   const facts = [
     view.names[rule.prefix],
     rule.coverage !== null && `takes ${percent(rule.coverage)} of the flood`
@@ -35,8 +36,11 @@ function ruleRow(view, rule) {
   ];
   return h("div.measure", { key: rule.id },
     h("span.label", { class: mood }, text),
-    h("div", h("code", rule.summary), h("p.note", factLine(facts)),
-      rule.state === "proposed" && h("code.filter", `hhhd mitigate approve ${rule.id}`)));
+    h("div", h("code", rule.summary), h("p.note", facts.filter(Boolean).join(" · ")),
+      rule.state === "proposed" && h("code.filter", `hhhd mitigate approve ${rule.id}`),
+      commands.length > 0 && h("details",
+        h("summary.link", rule.dry_run || rule.state === "proposed" ? "What would be sent" : "What was sent"),
+        commands.map(([target, lines]) => [h("h3", target), h("pre.filter", lines.join("\n"))]))));
 }
 
 function rulesCard(view) {
@@ -47,5 +51,6 @@ function rulesCard(view) {
     paused.map(({ prefix, until }) => h("p.warning",
       `New rules in ${prefix} wait for approval until ${dated(timeOf(until), view.now)} UTC.`)),
     h("div.rows", shown.map((rule) => ruleRow(view, rule))), more,
-    view.actions.length > 0 && h("div.log", h("h3", "Latest actions"), actionList(view, "actions", view.actions)));
+    view.actions.length > 0 && h("details.log",
+      h("summary.link", "Latest actions"), actionList(view, "actions", view.actions)));
 }
