@@ -52,9 +52,11 @@ def sflow(*samples, sequence=0, agent="192.0.2.1", sub_agent=0):
     return head + words(sub_agent, sequence, 0, len(samples)) + b"".join(samples)
 
 
-def netflow5_record(src, dst, packets, size, first=0, last=0, input=1, output=2, ports=(0, 0)):
+def netflow5_record(
+    src, dst, packets, size, first=0, last=0, input=1, output=2, ports=(0, 0), protocol=17
+):
     counts = struct.pack("!4xHH", input, output) + words(packets, size, first, last)
-    return packed(src) + packed(dst) + counts + struct.pack("!HH2xB9x", *ports, 17)
+    return packed(src) + packed(dst) + counts + struct.pack("!HH2xB9x", *ports, protocol)
 
 
 def netflow5(*records, uptime=0, sequence=0, rate=0, engine=0):
