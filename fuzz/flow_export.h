@@ -1,5 +1,6 @@
 /* One exporter's life: a byte of settings, and then datagrams, each after a byte that tells how
- * much time has passed and two of port and length. The limits are small, so that inputs run into them. */
+ * much time has passed and two of port and length. The limits are small, so that inputs run
+ * into them. */
 #include <assert.h>
 
 #define WHEEL_SLOTS 64
@@ -49,21 +50,21 @@ static int fuzz_exporter(const uint8_t *data, size_t size, uint32_t formats)
     static uint32_t interfaces[] = {1, 2, 7};
     struct span input = {data, size, false};
     uint32_t settings = take8(&input);
-    struct commons commons = {0};
+    struct shared shared = {0};
     struct exporter exporter = {.policy = {.override = settings & 1 ? 1000 : 0,
                                            .fallback = 1,
                                            .inputs = {interfaces, settings & 2 ? 3 : 0},
                                            .outputs = {interfaces, settings & 4 ? 2 : 0},
                                            .skip_ingress = settings & 8,
                                            .after_nat = {settings & 2, settings & 16}}};
-    if (!open_commons(&commons, CAPACITY, settings & 16))
+    if (!open_shared(&shared, CAPACITY, settings & 16))
         abort();
-    commons.state_budget = STATE_BUDGET;
-    commons.orphan_budget = ORPHAN_BUDGET;
-    commons.backlog.per_packet = settings & 32 ? 0.01 : 1;
-    commons.shifter = (struct shifter){!(settings & 128), {true, true}, 0.001, .per_byte = 1e-6};
-    commons.backlog.origin = settings & 4 ? SECOND : BEFORE_ALL;
-    open_exporter(&exporter, &commons);
+    shared.state_budget = STATE_BUDGET;
+    shared.orphan_budget = ORPHAN_BUDGET;
+    shared.backlog.per_packet = settings & 32 ? 0.01 : 1;
+    shared.shifter = (struct shifter){!(settings & 128), {true, true}, 0.001, .per_byte = 1e-6};
+    shared.backlog.origin = settings & 4 ? SECOND : BEFORE_ALL;
+    open_exporter(&exporter, &shared);
     exporter.domains.limit = exporter.templates.limit = exporter.samplers.limit = MAP_LIMIT;
     exporter.interfaces.limit = MAP_LIMIT;
 
@@ -80,16 +81,16 @@ static int fuzz_exporter(const uint8_t *data, size_t size, uint32_t formats)
         adopt_orphans_in_time(&exporter, now);
         abandon_orphans(&exporter, now);
         if (step % 2)
-            close_interval(&commons.backlog, now - (settings & 128 ? 0 : 5 * SECOND), &outflow);
+            close_interval(&shared.backlog, now - (settings & 128 ? 0 : 5 * SECOND), &outflow);
     }
 
     /* All that was admitted comes out, and all that was taken is given back. */
-    close_interval(&commons.backlog, AFTER_ALL, &outflow);
-    assert(!commons.backlog.count);
+    close_interval(&shared.backlog, AFTER_ALL, &outflow);
+    assert(!shared.backlog.count);
     assert(outflow.packets == exporter.totals.ipv4 + exporter.totals.ipv6);
     assert(outflow.bytes == exporter.totals.bytes);
     close_exporter(&exporter);
-    close_backlog(&commons.backlog);
-    assert(commons.state_budget == STATE_BUDGET && commons.orphan_budget == ORPHAN_BUDGET);
+    close_backlog(&shared.backlog);
+    assert(shared.state_budget == STATE_BUDGET && shared.orphan_budget == ORPHAN_BUDGET);
     return 0;
 }

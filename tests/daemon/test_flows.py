@@ -2,10 +2,15 @@
 
 import re
 import socket
+import time
 
+import pytest
+
+from tests.support import flow_wire as w
 from tests.support.alerts import DETECTOR, HEAVY, HOST, RECORD, TEMPLATE, export, flood_capture
 from tests.support.command import hhhd
 from tests.support.daemon import Daemon
+from tests.support.flow_routers import port_of
 
 
 def exporter(daemon):
@@ -33,6 +38,27 @@ def test_packets_and_flows_side_by_side_and_templates_that_outlast_the_collector
         assert decodes_with_no_template_sent()
         shown = hhhd("status", "--listen", daemon.address).stdout
         assert re.search(r"^127\.0\.0\.1 +ipfix +up +1 +1 +0 +0 +1:1 ", shown, re.M)
+
+
+@pytest.mark.realtime
+def test_a_flood_of_short_flows_does_not_wait_for_a_minute_s_timeout(tmp_path):
+    def send(dst, packets, milliseconds):
+        uptime = round(time.monotonic() * 1000)
+        record = w.netflow5_record("203.0.113.1", dst, packets, 1, uptime - milliseconds, uptime)
+        router.sendto(w.netflow5(record, uptime=uptime), ("127.0.0.1", port))
+
+    flags = "--collect", "127.0.0.1:0", "--by", "dst", "--threshold", "10kpps"
+    with Daemon(tmp_path, *flags) as daemon, socket.socket(type=socket.SOCK_DGRAM) as router:
+        port = port_of(daemon)
+        for tick in range(150):  # for 15 s at most, a quarter of the wait that it must not have
+            send(f"198.18.99.{tick}", 600, 60_000)
+            if tick >= 15:
+                send("198.18.0.1", 3000, 100)
+            if daemon.events("detected"):
+                break
+            time.sleep(0.1)
+        assert [event["prefix"] for event in daemon.events("detected")] == ["198.18.0.1/32"]
+        assert (exporter(daemon)["dropped"], round(exporter(daemon)["delay_seconds"])) == ({}, 60)
 
 
 def test_a_collector_that_cannot_move_stays_where_it_was(tmp_path):

@@ -113,6 +113,17 @@ def test_running_totals_count_for_their_increase(replayed):
     assert replayed(one_flow(TOTALS, reports, 0), 40) == about(1000, 1000, 9000, 1000)
 
 
+@pytest.mark.parametrize("totals", [(1, 2, 11, 12), (1, 1, 9, 1)])
+def test_totals_whose_start_moves_on_may_run_on_or_begin_again(replayed, totals):
+    rows = [
+        (10 * n, (A, B, 10_000 * total, stamp(10 * n - 10), stamp(10 * n)))
+        for n, total in enumerate(totals, 1)
+    ]
+    assert replayed(export([*BASIC[:2], (86, 8), *TIMES], rows), 40) == about(
+        1000, 1000, 9000, 1000
+    )
+
+
 def test_totals_may_wrap_be_overtaken_or_begin_again(decoded):
     fields = [*BASIC[:2], (86, 4), (85, 4), *TIMES]
     told = [(0, 10, 3, 2**32 - 100), (0, 30, 5, 200), (0, 20, 4, 50), (31, 40, 9, 900)]

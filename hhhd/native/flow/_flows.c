@@ -4,7 +4,7 @@
 
 typedef struct {
     PyObject_HEAD
-    struct commons *commons; /* from calloc, whose pages cost nothing until they are used */
+    struct shared *shared; /* from calloc, whose pages cost nothing until they are used */
 } Backlog;
 
 typedef struct {
@@ -15,8 +15,8 @@ typedef struct {
 
 static PyObject *backlog_type;
 
-#define COMMONS (((Backlog *)self)->commons)
-#define BACKLOG (&COMMONS->backlog)
+#define SHARED (((Backlog *)self)->shared)
+#define BACKLOG (&SHARED->backlog)
 #define EXPORTER (&((Decoder *)self)->exporter)
 
 static bool read_time(PyObject *number, int64_t *time)
@@ -31,8 +31,8 @@ static PyObject *backlog_new(PyTypeObject *type, PyObject *arguments, PyObject *
     if (!PyArg_ParseTuple(arguments, "ip", &capacity, &decap))
         return NULL;
     PyObject *self = PyType_GenericAlloc(type, 0);
-    if (self && !((COMMONS = calloc(1, sizeof *COMMONS)) &&
-                  open_commons(COMMONS, most(capacity, 0), decap))) {
+    if (self && !((SHARED = calloc(1, sizeof *SHARED)) &&
+                  open_shared(SHARED, most(capacity, 0), decap))) {
         Py_DECREF(self);
         return PyErr_NoMemory();
     }
@@ -41,9 +41,9 @@ static PyObject *backlog_new(PyTypeObject *type, PyObject *arguments, PyObject *
 
 static void backlog_free(PyObject *self)
 {
-    if (COMMONS)
+    if (SHARED)
         close_backlog(BACKLOG);
-    free(COMMONS);
+    free(SHARED);
     free_instance(self);
 }
 
@@ -90,7 +90,7 @@ static PyObject *backlog_shift_late_records(PyObject *self, PyObject *arguments)
     double per_packet, per_byte;
     if (!PyArg_ParseTuple(arguments, "ppdd", &sources, &destinations, &per_packet, &per_byte))
         return NULL;
-    struct shifter *shifter = &COMMONS->shifter;
+    struct shifter *shifter = &SHARED->shifter;
     shifter->is_on = true;
     shifter->watches[0] = sources;
     shifter->watches[1] = destinations;
@@ -162,7 +162,7 @@ static PyObject *decoder_new(PyTypeObject *type, PyObject *arguments, PyObject *
     struct policy *policy = &EXPORTER->policy;
     *policy = (struct policy){override, fallback, {0}, {0}, skip_ingress, skip_egress,
                               {src_after_nat, dst_after_nat}};
-    open_exporter(EXPORTER, ((Backlog *)backlog)->commons);
+    open_exporter(EXPORTER, ((Backlog *)backlog)->shared);
     if (copy_interfaces(&policy->inputs, inputs, input_bytes) &&
         copy_interfaces(&policy->outputs, outputs, output_bytes))
         return self;
@@ -193,7 +193,7 @@ static PyObject *decoder_decode(PyObject *self, PyObject *arguments)
     if (!PyArg_ParseTuple(arguments, "Hy#L", &port, &datagram, &size, &arrival))
         return NULL;
     decode(EXPORTER, port, span_of(datagram, size), arrival);
-    return PyLong_FromLong(EXPORTER->commons->backlog.count);
+    return PyLong_FromLong(EXPORTER->shared->backlog.count);
 }
 
 static PyObject *decoder_review(PyObject *self, PyObject *now_object)

@@ -19,7 +19,7 @@
 #define MAX_PAYLOAD 65535
 #define TURN 64 /* datagrams from one socket before the next is served */
 #define LONGEST_NAP 4000000 /* nanoseconds */
-#define FASTEST_FILL 2      /* bytes of a socket's buffer in a nanosecond: 10 Gbit/s, and overhead */
+#define FASTEST_FILL 2      /* bytes of a socket's buffer a nanosecond, at 10 Gbit/s */
 
 struct envelope {
     int64_t arrival;
@@ -28,7 +28,7 @@ struct envelope {
     struct in6_addr sender; /* IPv4 is mapped */
 };
 
-struct tray {
+struct queue {
     uint8_t *bytes; /* each envelope, and then its payload */
     size_t used;
 };
@@ -36,11 +36,11 @@ struct tray {
 typedef struct {
     PyObject_HEAD
     pthread_mutex_t lock; /* over `filling` and `lost` */
-    struct tray filling, spare;
+    struct queue filling, spare;
     uint64_t lost;
 } Inbox;
 
-struct line {
+struct socket_state {
     int64_t last_arrival;
     uint32_t kernel_drops;
 };
@@ -63,7 +63,7 @@ static void note_sender(struct envelope *envelope, const struct sockaddr_in6 *fr
 }
 
 /* The kernel's stamp keeps datagrams apart that queued up while this process was stopped. */
-static void read_ancillary(struct line *line, struct msghdr *message)
+static void read_ancillary(struct socket_state *state, struct msghdr *message)
 {
     int64_t now = clock_now(CLOCK_MONOTONIC), arrival = now;
     for (struct cmsghdr *item = CMSG_FIRSTHDR(message); item; item = CMSG_NXTHDR(message, item)) {
@@ -75,14 +75,14 @@ static void read_ancillary(struct line *line, struct msghdr *message)
         }
 #ifdef SO_RXQ_OVFL
         if (item->cmsg_type == SO_RXQ_OVFL)
-            memcpy(&line->kernel_drops, CMSG_DATA(item), sizeof line->kernel_drops);
+            memcpy(&state->kernel_drops, CMSG_DATA(item), sizeof state->kernel_drops);
 #endif
     }
-    if (arrival > line->last_arrival) /* the calendar may have been stepped since the stamp */
-        line->last_arrival = arrival < now ? arrival : now;
+    if (arrival > state->last_arrival) /* the calendar may have been stepped since the stamp */
+        state->last_arrival = arrival < now ? arrival : now;
 }
 
-static bool receive(Inbox *inbox, int socket, struct line *line)
+static bool receive(Inbox *inbox, int socket, struct socket_state *state)
 {
     uint8_t payload[MAX_PAYLOAD];
     union { struct cmsghdr aligned; char bytes[128]; } ancillary;
@@ -94,19 +94,19 @@ static bool receive(Inbox *inbox, int socket, struct line *line)
     ssize_t length = recvmsg(socket, &message, MSG_DONTWAIT);
     if (length < 0)
         return false;
-    uint32_t drops_before = line->kernel_drops;
-    read_ancillary(line, &message);
-    struct envelope envelope = {.arrival = line->last_arrival, .length = length};
+    uint32_t drops_before = state->kernel_drops;
+    read_ancillary(state, &message);
+    struct envelope envelope = {.arrival = state->last_arrival, .length = length};
     note_sender(&envelope, &from);
 
     pthread_mutex_lock(&inbox->lock);
-    struct tray *tray = &inbox->filling;
-    bool fits = tray->used + sizeof envelope + length <= INBOX_BYTES;
-    inbox->lost += (uint32_t)(line->kernel_drops - drops_before) + !fits;
+    struct queue *queue = &inbox->filling;
+    bool fits = queue->used + sizeof envelope + length <= INBOX_BYTES;
+    inbox->lost += (uint32_t)(state->kernel_drops - drops_before) + !fits;
     if (fits) {
-        memcpy(tray->bytes + tray->used, &envelope, sizeof envelope);
-        memcpy(tray->bytes + tray->used + sizeof envelope, payload, length);
-        tray->used += sizeof envelope + length;
+        memcpy(queue->bytes + queue->used, &envelope, sizeof envelope);
+        memcpy(queue->bytes + queue->used + sizeof envelope, payload, length);
+        queue->used += sizeof envelope + length;
     }
     pthread_mutex_unlock(&inbox->lock);
     return true;
@@ -114,14 +114,14 @@ static bool receive(Inbox *inbox, int socket, struct line *line)
 
 /* The first of `watched` is the signal to stop. Waking for each datagram would cost more than
  * decoding it, so once the sockets are empty they are left for a `nap` that cannot fill them. */
-static void pump(Inbox *inbox, struct pollfd *watched, int count, long nap)
+static void receive_all(Inbox *inbox, struct pollfd *watched, int count, long nap)
 {
-    struct line lines[MAX_SOCKETS + 1] = {0};
+    struct socket_state states[MAX_SOCKETS + 1] = {0};
     while ((poll(watched, count, -1) >= 0 || errno == EINTR) && !watched[0].revents) {
         bool has_more = false;
         for (int i = 1; i < count; i++) {
             int turn = 0;
-            while (watched[i].revents && turn < TURN && receive(inbox, watched[i].fd, &lines[i]))
+            while (watched[i].revents && turn < TURN && receive(inbox, watched[i].fd, &states[i]))
                 turn++;
             has_more |= turn == TURN;
         }
@@ -152,19 +152,19 @@ static PyObject *inbox_fill(PyObject *self, PyObject *descriptors)
 #endif
     }
     Py_BEGIN_ALLOW_THREADS
-    pump((Inbox *)self, watched, count, nap);
+    receive_all((Inbox *)self, watched, count, nap);
     Py_END_ALLOW_THREADS
     Py_RETURN_NONE;
 }
 
-static PyObject *open_tray(struct tray tray, int64_t shift)
+static PyObject *list_datagrams(struct queue queue, int64_t shift)
 {
     PyObject *datagrams = PyList_New(0);
     struct envelope envelope;
     struct in6_addr named;
     char name[INET6_ADDRSTRLEN];
-    for (size_t at = 0; datagrams && at < tray.used; at += sizeof envelope + envelope.length) {
-        memcpy(&envelope, tray.bytes + at, sizeof envelope);
+    for (size_t at = 0; datagrams && at < queue.used; at += sizeof envelope + envelope.length) {
+        memcpy(&envelope, queue.bytes + at, sizeof envelope);
         if (!at || memcmp(&named, &envelope.sender, sizeof named)) {
             named = envelope.sender;
             bool is_ipv4 = IN6_IS_ADDR_V4MAPPED(&named);
@@ -172,7 +172,7 @@ static PyObject *open_tray(struct tray tray, int64_t shift)
             inet_ntop(is_ipv4 ? AF_INET : AF_INET6, address, name, sizeof name);
         }
         PyObject *datagram = Py_BuildValue("LsHy#", (long long)(envelope.arrival + shift), name,
-                                           envelope.port, tray.bytes + at + sizeof envelope,
+                                           envelope.port, queue.bytes + at + sizeof envelope,
                                            (Py_ssize_t)envelope.length);
         if (!datagram || PyList_Append(datagrams, datagram) < 0)
             Py_CLEAR(datagrams);
@@ -188,13 +188,13 @@ static PyObject *inbox_take(PyObject *self, PyObject *now_object)
     if (PyErr_Occurred())
         return NULL;
     pthread_mutex_lock(&inbox->lock);
-    struct tray full = inbox->filling;
+    struct queue full = inbox->filling;
     unsigned long long lost = inbox->lost;
     inbox->filling = inbox->spare;
-    inbox->spare = (struct tray){full.bytes, 0};
+    inbox->spare = (struct queue){full.bytes, 0};
     inbox->lost = 0;
     pthread_mutex_unlock(&inbox->lock);
-    return Py_BuildValue("NK", open_tray(full, now - clock_now(CLOCK_MONOTONIC)), lost);
+    return Py_BuildValue("NK", list_datagrams(full, now - clock_now(CLOCK_MONOTONIC)), lost);
 }
 
 static PyObject *inbox_new(PyTypeObject *type, PyObject *arguments, PyObject *keywords)
@@ -222,7 +222,8 @@ static PyMethodDef methods[] = {
     {"fill", inbox_fill, METH_O, NULL}, {"take", inbox_take, METH_O, NULL}, {0}};
 static PyType_Slot slots[] = {
     {Py_tp_new, inbox_new}, {Py_tp_dealloc, inbox_free}, {Py_tp_methods, methods}, {0}};
-static PyType_Spec spec = {"hhhd.native.flow._inbox.Inbox", sizeof(Inbox), 0, Py_TPFLAGS_DEFAULT, slots};
+static PyType_Spec spec = {"hhhd.native.flow._inbox.Inbox", sizeof(Inbox), 0,
+                           Py_TPFLAGS_DEFAULT, slots};
 static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "hhhd.native.flow._inbox"};
 
 PyMODINIT_FUNC PyInit__inbox(void) { return module_with_class(&module, &spec); }

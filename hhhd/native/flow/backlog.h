@@ -104,7 +104,8 @@ static inline struct waiting scatter(struct backlog *backlog, const struct traff
     if (is_overlong)
         closed = most(closed, backlog->origin);
     if (!is_overlong || record.end >= backlog->origin) {
-        backlog->oldest = least(backlog->oldest, most(record.due, is_overlong ? closed : BEFORE_ALL));
+        int64_t start = is_overlong ? most(record.due, backlog->origin) : record.due;
+        backlog->oldest = least(backlog->oldest, start);
         backlog->latest = most(backlog->latest, record.end);
     }
     if (record.end < closed) {
@@ -200,7 +201,8 @@ static inline int64_t time_of_quota(struct backlog *backlog, double quota, int64
     int64_t end = least(until >> SLOT_BITS, slot + WHEEL_SLOTS);
     for (double each_slot = 0; slot < end && backlog->count; slot++) {
         quota -= each_slot;
-        for (struct chunk *chunk = *slot_at(backlog, slot); chunk && quota > 0; chunk = chunk->next) {
+        struct chunk *chunk = *slot_at(backlog, slot);
+        for (; chunk && quota > 0; chunk = chunk->next) {
             for (uint32_t i = 0; i < chunk->count; i++) {
                 const struct waiting *record = &chunk->records[i];
                 if (record->due >> SLOT_BITS > slot)

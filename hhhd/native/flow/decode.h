@@ -26,7 +26,8 @@ static inline enum format format_of(struct span datagram)
 /* Without a time or a number in its header, a datagram cannot be told from its copy. */
 static inline bool is_numbered(struct span datagram, enum format format)
 {
-    static const uint8_t stamp_bytes[] = {[SFLOW] = 8, [NETFLOW5] = 16, [NETFLOW9] = 12, [IPFIX] = 8};
+    static const uint8_t stamp_bytes[] = {
+        [SFLOW] = 8, [NETFLOW5] = 16, [NETFLOW9] = 12, [IPFIX] = 8};
     take32(&datagram);
     if (format == SFLOW) {
         take_address(&datagram);
@@ -36,14 +37,14 @@ static inline bool is_numbered(struct span datagram, enum format format)
 }
 
 /* `exporter` must be zeroed but for its policy. */
-static inline void open_exporter(struct exporter *exporter, struct commons *commons)
+static inline void open_exporter(struct exporter *exporter, struct shared *shared)
 {
-    exporter->commons = commons;
-    exporter->domains = (struct map){.limit = MAX_DOMAINS, .budget = &commons->state_budget};
-    exporter->templates = (struct map){.limit = MAX_TEMPLATES, .budget = &commons->state_budget};
-    exporter->samplers = (struct map){.limit = MAX_SAMPLERS, .budget = &commons->state_budget};
-    exporter->interfaces = (struct map){.limit = MAX_INTERFACES, .budget = &commons->state_budget};
-    exporter->serial = ++commons->exporters;
+    exporter->shared = shared;
+    exporter->domains = (struct map){.limit = MAX_DOMAINS, .budget = &shared->state_budget};
+    exporter->templates = (struct map){.limit = MAX_TEMPLATES, .budget = &shared->state_budget};
+    exporter->samplers = (struct map){.limit = MAX_SAMPLERS, .budget = &shared->state_budget};
+    exporter->interfaces = (struct map){.limit = MAX_INTERFACES, .budget = &shared->state_budget};
+    exporter->serial = ++shared->exporters;
     exporter->orphans_end = &exporter->orphans;
 }
 
@@ -68,7 +69,7 @@ static inline void decode(struct exporter *exporter, uint16_t port, struct span 
         return;
     }
     if (is_numbered(datagram, format) &&
-        is_copy(exporter->commons->datagrams, exporter->serial << 16 | port, datagram, arrival)) {
+        is_copy(exporter->shared->datagrams, exporter->serial << 16 | port, datagram, arrival)) {
         drop(exporter, DROP_REPEATED, 1);
         return;
     }

@@ -27,18 +27,19 @@ enum counting {
     MAYBE_TEARDOWN, /* delta counters in a teardown, which some firewalls fill with the sum */
 };
 
-struct told {
+struct known_flow {
     uint32_t check;         /* the rest of the flow's hash */
     uint32_t start, end;    /* as stamped on its last record */
     uint32_t covered;       /* how far back that record was taken to reach */
     uint32_t arrived, sent; /* by our clock and by the exporter's */
     bool is_partial;        /* it has records that we never saw */
     bool is_torn_down;
+    bool restarts_totals;   /* they begin again with each record, so they are deltas */
     uint64_t packets, bytes; /* of all its records */
 };
 
 /* One record, as the history needs it. */
-struct telling {
+struct report {
     uint64_t hash; /* of all that tells its flow from the others of every exporter */
     enum counting counting;
     bool is_event;      /* a firewall's, so a teardown may follow however short it is */
@@ -47,50 +48,60 @@ struct telling {
 };
 
 /* The flow's entry, or else the one that is least worth keeping. */
-INLINE struct told *find_told(struct told *table, uint64_t hash, uint32_t now, bool *is_found)
+INLINE struct known_flow *find_flow(struct known_flow *table, uint64_t hash, uint32_t now,
+                                    bool *is_found)
 {
-    struct told *set = table + hash % HISTORY_SETS * HISTORY_WAYS, *lightest = set;
+    struct known_flow *set = table + hash % HISTORY_SETS * HISTORY_WAYS, *lightest = set;
     uint64_t least_worth = UINT64_MAX;
-    for (struct told *told = set; told < set + HISTORY_WAYS; told++) {
-        if ((*is_found = told->check == hash >> 32))
-            return told;
-        uint64_t worth = told->bytes | told->packets;
-        worth = told->is_torn_down ? 0 : worth >> least((now - told->arrived) >> 16, 63);
+    for (struct known_flow *known = set; known < set + HISTORY_WAYS; known++) {
+        if ((*is_found = known->check == hash >> 32))
+            return known;
+        uint64_t worth = known->bytes | known->packets;
+        worth = known->is_torn_down ? 0 : worth >> least((now - known->arrived) >> 16, 63);
         if (worth < least_worth)
-            least_worth = worth, lightest = told;
+            least_worth = worth, lightest = known;
     }
     return lightest;
 }
 
 /* An exporter that derives the start from another clock may not give quite the same each time. */
-INLINE bool has_start_of(const struct told *told, uint32_t start)
+INLINE bool has_start_of(const struct known_flow *known, uint32_t start)
 {
-    int64_t leeway = least((told->end - told->start) / 4, 1000);
-    return llabs((int32_t)(start - told->start)) <= leeway;
+    int64_t leeway = least((known->end - known->start) / 4, 1000);
+    return llabs((int32_t)(start - known->start)) <= leeway;
+}
+
+/* A record may begin where the last one ended, and its totals still run on. They are taken to,
+ * which never counts too much, until one fails to grow. */
+INLINE bool runs_on_from(struct known_flow *known, const struct traffic *traffic, uint32_t start)
+{
+    known->restarts_totals |= traffic->packets <= known->packets && traffic->bytes <= known->bytes;
+    return !known->restarts_totals && llabs((int32_t)(start - known->end)) <= SHORTEST_TIMEOUT;
 }
 
 /* Leaves the part of a running total that is new. */
-static inline void subtract_total(struct told *told, struct traffic *traffic, int32_t gap)
+static inline void subtract_total(struct known_flow *known, struct traffic *traffic, int32_t gap)
 {
-    bool has_wrapped = told->bytes <= UINT32_MAX && traffic->packets > told->packets;
+    bool has_wrapped = known->bytes <= UINT32_MAX && traffic->packets > known->packets;
     uint64_t packets = traffic->packets, bytes = traffic->bytes;
-    if (packets >= told->packets && (bytes >= told->bytes || has_wrapped)) {
-        traffic->packets -= told->packets;
-        traffic->bytes = bytes >= told->bytes ? bytes - told->bytes : (uint32_t)(bytes - told->bytes);
+    if (packets >= known->packets && (bytes >= known->bytes || has_wrapped)) {
+        traffic->packets -= known->packets;
+        traffic->bytes -= known->bytes;
+        traffic->bytes &= bytes < known->bytes ? UINT32_MAX : UINT64_MAX;
     } else if (gap <= 0) { /* a later record overtook it */
         traffic->packets = traffic->bytes = 0;
         return;
     }
-    told->packets = packets;
-    told->bytes = bytes;
+    known->packets = packets;
+    known->bytes = bytes;
 }
 
 /* Leaves the part of a teardown that no update has told. */
-static inline void subtract_updates(const struct told *told, struct traffic *traffic,
+static inline void subtract_updates(const struct known_flow *known, struct traffic *traffic,
                                     enum counting counting, int32_t gap, int64_t age)
 {
     bool follows_update = gap < SHORTEST_TIMEOUT;
-    if (traffic->packets < told->packets || traffic->bytes < told->bytes) {
+    if (traffic->packets < known->packets || traffic->bytes < known->bytes) {
         if (counting == AT_TEARDOWN && follows_update) /* its counter has wrapped */
             traffic->packets = traffic->bytes = 0;
         return;
@@ -98,10 +109,10 @@ static inline void subtract_updates(const struct told *told, struct traffic *tra
     if (counting == MAYBE_TEARDOWN && !follows_update)
         return;
     uint64_t packets = traffic->packets, bytes = traffic->bytes;
-    traffic->packets -= told->packets;
-    traffic->bytes -= told->bytes;
+    traffic->packets -= known->packets;
+    traffic->bytes -= known->bytes;
     /* Where updates were missed, only the flow's average can be put down to the time since. */
-    if (told->is_partial && most(gap, 0) < age) {
+    if (known->is_partial && most(gap, 0) < age) {
         double share = (double)most(gap, 0) / age;
         traffic->packets = fmin(traffic->packets, share * packets);
         traffic->bytes = fmin(traffic->bytes, share * bytes);
@@ -109,32 +120,32 @@ static inline void subtract_updates(const struct told *told, struct traffic *tra
 }
 
 /* How far back a record reaches that follows `told`. `timeout` is the exporter's, or 0. */
-static inline int64_t reach_after(struct told *told, const struct telling *telling,
+static inline int64_t reach_after(struct known_flow *known, const struct report *report,
                                   struct traffic *traffic, uint32_t end, int64_t age,
                                   uint32_t *timeout)
 {
-    int32_t gap = end - told->end;
+    int32_t gap = end - known->end;
     /* Records that are exported together are of two flows that differ in a field unknown here. */
-    int64_t pause = most((int32_t)(telling->arrived - told->arrived),
-                         (int32_t)(telling->sent - told->sent));
-    if (telling->counting == SINCE_START) {
-        if (!gap && !pause && !telling->is_event)
-            return told->covered;
-        subtract_total(told, traffic, gap);
+    int64_t pause = most((int32_t)(report->arrived - known->arrived),
+                         (int32_t)(report->sent - known->sent));
+    if (report->counting == SINCE_START) {
+        if (!gap && !pause && !report->is_event)
+            return known->covered;
+        subtract_total(known, traffic, gap);
         return most(gap, 0);
     }
-    if (told->is_torn_down && gap < SHORTEST_TIMEOUT) {
+    if (known->is_torn_down && gap < SHORTEST_TIMEOUT) {
         traffic->packets = traffic->bytes = 0;
         return age;
     }
-    if (telling->counting != SINCE_LAST) {
-        subtract_updates(told, traffic, telling->counting, gap, age);
+    if (report->counting != SINCE_LAST) {
+        subtract_updates(known, traffic, report->counting, gap, age);
         return gap < SHORTEST_TIMEOUT ? age : gap;
     }
-    told->packets += traffic->packets;
-    told->bytes += traffic->bytes;
+    known->packets += traffic->packets;
+    known->bytes += traffic->bytes;
     if (gap < SHORTEST_TIMEOUT || 4 * pause < gap)
-        return most(told->covered + (int64_t)gap, 0);
+        return most(known->covered + (int64_t)gap, 0);
     if (gap > LONGEST_TIMEOUT)
         return *timeout ? *timeout : (uint32_t)gap;
     *timeout = most(*timeout, gap);
@@ -142,35 +153,40 @@ static inline int64_t reach_after(struct told *told, const struct telling *telli
 }
 
 /* Cuts a record's counts and its start down to what is new in it, which may be nothing. */
-INLINE void keep_what_is_new(struct told *table, const struct telling *telling,
+INLINE void keep_what_is_new(struct known_flow *table, const struct report *report,
                              struct traffic *traffic, struct stamps *stamps, uint32_t *timeout)
 {
     int64_t age = (stamps->end - stamps->start) / 1000, reach = age;
-    bool is_plain = telling->counting == SINCE_LAST && !telling->is_event;
+    bool is_plain = report->counting == SINCE_LAST && !report->is_event;
     if (is_plain && (age < SHORTEST_TIMEOUT / 2 || !stamps->has_start))
         return;
     uint32_t start = stamps->has_start ? stamps->start / 1000 : 0, end = stamps->end / 1000;
     bool is_known;
-    struct told *told = find_told(table, telling->hash, telling->arrived, &is_known);
-    if (is_known && has_start_of(told, start)) {
-        reach = reach_after(told, telling, traffic, end, age, timeout);
+    struct known_flow *known = find_flow(table, report->hash, report->arrived, &is_known);
+    if (is_known && has_start_of(known, start)) {
+        reach = reach_after(known, report, traffic, end, age, timeout);
         reach = stamps->has_start ? least(reach, age) : reach;
-        end = (int32_t)(end - told->end) > 0 ? end : told->end;
+        end = (int32_t)(end - known->end) > 0 ? end : known->end;
+    } else if (is_known && report->counting == SINCE_START && runs_on_from(known, traffic, start)) {
+        subtract_total(known, traffic, end - known->end);
+        known->start = start;
     } else {
-        bool is_old = stamps->has_start ? age > least(telling->listened, LONGEST_TIMEOUT)
-                                        : telling->listened < LONGEST_TIMEOUT;
-        *told = (struct told){.check = telling->hash >> 32, .start = start, .is_partial = is_old,
-                              .packets = traffic->packets, .bytes = traffic->bytes};
-        if (telling->counting == SINCE_LAST && age > LONGEST_TIMEOUT && *timeout)
+        bool is_old = stamps->has_start ? age > least(report->listened, LONGEST_TIMEOUT)
+                                        : report->listened < LONGEST_TIMEOUT;
+        *known = (struct known_flow){.check = report->hash >> 32, .start = start,
+                                     .is_partial = is_old,
+                                     .restarts_totals = is_known && known->restarts_totals,
+                                     .packets = traffic->packets, .bytes = traffic->bytes};
+        if (report->counting == SINCE_LAST && age > LONGEST_TIMEOUT && *timeout)
             reach = *timeout;
-        else if (telling->counting == SINCE_START && is_old && !stamps->has_start)
+        else if (report->counting == SINCE_START && is_old && !stamps->has_start)
             reach = UNKNOWN_AGE;
     }
-    told->end = end;
-    told->covered = reach;
-    told->arrived = telling->arrived;
-    told->sent = telling->sent;
-    told->is_torn_down |= telling->counting >= AT_TEARDOWN;
+    known->end = end;
+    known->covered = reach;
+    known->arrived = report->arrived;
+    known->sent = report->sent;
+    known->is_torn_down |= report->counting >= AT_TEARDOWN;
     if (reach != age)
         stamps->start = stamps->end - reach * 1000;
 }

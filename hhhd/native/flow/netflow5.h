@@ -2,7 +2,7 @@
 #ifndef HHHD_FLOW_NETFLOW5_H
 #define HHHD_FLOW_NETFLOW5_H
 
-#include "flow/exporter.h"
+#include "flow/submit.h"
 
 #define NETFLOW5_RECORD_BYTES 48
 
@@ -49,8 +49,8 @@ static inline bool read_netflow5(struct exporter *exporter, uint32_t port, struc
         domain->fills_tcp_flags |= fields->tcp_flags;
         fields->known = KNOWN_PROTOCOL | KNOWN_PORTS | domain->fills_tcp_flags * KNOWN_TCP_FLAGS;
         uint32_t class_of_service = take8(&record);
-        struct telling telling = {.hash = engine << 8 | class_of_service, .sent = uptime};
-        submit_record(exporter, domain, &flow, stamps, telling, arrival);
+        struct report report = {.hash = engine << 8 | class_of_service, .sent = uptime};
+        submit_record(exporter, domain, &flow, stamps, report, arrival);
     }
     return true;
 }

@@ -37,7 +37,8 @@ static inline void note_sample(struct source *source, struct source_counts count
                                int64_t now)
 {
     if (!source->heard) {
-        source->counts = (struct source_counts){counts.sequence - 1, counts.pool - rate, counts.drops};
+        source->counts =
+            (struct source_counts){counts.sequence - 1, counts.pool - rate, counts.drops};
         source->heard = now;
     } else if (counts.pool == source->latest.pool) {
         source->has_stale_pool = true;
@@ -71,7 +72,8 @@ static inline double weigh_samples(struct source *source, uint64_t datagram_gaps
 {
     int64_t elapsed = now - source->heard;
     bool is_behind = (int32_t)(source->latest.sequence - source->counts.sequence) < 0;
-    double missing = is_behind ? 0 : missing_samples(source, datagram_gaps != source->datagram_gaps);
+    bool lost_datagrams = datagram_gaps != source->datagram_gaps;
+    double missing = is_behind ? 0 : missing_samples(source, lost_datagrams);
     double recent = missing * fmin((double)LONGEST_LOSS / most(elapsed, 1), 1);
     source->weight = 1 + recent / source->samples;
     source->since = missing ? most(source->heard, now - LONGEST_LOSS) : now;

@@ -62,8 +62,8 @@ static inline uint32_t open_session(struct sessions *sessions, uint32_t port, in
 static inline void note_flows(struct sessions *sessions, uint32_t number, int64_t now)
 {
     struct session *own = &sessions->of[number];
-    if (own->last_flows)
-        own->longest_pause = most(own->longest_pause, least(now - own->last_flows, MAX_LEARNT_DELAY));
+    int64_t pause = own->last_flows ? least(now - own->last_flows, MAX_LEARNT_DELAY) : 0;
+    own->longest_pause = most(own->longest_pause, pause);
     for (uint32_t i = 0; i < sessions->count && own->last_flows; i++) {
         if (i != number && sessions->of[i].last_flows >= own->last_flows) {
             own->peers |= UINT32_C(1) << i;
@@ -83,7 +83,8 @@ static inline int next_lender(const struct sessions *sessions, uint32_t borrower
         const struct session *other = &sessions->of[i];
         bool is_quiet = !other->last_flows ||
                         now - other->last_flows > most(2 * other->longest_pause, LEAST_QUIET);
-        if (is_quiet && !(barred >> i & 1) && (best < 0 || other->heard >= sessions->of[best].heard))
+        bool is_later = best < 0 || other->heard >= sessions->of[best].heard;
+        if (is_quiet && is_later && !(barred >> i & 1))
             best = i;
     }
     if (best >= 0)

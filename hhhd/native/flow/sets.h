@@ -70,7 +70,7 @@ static inline void remove_orphan(struct exporter *exporter, struct orphan **link
     if (!(*link = orphan->next))
         exporter->orphans_end = link;
     exporter->orphan_bytes -= orphan_cost(orphan->length);
-    exporter->commons->orphan_budget += orphan_cost(orphan->length);
+    exporter->shared->orphan_budget += orphan_cost(orphan->length);
     free(orphan);
 }
 
@@ -89,7 +89,7 @@ static inline void abandon_orphans(struct exporter *exporter, int64_t now)
 static inline void keep_orphan(struct exporter *exporter, const struct message *message,
                                uint32_t template, struct span set)
 {
-    size_t size = orphan_cost(set.left), *budget = &exporter->commons->orphan_budget;
+    size_t size = orphan_cost(set.left), *budget = &exporter->shared->orphan_budget;
     exporter->totals.missing_templates++;
     while (exporter->orphans &&
            (exporter->orphan_bytes + size > MAX_ORPHAN_BYTES || size > *budget))
@@ -152,16 +152,16 @@ INLINE struct span take_set(struct span *sets, uint32_t *id)
 }
 
 /* How many records a datagram held, which is what IPFIX's sequence counts. */
-struct census {
+struct record_counts {
     uint32_t flows, options;
     bool is_partial;
 };
 
-static inline struct census read_sets(struct exporter *exporter, struct domain *domain,
+static inline struct record_counts read_sets(struct exporter *exporter, struct domain *domain,
                                       const struct message *message, struct span sets)
 {
     uint32_t template_set = message->format == IPFIX ? 2 : 0, options_set = template_set + 1;
-    struct census census = {0};
+    struct record_counts counts = {0};
     while (has_set(sets)) {
         uint32_t id;
         struct span set = take_set(&sets, &id);
@@ -169,17 +169,18 @@ static inline struct census read_sets(struct exporter *exporter, struct domain *
             read_templates(exporter, message->session, message->format, message->domain,
                            id == options_set, set, message->arrival);
         } else if (id >= FIRST_TEMPLATE_ID && set.left) {
-            const struct template *template = find_template(exporter, message, id, message->arrival);
+            const struct template *template =
+                find_template(exporter, message, id, message->arrival);
             if (template) {
                 uint32_t count = read_records(exporter, domain, message, id, template, set);
-                *(template->is_options ? &census.options : &census.flows) += count;
+                *(template->is_options ? &counts.options : &counts.flows) += count;
             } else {
                 keep_orphan(exporter, message, id, set);
-                census.is_partial = true;
+                counts.is_partial = true;
             }
         }
     }
-    return census;
+    return counts;
 }
 
 static inline void read_message(struct exporter *exporter, struct message message,
@@ -192,10 +193,10 @@ static inline void read_message(struct exporter *exporter, struct message messag
     message.session = stream.session;
     message.since = domain->bursts.since;
     notice_restart(domain, sequence);
-    struct census census = read_sets(exporter, domain, &message, sets);
-    uint32_t records = census.is_partial ? UNKNOWN_STEP : census.flows + census.options;
+    struct record_counts counts = read_sets(exporter, domain, &message, sets);
+    uint32_t records = counts.is_partial ? UNKNOWN_STEP : counts.flows + counts.options;
     if (message.format == IPFIX)
-        follow_sequence(exporter, domain, sequence, records, census.flows);
+        follow_sequence(exporter, domain, sequence, records, counts.flows);
     else
         follow_sequence(exporter, domain, sequence, 1, 1);
 }

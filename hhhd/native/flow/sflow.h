@@ -2,8 +2,8 @@
 #ifndef HHHD_FLOW_SFLOW_H
 #define HHHD_FLOW_SFLOW_H
 
-#include "flow/exporter.h"
 #include "flow/pool.h"
+#include "flow/submit.h"
 
 /* XDR's variable-length opaque. Some agents leave out the padding at the very end. */
 INLINE struct span take_opaque(struct span *from)
@@ -52,7 +52,8 @@ static inline bool read_sampled_ip(struct flow *flow, struct span record, uint8_
     uint32_t length = take32(&record);
     traffic->bytes = traffic->bytes ? traffic->bytes : length;
     traffic->version = version;
-    traffic->fields = (struct packet_fields){.known = KNOWN_PROTOCOL | KNOWN_PORTS | KNOWN_TCP_FLAGS};
+    traffic->fields =
+        (struct packet_fields){.known = KNOWN_PROTOCOL | KNOWN_PORTS | KNOWN_TCP_FLAGS};
     traffic->fields.protocol = take32(&record);
     take_bytes(&record, traffic->src, version == 4 ? 4 : 16);
     take_bytes(&record, traffic->dst, version == 4 ? 4 : 16);
@@ -150,9 +151,11 @@ static inline void read_flow_sample(struct exporter *exporter, const struct doma
     struct flow flow = {.traffic.packets = 1, .rate = {sample.rate, BY_RECORD},
                         .session = stream->session, .tells_direction = true};
     int64_t since = domain->bursts.since;
-    struct source *source = sample.rest.cut ? NULL : find_source(exporter, stream, &sample, arrival);
+    struct source *source =
+        sample.rest.cut ? NULL : find_source(exporter, stream, &sample, arrival);
     if (source && source->samples)
-        exporter->totals.dropped[DROP_LOST_SAMPLES] += weigh_samples(source, domain->gaps, arrival) + 0.5;
+        exporter->totals.dropped[DROP_LOST_SAMPLES] +=
+            weigh_samples(source, domain->gaps, arrival) + 0.5;
     if (source && source->weight) {
         flow.made_up = source->weight - 1;
         since = least(since, source->since);
@@ -176,10 +179,12 @@ static inline void note_samples(struct exporter *exporter, const struct stream *
         if (!take_flow_sample(&samples, &sample) || sample.rest.cut)
             continue;
         struct source *source = find_source(exporter, stream, &sample, arrival);
-        if (!source)
+        /* An operator who overrides the rate does not trust the pool either. */
+        uint32_t rate = exporter->policy.override ? 0 : sample.rate;
+        if (source)
+            note_sample(source, sample.counts, rate, arrival);
+        else
             drop(exporter, DROP_TOO_MANY_INTERFACES, 0);
-        else /* an operator who overrides the rate does not trust the pool either */
-            note_sample(source, sample.counts, exporter->policy.override ? 0 : sample.rate, arrival);
     }
 }
 

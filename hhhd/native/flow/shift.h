@@ -14,7 +14,7 @@
 #include "flow/clock.h"
 #include "flow/scatter.h"
 
-#define PROMPT_DELAY (2 * SECOND) /* how far intervals trail the clock, and the longest short flow */
+#define PROMPT_DELAY (2 * SECOND) /* the intervals' lag; no short flow is longer */
 #ifndef HOST_BUCKETS
 #define HOST_BUCKETS 65536 /* hosts that share one are only counted later than they might be */
 #endif

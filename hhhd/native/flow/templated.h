@@ -3,6 +3,7 @@
 #define HHHD_FLOW_TEMPLATED_H
 
 #include "flow/samplers.h"
+#include "flow/submit.h"
 
 #define ASSUMED_DURATION (60 * SECOND) /* of a flow that tells none: the usual active timeout */
 #define MAX_REPLY_VOTES 16
@@ -289,21 +290,21 @@ static inline void read_flow(struct exporter *exporter, struct domain *domain,
     }
     bool is_one_packet = !is_biflow && traffic->packets == 1;
     struct stamps stamps = read_stamps(domain, message, fields, is_one_packet);
-    struct telling telling = {hash_other_keys(message, fields), counting_in(fields),
+    struct report report = {hash_other_keys(message, fields), counting_in(fields),
                               has(fields, FIREWALL_EVENT), .sent = message->sent * 1000};
     if (is_biflow) {
         struct flow reply = reply_to(&flow, replied, fields);
         if (has_counts(traffic))
-            submit_record(exporter, domain, &flow, stamps, telling, arrival);
+            submit_record(exporter, domain, &flow, stamps, report, arrival);
         stamps = reply_stamps(domain, message, template, fields);
-        submit_record(exporter, domain, &reply, stamps, telling, arrival);
+        submit_record(exporter, domain, &reply, stamps, report, arrival);
     } else if (is_one_packet && !stamps.clock && !stamps.has_start) {
         if (!flow.header.left)
             interpret_fields(traffic);
         time_as_sample(&flow, exporter, message->since, arrival);
         submit(exporter, &flow, arrival);
     } else {
-        submit_record(exporter, domain, &flow, stamps, telling, arrival);
+        submit_record(exporter, domain, &flow, stamps, report, arrival);
     }
 }
 

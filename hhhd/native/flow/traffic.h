@@ -62,7 +62,8 @@ static inline uint32_t rebuild_ip(const struct traffic *traffic, uint32_t length
     uint8_t protocol = knows(fields, KNOWN_PROTOCOL)
                            ? protocol_in(traffic->version, fields->protocol)
                            : RESERVED_PROTOCOL;
-    bool is_first = fields->fragment == FIRST_FRAGMENT, is_later = fields->fragment == LATER_FRAGMENT;
+    bool is_first = fields->fragment == FIRST_FRAGMENT;
+    bool is_later = fields->fragment == LATER_FRAGMENT;
     if (traffic->version == 4) {
         header[0] = 0x45;
         put16(header + 2, length);
