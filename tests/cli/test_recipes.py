@@ -14,9 +14,9 @@ SERVER, SERVER6 = net("198.18.0.80"), net("2001:db8::80")
 
 RECIPES = {
     "hhhd": (
-        3,
-        [Flood(SERVER, 20_000, src=net("198.18.64.0/24"))],
-        {("dst", "198.18.0.80/32"), ("src", "198.18.64.0/24")},
+        15,
+        [Flood(SERVER, 30_000, vector="https"), Flood(SERVER, 500), Flood(SERVER, 9000, start=12)],
+        {("syn", "198.18.0.80/32")},
     ),
     "carpet-bombing": (
         4,

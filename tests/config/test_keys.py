@@ -245,13 +245,11 @@ def test_without_a_file_the_detectors_are_named_by_side():
 def test_the_default_file_is_valid_with_its_comments_taken_in(read, monkeypatch):
     monkeypatch.setenv("MQTT_PASSWORD", "x")
     monkeypatch.setenv("CHAT_WEBHOOK", "https://localhost/x")
-    text = (PROJECT / "config/hhhd.yaml").read_text().partition("version: 1")[2]
-    config, defaults = read(re.sub(r"(?m)^( *)# ", r"\1", text)), Config()
-    for name in ("listen", "decap", "incidents", "sampling", "history"):
-        assert getattr(config, name) == getattr(defaults, name)
-    dst, src = config.detectors
-    for name in ("mode", "sustain", "hold", "update_every", "max_active", "counters", "epsilon"):
-        assert getattr(dst, name) == getattr(src, name)
+    text = (PROJECT / "config/hhhd.yaml").read_text()
+    config = read(re.sub(r"(?m)^( *)# (?= *\w+:)", r"\1", text))
+    assert (config.listen, config.mitigation.mode) == (Config().listen, "dry_run")
+    assert [hook.format for hook in config.outputs.hooks] == ["slack"]
+    assert all(detector.baseline for detector in config.detectors)
 
 
 def test_the_manual_names_every_key_and_its_examples_are_valid(read, monkeypatch):

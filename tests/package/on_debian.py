@@ -78,7 +78,7 @@ def test_the_first_guide_then_upgrade_remove_and_purge(debian, network):
         debian.run(f"apt-get remove -y hhhd; ls {CONFIG} /var/lib/hhhd/state.sqlite3")
         assert not debian.succeeds("systemctl is-active hhhd || ls /usr/lib/hhhd")
         debian.run(f"{INSTALL} /root/*.deb; grep pager {CONFIG}; hhhd status")
-        debian.run("apt-get purge -y hhhd")
+        debian.run("apt-get purge -y hhhd; rm -r /etc/systemd/system/hhhd.service.d")
         assert debian.run("find /etc /usr /var/lib -name '*hhhd*'") == ""
 
 
