@@ -1,7 +1,7 @@
 """Messages for a detector and for a sensor, each in the middle of its work.
 
 The first byte says how the rest is given: as it is, or as what is inside the compression of a
-report's counts or of a keyframe's assignment, which blind changes would never get past.
+report's counts or samples or a keyframe's assignment, which blind changes would never get past.
 """
 
 import functools
@@ -18,7 +18,7 @@ from hhhd.prefix import Prefix
 from tests.cluster.simulation import World
 from tests.cluster.traffic import read_sample
 
-_TO_DETECTOR, _TO_SENSOR, _COUNTS, _ASSIGNMENT = range(4)
+_TO_DETECTOR, _TO_SENSOR, _COUNTS, _SAMPLES, _ASSIGNMENT = range(5)
 _TABLE_HEADER = 4
 
 
@@ -62,7 +62,7 @@ def seeds() -> Iterator[bytes]:
     sample = wire.Sample("key", world.now, 60, bytes(40), 1, False)
     request = wire.Request("key", 0, wire.Network(bytes(4), 0), False, {"edge-1": 5}, 1)
     heartbeat = wire.Heartbeat(report.process, world.now, report.term, report.index, (0, SECOND))
-    for message in replace(report, samples=(sample,)), heartbeat:
+    for message in replace(report, samples=wire.pack(wire.Samples((sample,)))), heartbeat:
         yield bytes([_TO_DETECTOR]) + wire.encode(message)
     for data in world.sites[0].sent:
         yield bytes([_TO_DETECTOR]) + data
@@ -70,16 +70,19 @@ def seeds() -> Iterator[bytes]:
         yield bytes([_TO_SENSOR]) + data
     header, counts = report.table[:_TABLE_HEADER], report.table[_TABLE_HEADER:]
     yield bytes([_COUNTS]) + header + zstandard.decompress(counts)
+    yield bytes([_SAMPLES]) + zstandard.decompress(wire.pack(wire.Samples((sample,))))
     yield bytes([_ASSIGNMENT]) + zstandard.decompress(keyframe.assignment)
 
 
 def run(data: bytes) -> None:
     """Any exception is a fault."""
     report, keyframe = _latest()
-    way, data = data[0] % 4 if data else 0, data[1:]
+    way, data = data[0] % 5 if data else 0, data[1:]
     if way == _COUNTS:
         counts = data[:_TABLE_HEADER] + zstandard.compress(data[_TABLE_HEADER:])
         data = wire.encode(replace(report, table=counts))
+    elif way == _SAMPLES:
+        data = wire.encode(replace(report, samples=zstandard.compress(data)))
     elif way == _ASSIGNMENT:
         data = wire.encode(replace(keyframe, assignment=zstandard.compress(data)))
     try:
@@ -88,7 +91,7 @@ def run(data: bytes) -> None:
         return  # as most do, and a world takes a hundred times as long to make
     world = _world()
     (site,) = world.sites
-    if way in (_TO_DETECTOR, _COUNTS):
+    if way in (_TO_DETECTOR, _COUNTS, _SAMPLES):
         world.deliver(site.name, data)
     else:
         site.receive(data)

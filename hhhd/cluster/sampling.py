@@ -30,8 +30,12 @@ class Sampling:
         self._taken = {key: self._taken.get(key, Counter()) for key in self.requests}
         return True
 
-    def offer(self, member: Member, samples: Sequence[wire.Sample]) -> None:
+    def offer(self, member: Member, packed: bytes) -> None:
         """Those of a request that has just closed are of no use, and no fault."""
+        try:
+            samples = wire.unpack(packed, wire.Samples, wire.MAX_MESSAGE_BYTES).each
+        except wire.WireError as error:
+            return member.reject(error.reason, str(error))
         for sample in samples:
             if request := self.requests.get(sample.key):
                 taken = self._taken[sample.key]

@@ -9,6 +9,7 @@ from hhhd import __version__
 from hhhd.cluster import table, wire
 from hhhd.cluster.placements import after_moves, scope_of
 from hhhd.cluster.rejects import Rejects
+from hhhd.cluster.sample_queue import MAX_WAITING, SampleQueue
 from hhhd.cluster.wire import Assignment, Heartbeat, Plan, Report, WireError
 from hhhd.counting import SECOND, Coverage, Interval, Placement, SampleRequest
 from hhhd.errors import HhhdError
@@ -68,6 +69,7 @@ class Sensor:
         self._is_lost = True
         self._revisions: deque[_Revision] = deque(maxlen=_MAX_REVISIONS)
         self._requests: list[SampleRequest] = []
+        self._samples = SampleQueue()
         self._next: int | None = None
         """The number of the next interval that the source will give."""
         self._reached: int | None = None
@@ -151,7 +153,7 @@ class Sensor:
     def _own_part(self, request: wire.Request, detectors: int) -> SampleRequest:
         if request.detector >= detectors:
             raise WireError("it asks for the samples of no detector")
-        limit = min(request.limits.get(self._name, request.limit), 16 * wire.MAX_SAMPLES)
+        limit = min(request.limits.get(self._name, request.limit), MAX_WAITING)
         prefix = request.network.prefix() if request.network else None
         return SampleRequest(request.key, request.detector, prefix, limit, request.any_class)
 
@@ -198,7 +200,7 @@ class Sensor:
         if not self._plan or revision is None or self._reached is None or 2 * error > length:
             return
         first, _ = self._plan.open_intervals or (0, 0)
-        samples = source.take_samples()[: wire.MAX_SAMPLES]
+        self._samples.add(source.take_samples(), self._requests)
         if index >= first and self.is_led(now):
             report = Report(
                 self._process,
@@ -209,7 +211,7 @@ class Sensor:
                 interval.coverage is Coverage.LOSSY,
                 interval.estimated,
                 error,
-                tuple(wire.Sample(*sample) for sample in samples),
+                self._samples.take(length),
             )
             self._send(wire.encode(report))
 

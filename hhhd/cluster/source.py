@@ -191,14 +191,15 @@ class ClusterSource:
         if not self._note_progress(member, index, now):
             return member.reject("early", "its interval has not ended yet, by the detector's clock")
         member.note_delay(now - end)
-        self._sampling.offer(member, report.samples)
+        if report.samples:
+            self._sampling.offer(member, report.samples)
         if self._next is None:
             self._next = index
         if index < self._next:
             return member.reject("late", "its interval has been summed without it")
         if self._waiting_bytes[member] * len(self._roster.members) > _MAX_WAITING_BYTES:
             return member.reject("backlog", "too many of its reports are waiting")
-        report = replace(report, samples=())
+        report = replace(report, samples=b"")
         self._waiting_bytes[member] += _weight(report)
         self._waiting.setdefault(index, _Waiting(now, {})).reports[member] = report
         return None

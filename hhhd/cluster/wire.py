@@ -20,7 +20,7 @@ MAX_MESSAGE_BYTES = 1 << 20
 """What a NATS server takes by default."""
 MAX_SENSORS = 256
 MAX_DETECTORS = 64
-MAX_SAMPLES = 1024
+MAX_SAMPLES = 512
 """In one report."""
 MAX_SOURCES = 128
 MAX_TEXT = 256
@@ -142,6 +142,10 @@ class Sample(Fields, frozen=True):
     synthetic: bool
 
 
+class Samples(Fields, frozen=True):
+    each: Annotated[tuple[Sample, ...], Meta(max_length=MAX_SAMPLES)]
+
+
 class Report(Fields, frozen=True, tag=1):
     """One sensor's counts of one interval."""
 
@@ -156,7 +160,8 @@ class Report(Fields, frozen=True, tag=1):
     estimated: bool = False
     edge_error: Number = 0
     """How far from their proper times the interval began or ended."""
-    samples: Annotated[tuple[Sample, ...], Meta(max_length=MAX_SAMPLES)] = ()
+    samples: bytes = b""
+    """Packed `Samples`."""
 
 
 class Source(Fields, frozen=True):
@@ -192,6 +197,7 @@ Message = Plan | Report | Heartbeat
 
 _ENCODER = msgspec.msgpack.Encoder()
 _MESSAGES: msgspec.msgpack.Decoder[Message] = msgspec.msgpack.Decoder(Message)
+_COMPRESSOR = zstandard.ZstdCompressor()
 _DECOMPRESSOR = zstandard.ZstdDecompressor()
 
 
@@ -209,7 +215,7 @@ def decode(data: bytes) -> Message:
 
 
 def pack(value: Any) -> bytes:
-    return zstandard.compress(_ENCODER.encode(value))
+    return _COMPRESSOR.compress(_ENCODER.encode(value))
 
 
 def unpack(data: bytes, kind: type[_Value], most: int = _MAX_ASSIGNMENT_BYTES) -> _Value:

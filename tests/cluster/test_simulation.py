@@ -177,7 +177,8 @@ def test_an_incident_says_where_it_enters_and_its_sample_is_fair():
         sum(
             sample.key.startswith(event.id)
             for report in map(wire.decode, site.sent)
-            for sample in getattr(report, "samples", ())
+            if getattr(report, "samples", b"")
+            for sample in wire.unpack(report.samples, wire.Samples).each
         )
         for site in world.sites
     ]

@@ -189,4 +189,4 @@ def test_a_short_pass_of_the_fuzz_target():
                 [0, 1, 0x7F, 0xFF, chance.getrandbits(8)]
             )
         fuzz_target.run(bytes(data))
-    assert {seed[0] for seed in seeds} == {0, 1, 2, 3}
+    assert {seed[0] for seed in seeds} == set(range(5))

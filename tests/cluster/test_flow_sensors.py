@@ -1,0 +1,55 @@
+"""Sensors that collect flow export, beside one that counts packets."""
+
+import socket
+import struct
+import time
+
+import pytest
+
+from tests.cluster.servers import CONFIG, THRESHOLD, VICTIM, Nats, Sensor, needs_nats
+from tests.support.daemon import Daemon
+
+PAUSE = 0.1
+
+
+def netflow5(sequence, packets, milliseconds):
+    """One flow to the victim, which has just ended."""
+    now, uptime = time.time_ns(), int(time.monotonic() * 1000) % 2**31 + 10_000
+    header = struct.pack("!HHIIII4x", 5, 1, uptime, *divmod(now, 10**9), sequence)
+    hosts = socket.inet_aton("198.18.255.1") + socket.inet_aton(VICTIM.partition("/")[0])
+    amounts = packets, 100 * packets, uptime - milliseconds, uptime
+    return header + hosts + struct.pack("!8x4IHH2xB9x", *amounts, 1024 + sequence, 53, 17)
+
+
+@needs_nats
+def test_two_collectors_are_summed_and_packets_wait_for_neither(tmp_path, running, flood):
+    nats = "--nats", running(Nats(tmp_path)).url
+    detector = running(Daemon(tmp_path, *nats, config=CONFIG))
+    collect = "--collect", "127.0.0.1:0"
+    edges = (
+        running(Sensor(tmp_path, *nats, "--name", "both", *collect, "--play", flood)),
+        running(Sensor(tmp_path, *nats, "--name", "slow", *collect, config="flows: {delay: 4s}")),
+    )
+    ports = []
+    for edge in edges:
+        edge.wait_for_log("counting flows for")
+        (name,) = (s["name"] for s in edge.status()["sources"] if s["method"] != "file")
+        ports.append(int(name.rpartition(":")[2]))
+
+    router, began = running(socket.socket(type=socket.SOCK_DGRAM)), time.monotonic()
+    for sequence in range(400):
+        time.sleep(max(began + sequence * PAUSE - time.monotonic(), 0))
+        for port in ports:
+            record = netflow5(sequence, round(0.8 * THRESHOLD * PAUSE), round(1000 * PAUSE))
+            router.sendto(record, ("127.0.0.1", port))
+        if detector.events("incident_opened"):
+            break
+
+    (event,) = detector.events("detected")
+    assert (event["detector"], event["prefix"], event["estimated"]) == ("dst-flows", VICTIM, True)
+    assert THRESHOLD < event["pps"] < 1.2 * 1.6 * THRESHOLD
+    (incident,) = detector.events("incident_opened")
+    assert incident["sensors"]["slow"]["share"] == pytest.approx(0.5, abs=0.2)
+    rows = {(row["name"], row["input"]): row for row in detector.status()["cluster"]["sensors"]}
+    assert rows["both", "packets"]["delay_seconds"] < 3 < rows["slow", "flows"]["delay_seconds"]
+    assert detector.metric("hhhd_packets_total", source=f"slow/127.0.0.1:{ports[1]}")
