@@ -112,10 +112,9 @@ class Sensor:
             self._beat(now)
         if self._assignment is None or self._input.trails or self._next is None:
             return _ASK_AGAIN // 4
-        wait = (self._next + 1) * self._assignment.interval - now
-        return (
-            _ASK_AGAIN if wait < -_ASK_AGAIN else min(wait if wait > 0 else _SETTLING, _ASK_AGAIN)
-        )
+        length = self._assignment.interval
+        overdue = now - (self._next + 1) * length
+        return _SETTLING if 0 <= overdue < length else min(length - now % length, _ASK_AGAIN)
 
     def _follow(self, plan: Plan, now: int) -> None:
         known = self._plan.sequence if self._plan and self._plan.term == plan.term else None
@@ -210,6 +209,7 @@ class Sensor:
                 table.pack(table.join(interval.counts)),
                 interval.coverage is Coverage.LOSSY,
                 interval.estimated,
+                interval.weight,
                 error,
                 self._samples.take(length),
             )

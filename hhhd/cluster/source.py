@@ -135,9 +135,9 @@ class ClusterSource:
 
     def _advance(self, end: int, summed: Sum) -> Interval:
         assert self._next is not None
-        start, self._next = self._next, end
-        times = (index * self.interval - self._epoch for index in (start, end))
-        return Interval(next(times), next(times), *summed, self._epoch)
+        start, stop = (index * self.interval - self._epoch for index in (self._next, end))
+        self._next = end
+        return Interval(start, stop, epoch=self._epoch, **summed._asdict())
 
     def _stragglers(self) -> list[Member]:
         """Those that the next interval waits for."""

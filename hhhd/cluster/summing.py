@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,14 @@ from hhhd.counting import PACKETS, SECOND, Counts, Coverage
 _USUAL_WEIGHT = 1 / 16
 """Of the latest interval, in a sensor's usual totals."""
 
-Sum = tuple[tuple[Counts, ...], Coverage, bool]
-"""The counts, their coverage, and whether they are estimated."""
+
+class Sum(NamedTuple):
+    """Those fields of an `Interval`."""
+
+    counts: tuple[Counts, ...]
+    coverage: Coverage
+    estimated: bool = False
+    weight: float = 1.0
 
 
 class Summer:
@@ -32,7 +39,7 @@ class Summer:
 
     def nothing(self) -> Sum:
         placements = next(iter(self._planner.revisions.values()))
-        return table.split(table.empty(placements), placements), Coverage.VOID, False
+        return Sum(table.split(table.empty(placements), placements), Coverage.VOID)
 
     def add_up(self, reports: Mapping[Member, wire.Report], now: int) -> Sum:
         """Those under the placement that most of them have. The rest are missing."""
@@ -76,7 +83,8 @@ class Summer:
             for member, report in summed.items()
         )
         coverage = Coverage.LOSSY if is_lossy else Coverage.WHOLE
-        return table.split(whole, placements), coverage, estimated
+        weight = max(1.0, *(report.weight for report in summed.values()))
+        return Sum(table.split(whole, placements), coverage, estimated, weight)
 
     def _note(self, member: Member, totals: Table, now: int) -> None:
         if member not in self._usual:

@@ -158,6 +158,7 @@ class Report(Fields, frozen=True, tag=1):
     """See table.py."""
     lossy: bool = False
     estimated: bool = False
+    weight: Annotated[float, Meta(ge=0, le=2**40)] = 1.0
     edge_error: Number = 0
     """How far from their proper times the interval began or ended."""
     samples: bytes = b""
