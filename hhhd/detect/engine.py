@@ -28,8 +28,11 @@ class Engine:
         incidents: IncidentSettings = _DEFAULT_INCIDENTS,
         sampling: SamplingSettings = _DEFAULT_SAMPLING,
         keep: Keep | None = None,
+        *,
+        live: bool = False,
     ) -> None:
-        self.keep = keep
+        """A `live` engine has time on its hands, and spends more of it on signatures."""
+        self.keep, self._live = keep, live
         self.ingress: Ingress | None = None
         self.detectors: tuple[Detector, ...] = ()
         self.sample_requests: tuple[SampleRequest, ...] = ()
@@ -103,7 +106,7 @@ class Engine:
             sampler = old_samplers.get(scope) or BackgroundSampler(scope.by)
             _, sampler = self._backgrounds.setdefault(scope, (position, sampler))
             if not (follow_up := old.pop(detector, None)):
-                follow_up = FollowUp(detector, incidents, sampling, sampler.usual)
+                follow_up = FollowUp(detector, incidents, sampling, sampler.usual, self._live)
                 newcomers[detector.settings.name, scope.by] = [follow_up]
             follow_up.configure(incidents, sampling)
             follow_up.tracker.annotate = partial(self._with_sensors, position)

@@ -9,7 +9,7 @@ from hhhd.detect.incidents.settings import IncidentSettings
 from hhhd.detect.incidents.tracker import Tracker
 from hhhd.detect.profile.sampler import Result, Sampler
 from hhhd.detect.profile.settings import SamplingSettings
-from hhhd.detect.signatures.scheduler import Scheduler
+from hhhd.detect.signatures.scheduler import LIVE_CREDIT, REPLAY_CREDIT, Scheduler
 from hhhd.detect.take import Take
 from hhhd.signature.usual import UsualTraffic
 
@@ -24,10 +24,11 @@ class FollowUp:
         incidents: IncidentSettings,
         sampling: SamplingSettings,
         usual: UsualTraffic,
+        live: bool,
     ) -> None:
         self.detector = detector
         self.tracker = Tracker(detector, incidents)
-        self._usual = usual
+        self._usual, self._income = usual, LIVE_CREDIT if live else REPLAY_CREDIT
         self._start_sampling(sampling)
 
     @property
@@ -71,7 +72,9 @@ class FollowUp:
 
     def _start_sampling(self, sampling: SamplingSettings) -> None:
         self._profiles = Sampler(self.detector.settings, sampling)
-        self._signatures = Scheduler(self.detector.settings, self.tracker, self._usual)
+        self._signatures = Scheduler(
+            self.detector.settings, self.tracker, self._usual, self._income
+        )
         self.tracker.reshaped = True
 
     def _with_profiles(

@@ -7,6 +7,8 @@ from hhhd.signature.rule import Rule
 
 MAX_RULES = 5
 GOOD_COVERAGE, GOOD_COLLATERAL = 0.95, 0.01
+_UNSEEN = 0.02
+"""Of a flood: what hides among honest packets, and so is missed without being counted."""
 
 Caveat = Literal["indistinct", "usual_unknown", "collateral", "partial"]
 
@@ -14,7 +16,7 @@ _NOTES: dict[Caveat, str] = {
     "indistinct": "This traffic cannot be told from the usual traffic, so there is no rule.",
     "usual_unknown": "The usual traffic is unknown, so what else the rules take is too.",
     "collateral": f"The rules also take over {GOOD_COLLATERAL:.0%} of the usual traffic.",
-    "partial": f"The rules miss over {1 - GOOD_COVERAGE:.0%} of the flood.",
+    "partial": f"The rules may miss over {1 - GOOD_COVERAGE:.0%} of the flood.",
 }
 
 
@@ -52,7 +54,7 @@ class Signature:
             return "usual_unknown"
         if self.collateral > GOOD_COLLATERAL:
             return "collateral"
-        return "partial" if self.coverage < GOOD_COVERAGE else None
+        return "partial" if self.coverage < GOOD_COVERAGE + _UNSEEN else None
 
     @property
     def note(self) -> str | None:

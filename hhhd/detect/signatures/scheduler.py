@@ -2,11 +2,12 @@
 
 from itertools import count
 
+from hhhd.counting import SECOND
 from hhhd.detect.incidents.group import Group
 from hhhd.detect.incidents.tracker import Tracker
 from hhhd.detect.settings import DetectorSettings
 from hhhd.detect.signatures.follower import Follower
-from hhhd.detect.take import NEVER, Take
+from hhhd.detect.take import LONG_AGO, NEVER, Take
 from hhhd.signature.usual import UsualTraffic
 
 MOST_AT_ONCE = 4
@@ -14,13 +15,17 @@ MOST_AT_ONCE = 4
 # Work is counted in sampled packets.
 _SEARCH = 2048
 _MOST_CREDIT = 24 * _SEARCH
-_CREDIT_FOR_REVIEW = 16
+LIVE_CREDIT, REPLAY_CREDIT = 512, 16
+"""For each second, or each review if those are rarer. A replay's seconds pass much faster."""
 _CREDIT_FOR_PACKET = 1 / 128
 _PLAINLY_HEAVY = 3
 
 
 class Scheduler:
-    def __init__(self, settings: DetectorSettings, tracker: Tracker, usual: UsualTraffic) -> None:
+    def __init__(
+        self, settings: DetectorSettings, tracker: Tracker, usual: UsualTraffic, income: int
+    ) -> None:
+        self._income = income
         self.due = NEVER
         """When `advance` must be called, unless a take fills or an incident changes first."""
         self._settings, self._tracker, self._usual = settings, tracker, usual
@@ -29,7 +34,7 @@ class Scheduler:
         self._credit: float = _MOST_CREDIT
         self._serial = count()
         self._reviews = tracker.reviews
-        self._reviewed_at = 0
+        self._paid_until = LONG_AGO
 
     @property
     def takes(self) -> list[Take]:
@@ -42,7 +47,9 @@ class Scheduler:
     def advance(self) -> None:
         """Call it after the tracker, which is handed the signatures."""
         self._follow_incidents()
-        now = self._tracker.timing.now
+        now, review_every = self._tracker.timing.now, self._tracker.timing.review_every
+        earned = self._income * (now - self._paid_until) / review_every
+        self._credit, self._paid_until = min(self._credit + earned, _MOST_CREDIT), now
         for follower in self._sampling:
             if follower.takes and follower.takes_due <= now:
                 self._end(follower)
@@ -74,10 +81,8 @@ class Scheduler:
                 follower.follow_cover()
         if self._reviews != tracker.reviews:
             self._reviews, timing = tracker.reviews, tracker.timing
-            seconds = min(timing.now - self._reviewed_at, timing.review_every) / 1e9
-            packets = sum(group.pps for group in self._followers) * seconds
-            self._credit += _CREDIT_FOR_REVIEW + _CREDIT_FOR_PACKET * packets
-            self._credit, self._reviewed_at = min(self._credit, _MOST_CREDIT), timing.now
+            packets = sum(group.pps for group in self._followers) * timing.review_every / SECOND
+            self._credit += _CREDIT_FOR_PACKET * packets
             for follower in self._followers.values():
                 follower.review()
 
