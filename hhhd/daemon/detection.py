@@ -54,7 +54,7 @@ class Detection:
                     detectors[kind], config.incidents, config.sampling, now
                 )
             else:
-                engine = Engine(detectors[kind], config.incidents, config.sampling)
+                engine = Engine(detectors[kind], config.incidents, config.sampling, live=True)
                 pipeline = Pipeline(kind, engine, sources[kind], punctual=plan.punctual)
                 self.pipelines[kind] = pipeline
             pipeline.steer()
