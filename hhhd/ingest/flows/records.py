@@ -8,7 +8,7 @@ from hhhd.ingest.flows.recorded import recorded
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.source import SourceHealth
 from hhhd.native.flow._flows import Backlog
-from hhhd.native.flow.decoder import release, span_of
+from hhhd.native.flow.decoder import Releaser, span_of
 from hhhd.native.records import Batch
 
 _RECORDS_AT_ONCE = 8192
@@ -25,6 +25,7 @@ class FlowRecords:
         self._settings = settings
         self._captures = captures
         self._backlog = Backlog(_RECORDS_AT_ONCE + _MOST_IN_A_DATAGRAM, decap)
+        self._releaser = Releaser(self._backlog)
         self._exporters = Exporters(settings, self._backlog)
 
     @property
@@ -46,5 +47,5 @@ class FlowRecords:
 
     def _drain(self) -> Generator[Batch, None, None]:
         _, latest = self._backlog.extent()
-        for batch in release(self._backlog, latest + 1, with_headers=False):
+        for batch in self._releaser.release(latest + 1, with_headers=False):
             yield batch.as_stray()

@@ -20,7 +20,7 @@ from hhhd.ingest.flows.resolution import SHORTEST_INTERVAL, Resolution
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.record_source import RecordSource
 from hhhd.native.flow._flows import Backlog
-from hhhd.native.flow.decoder import release
+from hhhd.native.flow.decoder import Releaser
 from hhhd.native.records import Batch
 
 REVIEW_EVERY = SECOND // 10
@@ -43,6 +43,7 @@ class FlowSource(RecordSource):
         self._settings = settings
         self._resolution = resolution
         self._backlog = Backlog(settings.buffer, decap)
+        self._releaser = Releaser(self._backlog)
         self._crowd = int(settings.buffer * _CROWDED)
         self._exporters = Exporters(settings, self._backlog)
         self._horizon = Horizon(settings.delay, 0)
@@ -108,7 +109,7 @@ class FlowSource(RecordSource):
 
     def _release(self, end: int) -> list[Batch]:
         wants_samples = any(self._sampled[each.key] < each.limit for each in self._requests)
-        batches = list(release(self._backlog, end, with_headers=wants_samples))
+        batches = list(self._releaser.release(end, with_headers=wants_samples))
         self._close_before(end)
         self._empty_intervals = 0 if batches else self._empty_intervals + 1
         return batches

@@ -87,38 +87,41 @@ INLINE struct waiting *schedule(struct backlog *backlog, const struct waiting *r
     return kept;
 }
 
-/* Cuts a record into observations, and takes off those whose intervals have closed. */
-static inline struct waiting scatter(struct backlog *backlog, const struct traffic *traffic,
-                                     uint64_t sampled, struct period period)
+/* Cuts a record's traffic into observations, and takes off those whose intervals have closed. */
+INLINE void scatter(struct backlog *backlog, struct waiting *record, uint64_t sampled,
+                    struct period period)
 {
+    const struct traffic *traffic = &record->traffic;
     uint64_t *random = &backlog->random;
     double useful = traffic->packets * backlog->per_packet + traffic->bytes * backlog->per_byte;
-    struct waiting record = {*traffic, period.start, period.end, 1, NULL};
+    record->due = period.start;
+    record->end = period.end;
+    record->observations = 1;
+    record->header = NULL;
     if (period.start == period.end)
-        record.due = record.end = period.end + (int64_t)(period.blur * uniform(random));
+        record->due = record->end = period.end + (int64_t)(period.blur * uniform(random));
     else
-        record.observations = least(least(sampled, UINT32_MAX), (int64_t)useful + 1);
+        record->observations = least(least(sampled, UINT32_MAX), (int64_t)useful + 1);
 
     int64_t closed = backlog->closed;
     bool is_overlong = period.end - period.start > backlog->longest;
     if (is_overlong)
         closed = most(closed, backlog->origin);
-    if (!is_overlong || record.end >= backlog->origin) {
-        int64_t start = is_overlong ? most(record.due, backlog->origin) : record.due;
+    if (!is_overlong || record->end >= backlog->origin) {
+        int64_t start = is_overlong ? most(record->due, backlog->origin) : record->due;
         backlog->oldest = least(backlog->oldest, start);
-        backlog->latest = most(backlog->latest, record.end);
+        backlog->latest = most(backlog->latest, record->end);
     }
-    if (record.end < closed) {
-        split_off(&record, record.observations);
-    } else if (record.due < closed) {
-        double late = (double)(closed - record.due) / (record.end - record.due);
-        uint32_t lost = least(record.observations * late + uniform(random), record.observations);
-        split_off(&record, lost);
-        record.due = closed;
+    if (record->end < closed) {
+        split_off(record, record->observations);
+    } else if (record->due < closed) {
+        double late = (double)(closed - record->due) / (record->end - record->due);
+        uint32_t lost = least(record->observations * late + uniform(random), record->observations);
+        split_off(record, lost);
+        record->due = closed;
     }
-    if (record.observations)
-        record.due = first_instant(random, record.due, record.end, record.observations);
-    return record;
+    if (record->observations)
+        record->due = first_instant(random, record->due, record->end, record->observations);
 }
 
 /* Keeps a scattered record and its header. False if there is no room. */
@@ -149,10 +152,14 @@ INLINE void release_one(struct backlog *backlog, struct waiting *record, int64_t
     int64_t time = record->due;
     if (time < until && pieces->count < pieces->room) {
         uint32_t observations = observations_before(&backlog->random, record, until);
-        struct traffic piece = split_off(record, observations);
-        uint8_t *row = pieces->headers ? pieces->headers[pieces->count] : NULL;
-        pieces->records[pieces->count] = as_record(&piece, time, record->header, row);
-        pieces->count += has_counts(&piece);
+        struct piece piece = split_off(record, observations);
+        struct record *out = &pieces->records[pieces->count];
+        out->time = time;
+        out->packets = piece.packets;
+        out->bytes = piece.bytes;
+        describe(out, pieces->headers ? pieces->headers[pieces->count] : NULL, &record->traffic,
+                 record->header);
+        pieces->count += piece.packets || piece.bytes;
     }
     if (record->observations) {
         schedule(backlog, record);

@@ -39,17 +39,20 @@ DROP_REASONS = (
 )
 
 
-def release(backlog: Backlog, until: int, *, with_headers: bool) -> Iterator[Batch]:
-    """The traffic before `until`, in batches that are not sorted by time."""
-    while len(backlog):
-        room = min(len(backlog) + 1, _BATCH)
-        records = np.empty(room, RECORD)
-        headers = np.empty((room, HEADER_BYTES if with_headers else 0), np.uint8)
-        count = backlog.release(until, records.data, headers.data if with_headers else None)
-        if count:
-            yield Batch(records[:count], headers[:count])
-        if count < room:
-            return
+class Releaser:
+    """Keeps its arrays, since fresh ones of this size cost a page fault for every 4 kB."""
+
+    def __init__(self, backlog: Backlog) -> None:
+        self._backlog = backlog
+        self._records = np.empty(_BATCH, RECORD)
+        self._headers = np.empty((_BATCH, HEADER_BYTES), np.uint8)
+
+    def release(self, until: int, *, with_headers: bool) -> Iterator[Batch]:
+        """The traffic before `until`, in batches that are not sorted by time."""
+        headers, count = self._headers.data if with_headers else None, _BATCH
+        while count == _BATCH and len(self._backlog):
+            if count := self._backlog.release(until, self._records.data, headers):
+                yield Batch(self._records[:count], self._headers[: count * with_headers])
 
 
 def span_of(backlog: Backlog) -> int:

@@ -41,10 +41,14 @@ static inline uint32_t how_many(uint64_t *random, uint32_t count, double chance)
     return most(least(mean + normal * sqrt(mean * (1 - chance)) + 0.5, count), 0);
 }
 
+struct piece {
+    uint64_t packets, bytes;
+};
+
 /* Takes some of a record's observations off it. The pieces add up to the record exactly. */
-INLINE struct traffic split_off(struct waiting *record, uint32_t observations)
+INLINE struct piece split_off(struct waiting *record, uint32_t observations)
 {
-    struct traffic piece = record->traffic;
+    struct piece piece = {record->traffic.packets, record->traffic.bytes};
     if (observations < record->observations) {
         double share = (double)observations / record->observations;
         piece.packets = piece.packets * share + 0.5;

@@ -115,20 +115,21 @@ static inline uint32_t rebuild_header(const struct traffic *traffic, uint8_t *he
     return shortest;
 }
 
-/* Fills `row`, unless it is NULL, from the real `header` or else with a rebuilt one. */
-INLINE struct record as_record(const struct traffic *traffic, int64_t time, const uint8_t *header,
-                               uint8_t *row)
+/* All of `record` but its time and counts. Fills `row`, unless it is NULL, from the real `header`
+ * or else with a rebuilt one. */
+INLINE void describe(struct record *record, uint8_t *row, const struct traffic *traffic,
+                     const uint8_t *header)
 {
-    struct record record = {.time = time, .packets = traffic->packets, .bytes = traffic->bytes,
-                            .version = traffic->version, .synthetic = !header,
-                            .fields = traffic->fields};
-    memcpy(record.src, traffic->src, 16);
-    memcpy(record.dst, traffic->dst, 16);
+    memcpy(record->src, traffic->src, 16);
+    memcpy(record->dst, traffic->dst, 16);
+    record->fields = traffic->fields;
+    record->version = traffic->version;
+    record->synthetic = !header;
+    record->captured = record->unused = 0;
     if (row && header)
-        memcpy(row, header, record.captured = traffic->captured);
+        memcpy(row, header, record->captured = traffic->captured);
     else if (row)
-        record.captured = rebuild_header(traffic, row);
-    return record;
+        record->captured = rebuild_header(traffic, row);
 }
 
 #endif
