@@ -24,7 +24,7 @@ OUTCOMES = ("ipv4", "ipv6", *SKIP_REASONS)
 SAMPLE_SLOTS = 128
 """The most packets that a detector samples in one interval."""
 
-_CONTROL_BYTES, _UNCLASSED_AT = 32, 16
+_CONTROL_BYTES, _UNCLASSED_AT = 40, 16
 _COUNT_BYTES = _LANE_HEAD = 16
 _COUNTS_IN_CACHE_LINE = 4
 _SAMPLING = struct.Struct("=4Q4I")
@@ -111,6 +111,10 @@ class Banks:
                 self._write_request(part, request)
                 unclassed |= part.terms if request and request.any_class else 0
         struct.pack_into("=Q", self._control, _UNCLASSED_AT + 8 * self._idle, unclassed)
+
+    def schedule(self, time: int) -> None:
+        """Between `prepare` and `flip`: packets change banks at this time. Zero calls it off."""
+        self._native.schedule(time)
 
     def flip(self) -> Flip:
         earliest, latest, epoch = self._native.flip()

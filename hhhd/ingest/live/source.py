@@ -1,5 +1,6 @@
 """Live capture as a source of intervals."""
 
+import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,6 +26,8 @@ from hhhd.ingest.source import SourceHealth, next_boundary
 
 TIMING_TOLERANCE = 0.05
 """An interval is no sample if either end is in doubt by more than this part of the usual length."""
+_PREPARATION = 1_000_000
+"""Nanoseconds, in which a bank can be given new tables."""
 
 
 @dataclass(slots=True)
@@ -78,10 +81,15 @@ class CaptureSource:
             self.close()
             raise
         self._current = _Span(flip, lossy=True)
-        self._schedule(flip, flip.time + self.interval * 3 // 4)
+        self._due = flip.time + self.interval * 3 // 4
+        if self._is_aligned:
+            self._schedule_flip()
 
     def align(self) -> None:
-        """End every interval at the first `read` after a multiple of its length in Unix time."""
+        """End every interval at a multiple of its length in Unix time.
+
+        The packets' own times decide, so a `read` may be up to an interval late.
+        """
         self._is_aligned = True
 
     def close(self) -> None:
@@ -90,7 +98,10 @@ class CaptureSource:
             self._tap.close()
 
     def place(self, placements: Sequence[Placement]) -> None:
-        self._placements = tuple(placements)
+        before, self._placements = self._placements, tuple(placements)
+        is_scheduled = self._is_aligned and self._tap and self._ended is None
+        if is_scheduled and any(a is not b for a, b in zip(before, placements, strict=True)):
+            self._prepare_again()
 
     def sample(self, requests: Sequence[SampleRequest]) -> None:
         self._turns.request(requests)
@@ -105,7 +116,10 @@ class CaptureSource:
         if self._ended is None or not self._tap.settled():
             return None
         ended, self._ended = self._ended, None
-        return self._harvest(self._tap, ended)
+        interval = self._harvest(self._tap, ended)
+        if self._is_aligned:
+            self._schedule_flip()
+        return interval
 
     def health(self) -> list[SourceHealth]:
         method = self._tap.method if self._tap else self._settings.method
@@ -129,19 +143,36 @@ class CaptureSource:
         ended = self._ended = self._current
         ended.lossy |= self._interfaces.refresh(tap, now)
         ended.dark = self._interfaces.dark
-        self._banks.prepare(self._placements, self._turns.next_turn())
-        tap.catch_up()
-        flip = self._banks.flip()
+        if self._is_aligned:
+            flip = self._banks.flip()._replace(time=self._due, doubt=0)
+        else:
+            self._banks.prepare(self._placements, self._turns.next_turn())
+            tap.catch_up()
+            flip = self._banks.flip()
         # Rings part their packets by the wall clock, so a step of it blurs the edge too.
         step = abs(flip.epoch - ended.flip.epoch)
         mistimed = max(flip.doubt, step) > TIMING_TOLERANCE * self.interval
         ended.mistimed |= mistimed
         self._current = _Span(flip, mistimed=mistimed)
         # Take a call that is a little early, and after a late one do not make a short interval.
-        self._schedule(flip, max(self._due + self.interval, flip.time + self.interval // 2))
+        self._due = max(self._due + self.interval, flip.time + self.interval // 2)
 
-    def _schedule(self, flip: Flip, due: int) -> None:
-        self._due = next_boundary(flip.time, flip.epoch, self.interval) if self._is_aligned else due
+    def _schedule_flip(self) -> None:
+        self._turn = self._turns.next_turn()
+        self._banks.prepare(self._placements, self._turn)
+        self._arm(next_boundary(time.monotonic_ns(), self._current.flip.epoch, self.interval))
+
+    def _prepare_again(self) -> None:
+        """Change what the next interval is counted under, unless it is about to begin."""
+        if time.monotonic_ns() + _PREPARATION < self._due:
+            self._banks.schedule(0)
+            if time.monotonic_ns() < self._due:  # or packets have been in the idle bank
+                self._banks.prepare(self._placements, self._turn)
+            self._arm(self._due)
+
+    def _arm(self, due: int) -> None:
+        self._due = max(due, time.monotonic_ns())
+        self._banks.schedule(self._due)
 
     def _harvest(self, tap: Tap, ended: _Span) -> Interval:
         counts, has_packets, samples = self._banks.harvest()

@@ -88,6 +88,15 @@ static PyObject *banks_flip(Banks *self, PyObject *unused)
     return Py_BuildValue("LLL", earliest, latest, self->banks.control->epoch);
 }
 
+static PyObject *banks_schedule(Banks *self, PyObject *argument)
+{
+    long long time = PyLong_AsLongLong(argument);
+    if (time == -1 && PyErr_Occurred())
+        return NULL;
+    schedule_flip(&self->banks, time);
+    Py_RETURN_NONE;
+}
+
 static PyObject *banks_gather(Banks *self, PyObject *sums)
 {
     Py_buffer view;
@@ -147,6 +156,7 @@ static PyObject *module_gates_passed(PyObject *module, PyObject *gates)
 
 static PyMethodDef banks_methods[] = {
     {"flip", (PyCFunction)banks_flip, METH_NOARGS, NULL},
+    {"schedule", (PyCFunction)banks_schedule, METH_O, NULL},
     {"gather", (PyCFunction)banks_gather, METH_O, NULL},
     {"write_table", (PyCFunction)banks_write_table, METH_VARARGS, NULL},
     {"count", (PyCFunction)banks_count, METH_VARARGS, NULL},

@@ -11,6 +11,12 @@ class Banks:
     def flip(self) -> tuple[int, int, int]:
         """Swap the banks. Gives the monotonic time just before and just after, and the epoch."""
 
+    def schedule(self, time: int) -> None:
+        """Have the banks swap by themselves at a monotonic time, and call `flip` after it.
+
+        Zero calls that off.
+        """
+
     def gather(self, sums: Buffer) -> bool:
         """Move the idle bank's outcomes onto `sums`, and say whether there were any."""
 

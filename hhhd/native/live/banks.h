@@ -60,9 +60,16 @@ INLINE int64_t time_on(clockid_t clock)
     return (int64_t)time.tv_sec * SECOND + time.tv_nsec;
 }
 
+INLINE bool is_scheduled(int64_t flip_at, uint64_t generation)
+{
+    return flip_at && (flip_at ^ generation) & 1;
+}
+
 INLINE uint64_t current_generation(const struct banks *banks)
 {
-    return __atomic_load_n(&banks->control->generation, __ATOMIC_ACQUIRE);
+    int64_t flip_at = __atomic_load_n(&banks->control->flip_at, __ATOMIC_ACQUIRE);
+    uint64_t generation = __atomic_load_n(&banks->control->generation, __ATOMIC_ACQUIRE);
+    return generation + (is_scheduled(flip_at, generation) && time_on(CLOCK_MONOTONIC) >= flip_at);
 }
 
 static inline void count_frame(const struct banks *banks, uint32_t lane, uint64_t generation,
@@ -93,15 +100,29 @@ static inline void count_frame(const struct banks *banks, uint32_t lane, uint64_
     }
 }
 
-/* Sends packets to the other bank, at some instant between the two monotonic times. */
+/* Has packets go to the other bank by themselves from a monotonic time on, or with 0 never. */
+static inline void schedule_flip(struct banks *banks, int64_t time)
+{
+    struct control *control = banks->control;
+    if (time) {
+        banks->flipped_at = time + control->epoch;
+        time = (time & ~1ll) | (~control->generation & 1);
+    }
+    __atomic_store_n(&control->flip_at, time, __ATOMIC_SEQ_CST);
+}
+
+/* Sends packets to the other bank, at some instant between the two monotonic times. After a
+ * scheduled flip, whose time must have come, it only takes note that they go there. */
 static inline void flip(struct banks *banks, int64_t *earliest, int64_t *latest)
 {
     *earliest = time_on(CLOCK_MONOTONIC);
-    banks->flipped_at = time_on(CLOCK_REALTIME);
+    int64_t now = time_on(CLOCK_REALTIME);
+    if (!is_scheduled(banks->control->flip_at, banks->control->generation))
+        banks->flipped_at = now;
     __atomic_fetch_add(&banks->control->generation, 1, __ATOMIC_SEQ_CST);
     __atomic_thread_fence(__ATOMIC_SEQ_CST);
     *latest = time_on(CLOCK_MONOTONIC);
-    banks->control->epoch = banks->flipped_at - *earliest;
+    banks->control->epoch = now - *earliest;
 }
 
 /* A CPU that is seen idle once after a flip has left the old bank for good. */

@@ -122,6 +122,12 @@ INLINE uint32_t load_start(const struct __sk_buff *skb, void *to)
 
 INLINE int64_t stamp_of(const struct frame *frame) { return monotonic_time() + control.epoch; }
 
+INLINE uint64_t bank_in_use(void)
+{
+    uint64_t flip_at = control.flip_at;
+    return flip_at && monotonic_time() >= flip_at ? flip_at : control.generation;
+}
+
 INLINE union link find_link(uint32_t index)
 {
     typedef volatile uint64_t set[WAYS];
@@ -187,7 +193,7 @@ STAGE(enter, struct __sk_buff *skb)
     gate->packet.arrival.length = skb->len;
     gate->packet.arrival.tag = skb->vlan_present * VLAN_TAG_BYTES;
     gate->packet.arrival.segment_size = skb->gso_size;
-    admit(&gate->packet, cpu, control.generation);
+    admit(&gate->packet, cpu, bank_in_use());
     gate->length = load_start(skb, gate->frame);
     next_stage(gate, gate->length);
     count_skipped(MEMORY, &gate->packet, SKIP_TRUNCATED);

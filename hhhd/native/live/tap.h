@@ -28,6 +28,7 @@ struct control {
     uint64_t generation; /* its lowest bit is the bank in use */
     int64_t epoch;       /* Unix time less monotonic time, at the last flip */
     uint64_t unclassed[2]; /* by bank: the terms of the detectors that sample every class */
+    int64_t flip_at; /* unless 0: from this monotonic time on, its lowest bit is the bank in use */
 };
 
 struct detector {
