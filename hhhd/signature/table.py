@@ -19,6 +19,8 @@ Weights = NDArray[np.float64]
 
 OTHER_SIDE: dict[Side, Side] = {"src": "dst", "dst": "src"}
 
+_PACKETS_IN_FLOW = 12
+"""A guess, since a sampled packet does not tell the size of its record."""
 _TYPES = {"src": "S16", "dst": "S16", "time": "i8", "weight": "f8"}
 _ROW = np.dtype([(name, _TYPES.get(name, "i4")) for name in Header._fields], align=True)
 _FIN, _SYN, _RST, _PSH, _ACK = (TCP_FLAGS[name] for name in ("fin", "syn", "rst", "psh", "ack"))
@@ -26,9 +28,8 @@ _FIN, _SYN, _RST, _PSH, _ACK = (TCP_FLAGS[name] for name in ("fin", "syn", "rst"
 
 def tabulate(headers: Sequence[Header]) -> Table:
     """With protocols and ports as terms mean them."""
-    if flows := [header.weight for header in headers if header.length == ABSENT]:
-        one_packet = min(flows)
-        headers = [part for header in headers for part in _packets_of(header, one_packet)]
+    if any(header.length == ABSENT for header in headers):
+        headers = [part for header in headers for part in _packets_of(header)]
     rows = np.fromiter(headers, _ROW, len(headers))
     protocol = rows["protocol"]
     swapped = (rows["version"] == 6) & ((protocol == ICMP) | (protocol == ICMPV6))
@@ -38,26 +39,20 @@ def tabulate(headers: Sequence[Header]) -> Table:
     return rows
 
 
-def _packets_of(header: Header, one_packet: float) -> Iterator[Header]:
+def _packets_of(header: Header) -> Iterator[Header]:
     """A flow record joins the TCP flags of all its packets, but a rule sees one at a time."""
     flags = header.tcp_flags
-    if (
-        header.length != ABSENT
-        or flags == ABSENT
-        or not flags & _ACK
-        or header.weight <= one_packet
-    ):
-        yield header
-        return
     opening = _SYN if header.dst_port < header.src_port else _SYN | _ACK
-    if flags == _SYN | _ACK == opening:
+    is_joined = header.length == ABSENT and flags != ABSENT and flags & _ACK
+    if not is_joined or flags == opening or flags == _RST | _ACK:
         yield header
         return
     once = [each for each in (opening, _FIN | _ACK, _RST) if flags & each & ~_ACK]
     rest = [_ACK, _ACK | _PSH] if flags & _PSH else [_ACK]
-    share = max(header.weight - one_packet * len(once), one_packet) / len(rest)
+    one_packet = header.weight / _PACKETS_IN_FLOW
+    others = (header.weight - one_packet * len(once)) / len(rest)
     yield from (header._replace(tcp_flags=each, weight=one_packet) for each in once)
-    yield from (header._replace(tcp_flags=each, weight=share) for each in rest)
+    yield from (header._replace(tcp_flags=each, weight=others) for each in rest)
 
 
 def join(tables: Iterable[Table]) -> Table:

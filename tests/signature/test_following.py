@@ -1,7 +1,10 @@
 """Signatures in the events of a replay: how soon they come, and how they follow the flood."""
 
+import struct
+from collections import defaultdict
 from dataclasses import replace
 from datetime import datetime
+from itertools import groupby
 from operator import attrgetter
 
 import pytest
@@ -12,7 +15,9 @@ from hhhd.detect.signatures.scheduler import MOST_AT_ONCE
 from hhhd.prefix import Prefix
 from hhhd.signature import Rule, Signature
 from tests.signature.traffic import FLOODS, SERVER, START, Traffic, taken, timed, write
+from tests.support import flow_wire as wire
 from tests.support.command import json_lines
+from tests.support.flow_routers import at, capture
 from tests.support.needs import needs_programs
 from tests.support.scene import Scene, detector
 
@@ -134,3 +139,37 @@ def test_many_light_incidents_leave_room_for_a_flood():
     scene.play(1, light | {SERVER: 10})
     (flooded,) = [each for each in scene.engine.incidents() if each.prefix == Prefix.parse(SERVER)]
     assert flooded.signature.rules
+
+
+def by_sflow(packets):
+    for n, (time, data, size) in enumerate(packets):
+        yield (
+            at(time),
+            wire.sflow(wire.flow_sample(wire.raw_header(data, size), rate=100), sequence=n),
+        )
+
+
+def by_netflow(packets):
+    """Each second's flows, with the flags of all their packets together."""
+    template = wire.Template(
+        10, 256, [(8, 4), (12, 4), (4, 1), (7, 2), (11, 2), (6, 1), (2, 4), (1, 4)]
+    )
+    for second, within in groupby(packets, lambda packet: int(packet[0])):
+        flows = defaultdict(lambda: [0, 0, 0])
+        for _, data, size in within:
+            flow = flows[data[26:34] + data[23:24] + data[34:38]]
+            flow[:] = flow[0] | (data[47] if data[23] == 6 else 0), flow[1] + 1, flow[2] + size - 14
+        records = [key + struct.pack("!BII", *flow) for key, flow in flows.items()]
+        for n in range(0, len(records), 40):
+            data = wire.as_set(256, b"".join(records[n : n + 40]))
+            yield at(second + n / len(records)), wire.message(10, template.set, data)
+
+
+@pytest.mark.parametrize(("export", "threshold"), [(by_sflow, "60kpps"), (by_netflow, "600pps")])
+def test_flow_export_gives_signatures_too(export, threshold, tmp_path):
+    usual, syn = honest(32), flood("SYN to the web server", 25, 32, 1000)
+    path = capture(tmp_path / "flows.pcap", export(sorted(usual + syn)))
+    events = json_lines("replay", path, "--flows", "--by=dst", f"--threshold={threshold}")
+    signature = [event["signature"] for event in events if "signature" in event][-1]
+    assert taken(signature, syn, tmp_path) >= 0.95
+    assert signature["collateral"] == pytest.approx(taken(signature, usual, tmp_path), abs=0.01)

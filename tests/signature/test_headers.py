@@ -76,6 +76,6 @@ def test_a_length_is_that_of_one_packet_or_none(weight, synthetic, length):
 
 
 def test_a_flow_record_stands_for_packets_with_each_of_its_flags():
-    rows = tabulate([tcp(SYN | PSH | FIN | ACK, 22, synthetic=True), tcp(SYN, synthetic=True)])
-    expected = [(SYN, 1), (FIN | ACK, 1), (ACK, 10), (ACK | PSH, 10), (SYN, 1)]
+    rows = tabulate([tcp(SYN | PSH | FIN | ACK, 12, synthetic=True), tcp(SYN, synthetic=True)])
+    expected = [(SYN, 1), (FIN | ACK, 1), (ACK, 5), (ACK | PSH, 5), (SYN, 1)]
     assert rows[["tcp_flags", "weight"]].tolist() == expected
