@@ -19,7 +19,7 @@ from tests.cluster.simulation import World
 from tests.cluster.traffic import read_sample
 
 _TO_DETECTOR, _TO_SENSOR, _COUNTS, _SAMPLES, _ASSIGNMENT = range(5)
-_TABLE_HEADER = 4
+_CELLS_HEADER = 4
 
 
 class _Nobody:
@@ -68,7 +68,7 @@ def seeds() -> Iterator[bytes]:
         yield bytes([_TO_DETECTOR]) + data
     for data in *world.sent, wire.encode(replace(keyframe, requests=(request,))):
         yield bytes([_TO_SENSOR]) + data
-    header, counts = report.table[:_TABLE_HEADER], report.table[_TABLE_HEADER:]
+    header, counts = report.cells[:_CELLS_HEADER], report.cells[_CELLS_HEADER:]
     yield bytes([_COUNTS]) + header + zstandard.decompress(counts)
     yield bytes([_SAMPLES]) + zstandard.decompress(wire.pack(wire.Samples((sample,))))
     yield bytes([_ASSIGNMENT]) + zstandard.decompress(keyframe.assignment)
@@ -79,8 +79,8 @@ def run(data: bytes) -> None:
     report, keyframe = _latest()
     way, data = data[0] % 5 if data else 0, data[1:]
     if way == _COUNTS:
-        counts = data[:_TABLE_HEADER] + zstandard.compress(data[_TABLE_HEADER:])
-        data = wire.encode(replace(report, table=counts))
+        counts = data[:_CELLS_HEADER] + zstandard.compress(data[_CELLS_HEADER:])
+        data = wire.encode(replace(report, cells=counts))
     elif way == _SAMPLES:
         data = wire.encode(replace(report, samples=zstandard.compress(data)))
     elif way == _ASSIGNMENT:

@@ -60,10 +60,13 @@ def small_cluster(folder: Path, listen: tuple[str, int]) -> Iterator[Config]:
 
 
 def _write_traffic(path: Path, pps: float, seed: int) -> None:
+    server, subnet = Prefix.parse("198.18.32.80/32"), Prefix.parse("198.19.8.0/22")
     traffic = (
         Background(1000),
-        Flood(Prefix.parse("198.18.32.80/32"), pps, start=3, stop=20, senders=2000),
-        Flood(Prefix.parse("198.19.8.0/22"), pps, start=15, stop=35, senders=500, vector="dns"),
+        Flood(server, 100, senders=50, vector="https"),
+        Flood(subnet, 100, senders=50, vector="https"),
+        Flood(server, pps, start=8, stop=24, senders=2000),
+        Flood(subnet, pps, start=18, stop=36, senders=500, vector="dns"),
     )
     write_capture(path, generate(traffic, _LAP_SECONDS, seed))
 

@@ -1,84 +1,91 @@
 """Which sensors count the traffic of a prefix, from their recent counts."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from hhhd.cluster.table import FIRST_CELL, TOTALS, Table
-from hhhd.counting import MAX_BLOCK_BITS, PACKETS, SECOND, Block, Placement
+from hhhd.cluster.cells import Cells, Layout, Numbers
+from hhhd.counting import MAX_BLOCK_BITS, SECOND, Block, Placement
 from hhhd.prefix import Prefix
 
-_HALF_LIFE = SECOND
+Shares = dict[str, tuple[float, float]]
+"""By sensor, heaviest first: its share of the packets and of the bytes."""
+
+_EVERY = SECOND // 10
+"""One interval in so much time tells the shares well enough."""
+_HALF_LIFE = 10
+"""In such intervals."""
+
+
+def shares_of(amounts: Mapping[str, Sequence[float]]) -> Shares:
+    """From each sensor's packets and bytes."""
+    heaviest = sorted(amounts.items(), key=lambda item: -item[1][0])
+    all_packets, all_bytes = (sum(each[n] for each in amounts.values()) or 1 for n in range(2))
+    return {name: (n / all_packets, size / all_bytes) for name, (n, size) in heaviest if n}
 
 
 class Ingress:
-    """Each sensor's running sums of one detector's columns, in which the past fades."""
+    """Each sensor's running sums of every cell, in which the past fades."""
 
-    def __init__(self, counters: int) -> None:
-        self._width = FIRST_CELL + counters
-        self._sums: dict[str, Table] = {}
-        self._ages = np.zeros(self._width)
-        """The time that each column's sums are of."""
-        self._since_halving = 0
-        self._placement = Placement()
-        self._blocks: set[Block] = set()
-        self._by_prefix: dict[Prefix, list[Block]] | None = None
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._sums: dict[str, Numbers] = {}
+        self._ages = np.zeros(layout.width)
+        """How many intervals each cell's sums are of."""
+        self._skipped = self._taken = 0
+        self._placements = [Placement() for _ in layout.starts]
+        self._blocks: list[dict[Prefix, list[Block]]] = [{} for _ in layout.starts]
 
-    def begin(self, placement: Placement, length: int) -> None:
-        """Before the counts of an interval are added."""
-        if placement is not self._placement:
-            had, self._blocks = self._blocks, set(placement.blocks)
-            self._placement, self._by_prefix = placement, None
-            moved = np.zeros(self._width, bool)
-            for _, bits, slot in self._blocks - had:
-                moved[FIRST_CELL + slot : FIRST_CELL + slot + (1 << bits)] = True
-            stale = np.flatnonzero(moved)
+    def observe(
+        self, placements: Sequence[Placement], counted: Mapping[str, Cells], length: int
+    ) -> None:
+        self._skipped += length
+        if self._skipped < _EVERY:
+            return
+        self._skipped, self._taken = 0, self._taken + 1
+        self._forget_moved(placements)
+        if self._taken % _HALF_LIFE == 0:
+            self._ages /= 2
+            self._sums = {name: sums for name, sums in self._sums.items() if sums.any()}
+            for sums in self._sums.values():
+                sums >>= np.uint64(1)
+        self._ages += 1
+        for name, cells in counted.items():
+            if name not in self._sums:
+                self._sums[name] = np.zeros((2, self._layout.width), np.uint64)
+            cells.add_to(self._sums[name])
+
+    def shares(self, detector: int, prefixes: Iterable[Prefix]) -> Shares:
+        """A prefix that has no counter is left out."""
+        cells = sorted({cell for prefix in prefixes for cell in self._cells(detector, prefix)})
+        used = np.array(cells, np.intp)
+        weights = 1 / self._ages[used]
+        return shares_of({name: (s[:, used] @ weights).tolist() for name, s in self._sums.items()})
+
+    def _forget_moved(self, placements: Sequence[Placement]) -> None:
+        moved = np.zeros(self._layout.width, bool)
+        for detector, (start, now) in enumerate(zip(self._layout.starts, placements, strict=True)):
+            before, self._placements[detector] = self._placements[detector], now
+            if now is not before:
+                self._blocks[detector] = {}
+                for _, bits, slot in set(now.blocks).difference(before.blocks):
+                    moved[start + slot : start + slot + (1 << bits)] = True
+        if (stale := np.flatnonzero(moved)).size:
             self._ages[stale] = 0
             for sums in self._sums.values():
                 sums[:, stale] = 0
-        self._since_halving += length
-        if self._since_halving > _HALF_LIFE:
-            self._since_halving = length
-            self._ages /= 2
-            for name, sums in list(self._sums.items()):
-                sums >>= np.uint64(1)
-                if not sums[PACKETS, TOTALS]:
-                    del self._sums[name]
-        self._ages += length
 
-    def add(self, sensor: str, counts: Table) -> None:
-        if sensor not in self._sums:
-            self._sums[sensor] = np.zeros((2, self._width), np.uint64)
-        self._sums[sensor][:, : counts.shape[1]] += counts
-
-    def shares(self, prefixes: Iterable[Prefix | None]) -> dict[str, tuple[float, float]]:
-        """By sensor, heaviest first: its share of the packets and of the bytes.
-
-        None stands for the whole scope. A prefix that has no counter is left out.
-        """
-        weights = np.zeros(self._width)
-        for prefix in prefixes:
-            span = slice(TOTALS, TOTALS + 1) if prefix is None else self._columns(prefix)
-            weights[span] = 1 / np.maximum(self._ages[span], 1)
-        used = np.flatnonzero(weights)
-        rates = np.array([sums[:, used] @ weights[used] for sums in self._sums.values()])
-        if not rates.any():
-            return {}
-        shares = (rates / np.maximum(rates.sum(axis=0), np.finfo(float).tiny)).tolist()
-        ranked = sorted(zip(shares, self._sums, strict=True), reverse=True)
-        return {name: (packets, size) for (packets, size), name in ranked if packets}
-
-    def _columns(self, prefix: Prefix) -> slice:
+    def _cells(self, detector: int, prefix: Prefix) -> range:
         """Those that have counted it for longest."""
-        if self._by_prefix is None:
-            self._by_prefix = {}
-            for block in self._blocks:
-                self._by_prefix.setdefault(block.prefix, []).append(block)
+        blocks = self._blocks[detector]
+        if not blocks:
+            for block in self._placements[detector].blocks:
+                blocks.setdefault(block.prefix, []).append(block)
         spans = []
         for length in range(max(prefix.length - MAX_BLOCK_BITS, 0), prefix.length + 1):
-            for cover, bits, slot in self._by_prefix.get(prefix.ancestor(length), ()):
+            for cover, bits, slot in blocks.get(prefix.ancestor(length), ()):
                 if length + bits >= prefix.length:
                     offset = (prefix.network - cover.network) >> (cover.host_bits - bits)
-                    start = FIRST_CELL + slot + offset
-                    spans.append(slice(start, start + (1 << length + bits - prefix.length)))
-        return max(spans, key=lambda span: self._ages[span.start], default=slice(0))
+                    start = self._layout.starts[detector] + slot + offset
+                    spans.append(range(start, start + (1 << length + bits - prefix.length)))
+        return max(spans, key=lambda span: self._ages[span.start], default=range(0))

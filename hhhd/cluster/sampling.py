@@ -7,15 +7,15 @@ from collections.abc import Sequence
 from msgspec.structs import astuple
 
 from hhhd.cluster import wire
-from hhhd.cluster.ingress import Ingress
 from hhhd.cluster.roster import Member
+from hhhd.cluster.summing import Summer
 from hhhd.counting import SampledPacket, SampleRequest
 
 
 class Sampling:
-    def __init__(self, ingress: Sequence[Ingress]) -> None:
+    def __init__(self, summer: Summer) -> None:
         self.requests: dict[str, wire.Request] = {}
-        self._ingress = ingress
+        self._summer = summer
         self._asked: tuple[SampleRequest, ...] = ()
         self._taken: dict[str, Counter[str]] = {}
         self._packets: list[SampledPacket] = []
@@ -52,7 +52,7 @@ class Sampling:
     def _divide(self, request: SampleRequest, sensors: int) -> wire.Request:
         key, detector, prefix, limit, any_class = request
         # The counts of a class say little of where the rest of the traffic is.
-        shares = {} if any_class else self._ingress[detector].shares([prefix])
+        shares = {} if any_class else self._summer.shares(detector, [prefix] if prefix else None)
         limits = {name: math.ceil(limit * share) for name, (share, _) in shares.items()}
         others = 1 if limits else math.ceil(limit / max(sensors, 1))
         network = wire.Network.of(prefix) if prefix else None

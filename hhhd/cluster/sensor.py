@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from hhhd import __version__
-from hhhd.cluster import table, wire
+from hhhd.cluster import wire
+from hhhd.cluster.cells import Layout
 from hhhd.cluster.placements import after_moves, scope_of
 from hhhd.cluster.rejects import Rejects
 from hhhd.cluster.sample_queue import MAX_WAITING, SampleQueue
@@ -206,7 +207,8 @@ class Sensor:
                 self._plan.term,
                 index,
                 revision,
-                table.pack(table.join(interval.counts)),
+                tuple((each.packets, each.bytes, each.unjudged) for each in interval.counts),
+                Layout(self._assignment).pack(interval.counts),
                 interval.coverage is Coverage.LOSSY,
                 interval.estimated,
                 interval.weight,

@@ -6,12 +6,13 @@ count behind the clock, so they are let go one interval at a time.
 """
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from hhhd.cluster import wire
+from hhhd.cluster.ingress import Shares
 from hhhd.cluster.planner import Planner, Send
 from hhhd.cluster.roster import Member, Roster
 from hhhd.cluster.sampling import Sampling
@@ -53,7 +54,7 @@ class ClusterSource:
         self._trails = roster.kind == "flows"
         self._planner = Planner(term, assignment, send)
         self._summer = Summer(roster, self._planner, assignment, shares)
-        self._sampling = Sampling(self._summer.ingress)
+        self._sampling = Sampling(self._summer)
         self._is_open = False
         self._next: int | None = None
         """The number of the next interval to sum."""
@@ -87,9 +88,9 @@ class ClusterSource:
     def health(self) -> list[SourceHealth]:
         return list(self._roster.health(self._clock()))
 
-    def ingress(self, detector: int, prefixes: Sequence[Prefix]) -> dict[str, tuple[float, float]]:
-        """By sensor, heaviest first: its share of their packets and of their bytes, of late."""
-        return self._summer.ingress[detector].shares(prefixes)
+    def ingress(self, detector: int, prefixes: Sequence[Prefix]) -> Shares:
+        """Where their recent traffic was counted."""
+        return self._summer.shares(detector, prefixes)
 
     def receive(self, name: str, data: bytes) -> bool:
         """Take a sensor's message. Gives whether it is worth calling `read` at once."""
@@ -100,7 +101,7 @@ class ClusterSource:
             case (member, wire.Report() as report) if report.term == self._planner.term:
                 self._take_report(member, report, now)
         waiting = None if self._next is None else self._waiting.get(self._next)
-        return bool(self._waiting) and not (waiting and self._stragglers())
+        return bool(self._waiting) and not (waiting and any(self._stragglers()))
 
     def read(self, now: int) -> Interval | None:
         """It goes by its own clock, not by `now`."""
@@ -139,11 +140,11 @@ class ClusterSource:
         self._next = end
         return Interval(start, stop, epoch=self._epoch, **summed._asdict())
 
-    def _stragglers(self) -> list[Member]:
+    def _stragglers(self) -> Iterator[Member]:
         """Those that the next interval waits for."""
         assert self._next is not None
         end = (self._next + 1) * self.interval
-        return [m for m in self._roster.members.values() if m.awaited and m.reached < end]
+        return (m for m in self._roster.members.values() if m.awaited and m.reached < end)
 
     def _deadline(self, member: Member, waiting: _Waiting | None) -> int:
         """It also runs from when others reported, in case it was the detector that was held up."""
@@ -232,4 +233,4 @@ class ClusterSource:
 
 
 def _weight(report: wire.Report) -> int:
-    return len(report.table) + _REPORT_OVERHEAD
+    return len(report.cells) + _REPORT_OVERHEAD

@@ -5,13 +5,15 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from hhhd.cluster import table, wire
-from hhhd.cluster.ingress import Ingress
+from hhhd.cluster import wire
+from hhhd.cluster.cells import Cells, Layout, Numbers
+from hhhd.cluster.ingress import Ingress, Shares, shares_of
 from hhhd.cluster.planner import Planner
 from hhhd.cluster.roster import Member, Roster
-from hhhd.cluster.table import TOTALS, Table
-from hhhd.counting import PACKETS, SECOND, Counts, Coverage
+from hhhd.counting import PACKETS, SECOND, Counts, Coverage, Placement
+from hhhd.prefix import Prefix
 
 _USUAL_WEIGHT = 1 / 16
 """Of the latest interval, in a sensor's usual totals."""
@@ -31,15 +33,26 @@ class Summer:
         self, roster: Roster, planner: Planner, assignment: wire.Assignment, shares: Sequence[bool]
     ) -> None:
         """`shares` tells which detectors judge a prefix by its share of their total."""
-        self.ingress = [Ingress(task.counters) for task in assignment.tasks]
         self._roster, self._planner = roster, planner
         self._length = assignment.interval
-        self._shares = np.array(shares)
-        self._usual: dict[Member, np.ndarray] = {}
+        self._layout = Layout(assignment)
+        self._ingress = Ingress(self._layout)
+        self._is_share = np.array(shares)
+        self._usual: dict[str, NDArray[np.float64]] = {}
+        """By sensor: a row of `Totals` for each detector."""
+
+    def shares(self, detector: int, prefixes: Sequence[Prefix] | None) -> Shares:
+        """Of the recent traffic under these prefixes, or in the detector's whole scope."""
+        if prefixes is not None:
+            return self._ingress.shares(detector, prefixes)
+        return shares_of(
+            {name: usual[detector, :2].tolist() for name, usual in self._usual.items()}
+        )
 
     def nothing(self) -> Sum:
         placements = next(iter(self._planner.revisions.values()))
-        return Sum(table.split(table.empty(placements), placements), Coverage.VOID)
+        counts = (Counts(each, np.zeros((2, each.size), np.uint64), 0, 0) for each in placements)
+        return Sum(tuple(counts), Coverage.VOID)
 
     def add_up(self, reports: Mapping[Member, wire.Report], now: int) -> Sum:
         """Those under the placement that most of them have. The rest are missing."""
@@ -47,56 +60,73 @@ class Summer:
         votes = Counter(r.revision for r in reports.values() if r.revision in revisions)
         revision = max(votes, key=lambda number: (votes[number], number), default=min(revisions))
         self._planner.retire(revision)
-        placements = revisions[revision]
-        spans = list(table.columns(placements))
-        totals = [span.start + TOTALS for span in spans]
-        for ingress, placement in zip(self.ingress, placements, strict=True):
-            ingress.begin(placement, self._length)
-
-        whole = table.empty(placements)
-        summed: dict[Member, wire.Report] = {}
+        sums = np.zeros((2, self._layout.width), np.uint64)
+        counted: dict[str, Cells] = {}
         for member, report in reports.items():
-            if report.revision != revision:
-                member.reject("misplaced", "its placement had not reached it in time")
-                continue
-            try:
-                part = table.unpack(report.table, placements)
-            except wire.WireError as error:
-                member.reject(error.reason, str(error))
-                continue
-            whole += part
-            for ingress, span in zip(self.ingress, spans, strict=True):
-                ingress.add(member.name, part[:, span])
-            self._note(member, part[:, totals], now)
-            summed[member] = report
-        if not summed:
+            if cells := self._read(member, report, revision):
+                cells.add_to(sums)
+                counted[member.name] = cells
+        if not counted:
             return self.nothing()
+        self._ingress.observe(revisions[revision], counted, self._length)
 
+        summed = {member: report for member, report in reports.items() if member.name in counted}
+        each_total = np.array([report.totals for report in summed.values()])
+        self._note_summed(list(summed), each_total, now)
+        totals = each_total.sum(axis=0)
         missing = [m for m in roster.members.values() if m.expected_for > 0 and m not in summed]
         if missing:
-            whole[:, totals] += self._stand_in(missing, whole[:, totals] / len(summed))
+            totals[self._is_share, :2] += self._stand_in(missing, totals / len(summed))
             for member in missing:
                 roster.note_missed(member, self._length)
-        is_lossy = missing or any(report.lossy for report in summed.values())
-        estimated = any(
-            report.estimated or member.skewed or report.edge_error > roster.settings.max_skew
-            for member, report in summed.items()
+        return Sum(
+            self._split(sums, totals.tolist(), revisions[revision]),
+            Coverage.LOSSY if missing or any(r.lossy for r in summed.values()) else Coverage.WHOLE,
+            any(
+                report.estimated or member.skewed or report.edge_error > roster.settings.max_skew
+                for member, report in summed.items()
+            ),
+            max(1.0, *(report.weight for report in summed.values())),
         )
-        coverage = Coverage.LOSSY if is_lossy else Coverage.WHOLE
-        weight = max(1.0, *(report.weight for report in summed.values()))
-        return Sum(table.split(whole, placements), coverage, estimated, weight)
 
-    def _note(self, member: Member, totals: Table, now: int) -> None:
-        if member not in self._usual:
-            known = set(self._roster.members.values())
-            self._usual = {each: usual for each, usual in self._usual.items() if each in known}
-            self._usual[member] = totals.astype(float)
-        usual = self._usual[member]
-        usual += (totals - usual) * _USUAL_WEIGHT
-        self._roster.note_summed(member, max(usual[PACKETS].tolist()) * SECOND / self._length, now)
+    def _read(self, member: Member, report: wire.Report, revision: int) -> Cells | None:
+        try:
+            if report.revision != revision:
+                member.reject("misplaced", "its placement had not reached it in time")
+            elif len(report.totals) != len(self._layout.starts):
+                member.reject("malformed", "it has the totals of other detectors")
+            else:
+                return self._layout.unpack(report.cells)
+        except wire.WireError as error:
+            member.reject(error.reason, str(error))
+        return None
 
-    def _stand_in(self, missing: Sequence[Member], mean: np.ndarray) -> Table:
+    def _split(
+        self, sums: Numbers, totals: list[wire.Totals], placements: Sequence[Placement]
+    ) -> tuple[Counts, ...]:
+        counts = []
+        for start, placement, total in zip(self._layout.starts, placements, totals, strict=True):
+            # Whatever a sensor claims, a detector may rely on no cell being over its total.
+            limits = np.array(total[:2], np.uint64)[:, np.newaxis]
+            cells = np.minimum(sums[:, start : start + placement.size], limits)
+            counts.append(Counts(placement, cells, *total))
+        return tuple(counts)
+
+    def _note_summed(self, members: list[Member], totals: NDArray[np.int64], now: int) -> None:
+        if any(member.name not in self._usual for member in members):
+            known = self._roster.members
+            self._usual = {name: usual for name, usual in self._usual.items() if name in known}
+        before = np.array(
+            [self._usual.get(m.name, t) for m, t in zip(members, totals, strict=True)]
+        )
+        after = before + (totals - before) * _USUAL_WEIGHT
+        rates = after[:, :, PACKETS].max(axis=1) * (SECOND / self._length)
+        for member, usual, pps in zip(members, after, rates.tolist(), strict=True):
+            self._usual[member.name] = usual
+            self._roster.note_summed(member, pps, now)
+
+    def _stand_in(self, missing: Sequence[Member], mean: NDArray[np.float64]) -> NDArray[np.int64]:
         """Their usual totals, without which every share of what is left would seem to rise."""
-        usual = np.sum([self._usual.get(member, mean) for member in missing], axis=0)
-        stand_in: Table = np.ceil(usual * self._shares).astype(np.uint64)
+        usual = np.sum([self._usual.get(member.name, mean) for member in missing], axis=0)
+        stand_in: NDArray[np.int64] = np.ceil(usual[self._is_share, :2]).astype(np.int64)
         return stand_in

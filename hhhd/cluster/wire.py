@@ -24,6 +24,8 @@ MAX_SAMPLES = 512
 """In one report."""
 MAX_SOURCES = 128
 MAX_TEXT = 256
+COUNT_BYTES = 6
+"""So no sum over all sensors can overflow."""
 
 _MAX_ASSIGNMENT_BYTES = 16 << 20
 _MAX_NETWORKS = 1 << 18
@@ -34,6 +36,9 @@ Reason = Literal["malformed", "oversized", "wrong_version"]
 Number = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Cell = Annotated[int, Meta(ge=0, le=MAX_COUNTERS)]
 Text = Annotated[str, Meta(max_length=MAX_TEXT)]
+Count = Annotated[int, Meta(ge=0, lt=256**COUNT_BYTES)]
+Totals = tuple[Count, Count, Count]
+"""Of one detector: packets, bytes, and packets that its class could not judge."""
 _Value = TypeVar("_Value")
 
 
@@ -154,8 +159,9 @@ class Report(Fields, frozen=True, tag=1):
     term: Number
     index: Number
     revision: Number
-    table: bytes
-    """See table.py."""
+    totals: Annotated[tuple[Totals, ...], Meta(max_length=MAX_DETECTORS)]
+    cells: bytes
+    """See cells.py."""
     lossy: bool = False
     estimated: bool = False
     weight: Annotated[float, Meta(ge=0, le=2**40)] = 1.0

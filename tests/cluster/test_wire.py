@@ -12,7 +12,8 @@ from msgspec.structs import replace
 
 from fuzz import wire as fuzz_target
 from hhhd import match
-from hhhd.cluster import table, wire
+from hhhd.cluster import wire
+from hhhd.cluster.cells import Layout
 from hhhd.cluster.placements import after_moves, moves_between, scope_of, task_of
 from hhhd.counting import SECOND, Block, Counts, Coverage, Placement, Scope
 from hhhd.detect.settings import DetectorSettings, Threshold
@@ -55,22 +56,14 @@ def test_moving_one_block_of_a_thousand_takes_a_few_bytes():
 COUNT = st.sampled_from([0, 0, 1, 255, 256]) | st.integers(0, 2**40)
 
 
-@given(
-    st.lists(
-        st.tuples(st.lists(st.tuples(COUNT, COUNT), max_size=20), COUNT), min_size=1, max_size=3
-    )
-)
+@given(st.lists(st.lists(st.tuples(COUNT, COUNT), max_size=20), min_size=1, max_size=3))
 def test_any_counts_come_back_exactly(detectors):
-    counts = []
-    for cells, unjudged in detectors:
-        cells = np.array(cells, np.uint64).reshape(-1, 2).T
-        counts.append(
-            Counts(Placement((), cells.shape[1]), cells, *cells.sum(1).tolist(), unjudged)
-        )
-    where = [each.placement for each in counts]
-    back = table.split(table.unpack(table.pack(table.join(counts)), where), where)
-    for sent, got in zip(counts, back, strict=True):
-        assert (got.cells.tolist(), got[2:]) == (sent.cells.tolist(), sent[2:])
+    layout = Layout(wire.Assignment(SECOND, (wire.Task("dst", 21),) * len(detectors)))
+    tables = [np.array(cells, np.uint64).reshape(-1, 2).T for cells in detectors]
+    packed = layout.pack([Counts(Placement((), cells.shape[1]), cells, 0, 0) for cells in tables])
+    layout.unpack(packed).add_to(back := np.zeros((2, layout.width), np.uint64))
+    padded = [np.pad(cells, ((0, 0), (0, 21 - cells.shape[1]))) for cells in tables]
+    assert back.tolist() == np.concatenate(padded, axis=1).tolist()
 
 
 @pytest.mark.parametrize("terms", [None, "reflection", {"protocol": "udp", "dst_port": "not 53"}])
@@ -83,8 +76,8 @@ def test_a_scope_comes_back_the_same(terms):
 
 def test_version_1_is_read_with_fields_to_spare_and_with_fields_missing():
     """These bytes are what other releases send."""
-    oldest = bytes.fromhex("01 96 01 07 08 09 0a c4 02 6162")
-    assert wire.decode(oldest) == wire.Report(7, 8, 9, 10, b"ab")
+    oldest = bytes.fromhex("01 97 01 07 08 09 0a 9193010203 c4 02 6162")
+    assert wire.decode(oldest) == wire.Report(7, 8, 9, 10, ((1, 2, 3),), b"ab")
     newer = [*msgspec.msgpack.decode(wire.encode(wire.decode(oldest))[1:]), {"new": ["field"]}]
     assert wire.decode(b"\1" + msgspec.msgpack.encode(newer)) == wire.decode(oldest)
 
@@ -106,14 +99,13 @@ def following(report, **changes):
     return wire.encode(replace(report, index=report.index + 1, **changes))
 
 
-def more_than_the_total(report):
-    counts = np.zeros((2, 3), np.uint64)
-    counts[:, 2] = 1
-    return following(report, table=table.pack(counts))
+def overflow(report):
+    counts = b"\x80" + bytes(8192 // 8 - 1) + b"\xff" * 6
+    return following(report, cells=b"\6\0\xff\xff" + zstandard.compress(counts))
 
 
 def compression_bomb(report):
-    return following(report, table=b"\1\1\0\0" + zstandard.compress(bytes(1 << 26)))
+    return following(report, cells=b"\1\1\0\0" + zstandard.compress(bytes(1 << 26)))
 
 
 BAD_REPORTS = {
@@ -122,7 +114,8 @@ BAD_REPORTS = {
     "a plan": ("malformed", lambda _: wire.encode(wire.Plan(0, 0, 0, 0, 0))),
     "deep": ("malformed", lambda _: b"\1\x9b\2\0\0\0\0\xc0\0\xa0\x90" + b"\x91" * 200_000),
     "endless list": ("malformed", lambda _: b"\1\x99\2\0\0\0\0\xc0\0\xa0\xdd\xff\xff\xff\xff"),
-    "other cells": ("malformed", more_than_the_total),
+    "overflow": ("malformed", overflow),
+    "no totals": ("malformed", lambda report: following(report, totals=())),
     "huge": ("oversized", lambda _: b"\1" * (wire.MAX_MESSAGE_BYTES + 1)),
     "bomb": ("oversized", compression_bomb),
     "newer": ("wrong_version", lambda report: b"\2" + following(report)[1:]),
@@ -156,7 +149,7 @@ def test_names_without_end_take_bounded_memory_and_displace_no_sensor(world):
 
 
 def test_reports_that_wait_take_bounded_memory(world):
-    report = replace(latest(world.sites[0]), table=bytes(1_000_000))
+    report = replace(latest(world.sites[0]), cells=bytes(1_000_000))
     for ahead in range(2, 40):
         world.source.receive("edge-1", wire.encode(replace(report, index=report.index + ahead)))
     assert world.status()["edge-1"].rejected["backlog"] == 4
