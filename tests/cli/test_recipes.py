@@ -38,6 +38,16 @@ RECIPES = {
         ],
         {("crawlers", "198.18.64.0/24"), ("crawlers", "2001:db8:5::/64")},
     ),
+    "floods": (
+        3,
+        [
+            Flood(SERVER, 40_000, vector="https"),
+            Flood(SERVER, 4000),
+            Flood(net("198.18.8.8"), 40_000, vector="ntp", senders=500),
+            Flood(net("192.0.2.1"), 4000),
+        ],
+        {("syn", "198.18.0.80/32"), ("reflection", "198.18.8.8/32")},
+    ),
     "mirror-port": (
         7,
         [Flood(SERVER, 80_000, src=net("198.18.64.0/26"), vector="dns")],
