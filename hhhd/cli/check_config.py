@@ -8,7 +8,7 @@ from hhhd.cli.options import PATH
 from hhhd.cli.terminal import complain
 from hhhd.cluster.settings import require_libraries
 from hhhd.config.load import load
-from hhhd.config.model import Flags
+from hhhd.config.model import Config, Flags
 from hhhd.config.schema import effective_settings
 from hhhd.errors import HhhdError, InputError
 from hhhd.export.checks import check_outputs
@@ -25,14 +25,26 @@ def check_config(file: Path, quiet: bool) -> None:
     config = load(file, Flags())
     check_outputs(config.outputs)
     if config.cluster.servers:
-        require_libraries()
-        from hhhd.cluster.login import Login
-
-        Login(config.cluster)
+        _check_cluster(config)
+    if config.capture.interfaces:
+        _check_terms(config)
     if config.capture.filter:
         _check_filter(config.capture.filter)
     if not quiet:
         click.echo(effective_settings(config), nl=False)
+
+
+def _check_cluster(config: Config) -> None:
+    require_libraries()
+    from hhhd.cluster.login import Login
+
+    Login(config.cluster)
+
+
+def _check_terms(config: Config) -> None:
+    from hhhd.ingest.live.banks import terms_of
+
+    terms_of([detector.scope for detector in config.detectors_on("packets")])
 
 
 def _check_filter(text: str) -> None:
