@@ -42,13 +42,20 @@ class HeavyTailedTest(SequentialTest):
             fall -= excess
             yield rise > margin_above, fall > margin_below
 
+    def cut_and_margin(self, s: Floats, alpha: float) -> tuple[Floats, Floats]:
+        """Where sample s is cut, and what the excess of s samples must add up to for "above"."""
+        return self._bounds(s, np.log(2 * s**3 / alpha))
+
+    def _bounds(self, s: _Real, log: _Real) -> tuple[_Real, _Real]:
+        cut = (self.u * s / log) ** (1 / self.b)
+        return cut, 4 * cut * log
+
     def weigh(self, samples: Floats, thresholds: Floats) -> list["_TruncatedTrial"]:
         return [_TruncatedTrial(self, *row) for row in zip(samples, thresholds, strict=True)]
 
     def _truncate(self, x: _Real, threshold: float, s: _Real, log: _Real) -> tuple[_Real, _Real]:
         """Sample s's truncated excess, and what the sum of those so far must exceed."""
-        cut = (self.u * s / log) ** (1 / self.b)
-        margin = 4 * cut * log
+        cut, margin = self._bounds(s, log)
         if not self.central:
             return x * (abs(x) <= cut) - threshold, margin
         excess = x - threshold

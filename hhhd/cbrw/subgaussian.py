@@ -29,6 +29,10 @@ class SubGaussianTest(SequentialTest):
             clear = abs(excess) / s > math.sqrt(2 * self.xi * math.log(2 * s**3 / level) / s)
             yield clear and excess > 0, clear and excess < 0
 
+    def margin(self, s: Floats, alpha: float) -> Floats:
+        """What the excess of s samples must add up to for "above"."""
+        return np.sqrt(2 * self.xi * s * np.log(2 * s**3 / alpha))
+
     def weigh(self, samples: Floats, thresholds: Floats) -> list[EvidenceTrial]:
         # The same rule, solved for 1/α, so that one pass serves every level.
         s = np.arange(1.0, samples.shape[1] + 1)

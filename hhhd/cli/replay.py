@@ -45,7 +45,7 @@ def replay(
     path: Path | None,
     flows: bool,
     as_json: bool,
-    top: int,
+    top: int | None,
     report_path: Path | None,
     **flags: Any,
 ) -> int:
@@ -66,7 +66,7 @@ def replay(
     if report_path:
         from hhhd.export.web.report import Report
 
-        report = Report(report_path, engine, files)
+        report = Report(report_path, engine, files, config.names)
         report.open()
 
     with ExitStack() as stack:
@@ -94,8 +94,10 @@ def replay(
         recording.print_text(narrator.owed_lines())
 
     summary = Summary(source.health()[0], ledger.close(), ledger.span, estimated=flows)
-    summary.interrupted, summary.too_short = reading.interrupted, source.too_short
-    if census := source.short_input():
+    summary.interrupted = reading.interrupted
+    has_verdict = any(answer.findings for answer in summary.answers)
+    summary.too_short = source.too_short and not has_verdict
+    if summary.too_short and (census := source.short_input()):
         summary.add_exact(census)
     if report:
         report.write(events, summary.as_json(), [*summary.notes(), *recording.warnings])

@@ -3,55 +3,44 @@
 import math
 from collections.abc import Container, Iterable
 from dataclasses import replace
-from typing import Literal
 
-from hhhd.counting import BYTES, PACKETS, SECOND, Counts, Coverage, Interval, Placement
-from hhhd.detect.counters import Counters, Lease
+from hhhd.counting import SECOND, Counts, Coverage, Interval, Placement
+from hhhd.detect.alerts.life import State
+from hhhd.detect.alerts.meter import Meter, Reading
+from hhhd.detect.alerts.roster import Roster
+from hhhd.detect.alerts.target import TELLING_WINDOW, measured, peak_of
 from hhhd.detect.events import ClearReason, Hitter, PrefixEvent, Window
-from hhhd.detect.history import History
-from hhhd.detect.judge import Judge
-from hhhd.detect.life import State
-from hhhd.detect.local_tests import local_test
-from hhhd.detect.lookout import look_out
-from hhhd.detect.measurement import Measurement
-from hhhd.detect.meter import Meter, Reading
-from hhhd.detect.pool import Pool
-from hhhd.detect.roster import Roster
 from hhhd.detect.rules import Rules
-from hhhd.detect.scout import Scout
+from hhhd.detect.search.counters import Counters, Lease
+from hhhd.detect.search.evidence import Proof
+from hhhd.detect.search.pool import Pool
+from hhhd.detect.search.survey import Survey
+from hhhd.detect.search.tuning import TUNING, Tuning
 from hhhd.detect.settings import DetectorSettings, Threshold
-from hhhd.detect.station import Role, Station
-from hhhd.detect.status import DetectorStatus, Traffic, WalkStatus
-from hhhd.detect.survey import survey
-from hhhd.prefix import ROOTS, Prefix
+from hhhd.detect.status import DetectorStatus, Traffic
+from hhhd.prefix import Prefix
 
 _WINDOW_SAMPLES = 20
 _LONGEST_WINDOW = SECOND
-"""Targets are measured after so many samples, or this long if that comes first."""
-_SLEEP_AFTER = 96
-"""Light samples, by which the walks have had time to withdraw."""
+"""Targets are measured after so many samples, or this long if that is enough to give a rate."""
 
 
 class Detector:
     """Finds the heavy prefixes of one scope. It sees only what its counters counted."""
 
-    def __init__(self, settings: DetectorSettings) -> None:
+    def __init__(self, settings: DetectorSettings, tuning: Tuning = TUNING) -> None:
         self.settings = settings
         self._rules = Rules(settings)
-        self._history = History(settings.counters, settings.threshold.unit)
-        self._counters = Counters(settings.counters, self._history)
-        self._judge = Judge(self._history, self._counters, self._rules, local_test(settings))
-        self._pool = Pool(self._judge, settings.epsilon, self._declare)
-        self._scout = Scout(self._judge, self._pool)
-        self._meter = Meter(self._counters.pin_count)
-        self._roster = Roster(settings, self._meter, self._counters.pin_count, self._pool.release)
+        self._counters = Counters(settings, self._rules, tuning)
+        self._evidence = self._counters.evidence
+        self._pool = Pool(self._counters, settings.epsilon, self._declare)
+        self._survey = Survey(self._counters)
+        self._meter = Meter(settings.threshold.unit)
+        self._roster = Roster(settings, self._meter, self._counters)
         self._dismissed: list[tuple[Hitter, ClearReason]] = []
         self._window = Window(0, 0, 0, 0)
         """All the traffic in scope over the last window."""
-        self._window_opened = Window(0, 0, 0, 0)
-        self._window_clock = 0
-        self._lowest = min(map(self._rules.lowest, ROOTS))
-        self._last_heavy = 0
+        self._next_window()
 
     @property
     def placement(self) -> Placement:
@@ -60,15 +49,16 @@ class Detector:
 
     def observe(self, interval: Interval, counts: Counts) -> list[PrefixEvent]:
         """Take one interval's counts, from this or an earlier placement."""
-        roster = self._roster
-        roster.epoch = interval.epoch
-        new_blocks = self._counters.begin(counts.placement)
-        if interval.start != self._meter.time:
+        meter, roster, coverage = self._meter, self._roster, interval.coverage
+        if interval.start != meter.time:
             self._skip_to(interval.start)
-        if new_blocks is None or interval.coverage is Coverage.VOID:
+        meter.epoch = interval.epoch
+        new_blocks: list[Lease] | None = []
+        if counts.placement is not self._counters.counted:
+            new_blocks = self._counters.begin(counts.placement)
+            self._survey.placed(new_blocks or [], interval.start)
+        if new_blocks is None or coverage is Coverage.VOID:
             self._skip_to(interval.end)
-        elif interval.coverage is Coverage.LULL:
-            self._pass_lull(interval, counts)
         elif interval.end > interval.start:
             self._take_sample(interval, counts, new_blocks)
 
@@ -81,67 +71,77 @@ class Detector:
         return events
 
     def _take_sample(self, interval: Interval, counts: Counts, new_blocks: list[Lease]) -> None:
-        self._meter.add(interval, counts, self._counters.pin_cells)
+        meter, start, end = self._meter, interval.start, interval.end
+        is_lull = interval.coverage is Coverage.LULL
+        # A long, quiet interval would dilute the end of a flood before it.
+        is_long = is_lull or (self._samples > 3 and end - start > start - self._opened.start)
+        if is_long:
+            self._close_windows(everyone=True)
         # A share of nothing is no sample.
-        if counts.packets or self.settings.threshold.unit != "share":
-            self._history.push(interval, counts)
-            self._scout.admit(new_blocks)
-            if not self._is_asleep(counts):
-                self._scout.advance()
-                look_out(self._judge, self._pool)
-                self._pool.advance()
-        length = interval.end - self._window_opened.start
-        if self._history.clock - self._window_clock >= _WINDOW_SAMPLES or length >= _LONGEST_WINDOW:
-            self._roster.close_windows(length // 2)
-            self._counters.drop_stale_pins()
-            self._next_window()
+        if exposure := meter.add(interval, counts):
+            signals = self._evidence.update(
+                counts.cells, start, end, exposure, meter.grain, is_lull
+            )
+            if signals:
+                self._pool.start(*signals, end)
+            if new_blocks:
+                self._pool.resume(new_blocks)
+        self._samples += 1
+        if is_long:
+            self._close_windows(quiet=True)
+        elif self._samples >= _WINDOW_SAMPLES or (
+            end - self._opened.start >= _LONGEST_WINDOW
+            and (not exposure or self._evidence.clock() >= self._telling_at)
+        ):
+            self._close_windows()
 
-    def _is_asleep(self, counts: Counts) -> bool:
-        """While all the traffic together is light, nothing is worth a search."""
-        history = self._history
-        total = counts.bytes if history.measure == BYTES else counts.packets
-        if total > self._lowest * history.newest()[1]:
-            self._last_heavy = history.clock
-        return history.clock - self._last_heavy > _SLEEP_AFTER
-
-    def _pass_lull(self, interval: Interval, counts: Counts) -> None:
-        self._skip_to(interval.start)
-        self._meter.add(interval, counts, self._counters.pin_cells)
-        self._roster.in_lull = True
-        self._roster.close_windows(1)
-        self._roster.in_lull = False
+    def _close_windows(self, *, everyone: bool = False, quiet: bool = False) -> None:
+        length = self._meter.time - self._opened.start
+        usual = min(self._window.end - self._window.start, _LONGEST_WINDOW) if everyone else length
+        self._roster.close_windows(max(usual // 2, 1), everyone=everyone, quiet=quiet)
+        if length > 0 and self._samples:
+            meter, opened = self._meter, self._opened
+            packets, size = meter.packets - opened.packets, meter.bytes - opened.bytes
+            self._window = Window(opened.start, meter.time, packets, size)
+            self._survey.mark(meter.time)
         self._next_window()
 
-    def _skip_to(self, time: int) -> None:
-        """End the windows and the history here, and begin them again at `time`."""
-        half_window = (self._window.end - self._window.start) // 2
-        self._roster.close_windows(min(max(half_window, 1), _LONGEST_WINDOW), all_of_them=True)
-        self._roster.skip_to(time)
-        self._history.cut()
-        self._window_opened = Window(time, time, self._meter.packets, self._meter.bytes)
-        self._window_clock = self._history.clock
-
     def _next_window(self) -> None:
-        meter, opened = self._meter, self._window_opened
-        packets, size = meter.packets - opened.packets, meter.bytes - opened.bytes
-        self._window = Window(opened.start, meter.time, packets, size)
-        self._window_opened = Window(meter.time, meter.time, meter.packets, meter.bytes)
-        self._window_clock = self._history.clock
-
-    def _declare(self, station: Station, samples: int) -> bool:
-        start, end = self._history.start(samples), self._meter.time
-        packets, residual_packets = self._judge.window(station, samples, PACKETS)
-        size, residual_size = self._judge.window(station, samples, BYTES)
-        total = self._history.packets(samples)
-        counted = Reading(end - start, 0, total, packets, size, residual_packets, residual_size)
-        proof = Measurement(counted, end + self._roster.epoch, start >= self._meter.exact_since)
-        hitter = proof.introduce(
-            self.settings.name, station.prefix, self._threshold(station.prefix)
+        meter = self._meter
+        self._opened = Window(meter.time, meter.time, meter.packets, meter.bytes)
+        self._samples = 0
+        self._telling_at = (
+            self._evidence.clock() + TELLING_WINDOW / self._counters.tuning.sparse_step
         )
-        if hitter.load <= 1 or not self._roster.make_room(hitter.load * hitter.threshold.value):
-            return False
-        self._roster.declare(station, hitter)
-        return True
+
+    def _skip_to(self, time: int) -> None:
+        """End the windows and the evidence here, and begin them again at `time`."""
+        self._close_windows(everyone=True)
+        self._roster.skip_to(time)
+        self._evidence.forget_all()
+        self._next_window()
+
+    def _declare(self, prefix: Prefix, proof: Proof) -> bool:
+        meter, threshold = self._meter, self._threshold(prefix)
+        stretch = Reading(proof.end - proof.start, 0, proof.exposure, *proof[2:6])
+        peak_pps, peak_bps = peak_of(stretch, meter)
+        hitter = Hitter(
+            "",
+            self.settings.name,
+            prefix,
+            threshold,
+            **measured(stretch, proof.end + meter.epoch, threshold.value, meter),
+            peak_pps=peak_pps,
+            peak_bps=peak_bps,
+            first_seen=proof.start + meter.epoch,
+            last_seen=proof.last_heavy + meter.epoch,
+            packets=proof.packets,
+            bytes=proof.bytes,
+            residual_packets=proof.residual_packets,
+            estimated=proof.start < meter.exact_since,
+            match=None if self.settings.match is None else str(self.settings.match),
+        )
+        return hitter.load > 1 and self._roster.declare(hitter)
 
     def _threshold(self, prefix: Prefix) -> Threshold:
         return Threshold(self._rules.own(prefix), self.settings.threshold.unit)
@@ -151,7 +151,7 @@ class Detector:
 
         Each is confirmed by an `updated` event under its old id, or cleared.
         """
-        places = min(self._roster.capacity, self.settings.max_active)
+        places = min(self._counters.most_pins, self.settings.max_active)
         for hitter in sorted(hitters, key=lambda hitter: -hitter.residual_pps):
             threshold = self._threshold(hitter.prefix)
             if threshold.value == math.inf:
@@ -160,8 +160,7 @@ class Detector:
                 self._dismissed.append((hitter, "displaced"))
             else:
                 places -= 1
-                station = self._pool.guard(hitter.prefix)
-                self._roster.restore(station, replace(hitter, threshold=threshold))
+                self._roster.restore(replace(hitter, threshold=threshold))
 
     def clear_all(self, time: int, reason: ClearReason) -> list[PrefixEvent]:
         """End every alert, at `time` in Unix time."""
@@ -175,26 +174,29 @@ class Detector:
 
     def traffic(self) -> list[Traffic]:
         """The busier prefixes that have counters now, in address order."""
-        return survey(self._history, self._counters, self._meter.time)
+        rates = {
+            each.prefix: each for each in self._survey.traffic(self._meter.time, self._rates[0])
+        }
+        for hitter in self.hitters():
+            rates.setdefault(hitter.prefix, Traffic(hitter.prefix, hitter.pps, hitter.bps))
+        return sorted(rates.values())
 
-    def status(self) -> DetectorStatus:
+    @property
+    def _rates(self) -> tuple[float, float]:
         start, end, packets, size = self._window
         per_second = SECOND / max(end - start, 1)
-        stations = self._pool.stations.values()
+        return packets * per_second, 8 * size * per_second
+
+    def status(self) -> DetectorStatus:
+        pps, bps = self._rates
         return DetectorStatus(
             settings=self.settings,
             hitters=tuple(self.hitters()),
-            walks=tuple(WalkStatus(s.id, s.prefix, _walk_state(s)) for s in stations),
-            pps=packets * per_second,
-            bps=8 * size * per_second,
+            walks=tuple(self._pool.status()),
+            pps=pps,
+            bps=bps,
             counters_in_use=self._counters.in_use,
             moves=self._pool.moves,
             shortages=self._pool.shortages,
             withheld=sum(1 for _ in self._roster.in_state(State.WITHHELD)),
         )
-
-
-def _walk_state(station: Station) -> Literal["roaming", "resting", "guarding"]:
-    if station.is_anchored:
-        return "guarding"
-    return "resting" if station.role is Role.RESTING else "roaming"

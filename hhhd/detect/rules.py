@@ -4,10 +4,14 @@ import math
 from collections import defaultdict
 from functools import lru_cache
 
+import numpy as np
+from numpy.typing import NDArray
+
 from hhhd.detect.settings import DetectorSettings, Rule
 from hhhd.prefix import WIDTH, Prefix
 
 _CACHED_PREFIXES = 4096
+_CACHED_TABLES = 64
 
 
 class Rules:
@@ -31,6 +35,33 @@ class Rules:
         self.own = lru_cache(_CACHED_PREFIXES)(self._own)
         self.lowest = lru_cache(_CACHED_PREFIXES)(self._lowest)
         self._lowest_above_network: dict[Prefix, float] = {}
+        self._table = lru_cache(_CACHED_TABLES)(self._new_table)
+
+    def table(self, top: Prefix, bits: int) -> bytes:
+        """`own` and then `lowest`, as doubles, for each node of a block in the order of a heap."""
+        if top not in self._above_networks:
+            # Blocks that lie in the same networks have the same table.
+            around = self._networks_around(top)
+            first = Prefix(top.version, around[0].network if around else 0, top.length)
+            if first not in self._above_networks and self._networks_around(first) == around:
+                top = first
+        return self._table(top, bits)
+
+    def _new_table(self, top: Prefix, bits: int) -> bytes:
+        table = np.full((2, 2 << bits), math.inf)
+        self._fill(table, top, 1)
+        return table.tobytes()
+
+    def _fill(self, table: NDArray[np.float64], prefix: Prefix, node: int) -> None:
+        nodes = 1
+        while node < table.shape[1]:
+            table[:, node : node + nodes] = [[self.own(prefix)], [self.lowest(prefix)]]
+            halves = prefix.halves()
+            if prefix in self._above_networks:
+                self._fill(table, halves[1], 2 * node + 1)
+            else:
+                nodes *= 2
+            node, prefix = 2 * node, (*halves, prefix)[0]
 
     def is_reportable(self, prefix: Prefix) -> bool:
         return prefix.length in self._lengths[prefix.version] and self.own(prefix) < math.inf

@@ -166,7 +166,7 @@ def test_every_detected_gets_one_cleared(phases, **options):
     for load, seconds, coverage in phases:
         run.run(seconds, load, coverage)
         assert len(run.active) <= options["max_active"]
-    run.run(3, {})
+    run.run(8, {})
     lives = Counter((event.id, event.event) for event in run.events if event.event != "updated")
     assert lives == {
         (event.id, kind): 1 for event in run.events for kind in ("detected", "cleared")

@@ -74,7 +74,7 @@ def test_an_interval_holds_exactly_the_packets_stamped_inside_it(tmp_path, name)
     packets = [interval.counts[0].packets for interval in intervals]
     assert packets == np.diff(LUMPY.searchsorted(edges)).tolist()
     assert sum(packets) == len(LUMPY)
-    assert len(intervals) < 1000
+    assert len(intervals) < 5000
 
 
 @pytest.mark.parametrize("name", PACINGS)
@@ -118,13 +118,12 @@ def test_a_request_keeps_its_progress_and_gets_real_headers(tmp_path):
     ("times", "pacing", "tick"),
     [
         (steady(50_000, 0, 2), BY_RATE, TICK),
-        (steady(50, 0, 200), Pacing(TICK, pps=10), 400_000_000),
+        (steady(50, 0, 200), Pacing(TICK, pps=10), 100_000_000),
         (steady(50_000, 0, 0.5), BY_RATE, 1_000_000),
-        (steady(50_000, 0, 0.02), BY_RATE, 400_000),
         (steady(50_000, 0, 3) // SECOND * SECOND, BY_RATE, SECOND),
         (steady(50_000, 0, 0.5), Pacing(7_000_000, fixed=True, pps=1), 7_000_000),
     ],
-    ids=["usual", "low-threshold", "short", "too-few-packets", "coarse-clock", "fixed"],
+    ids=["usual", "low-threshold", "short", "coarse-clock", "fixed"],
 )
 def test_the_tick_suits_the_input(tmp_path, times, pacing, tick):
     first = intervals_of(tmp_path, times, pacing)[0]
@@ -139,17 +138,20 @@ def test_a_lull_hides_no_more_than_a_tick_of_a_flood(tmp_path):
     assert 0 < lull.end - (START + 1000 * SECOND) <= 2 * TICK
 
 
-def test_pulses_that_are_heavy_on_average_cause_no_lull(tmp_path):
+def test_a_lull_between_pulses_takes_no_more_of_one_than_the_threshold_allows(tmp_path):
     times = np.concatenate([steady(1e6, second / 2, second / 2 + 0.01) for second in range(12)])
-    assert {i.coverage for i in intervals_of(tmp_path, times, BY_RATE)} == {Coverage.WHOLE}
+    lulls = [i for i in intervals_of(tmp_path, times, BY_RATE) if i.coverage is Coverage.LULL]
+    assert max(lull.counts[0].packets for lull in lulls) < 1.1 * 10_000 * TICK / SECOND
 
 
-def test_shares_follow_the_packets_and_leave_silence_apart(tmp_path):
-    times = np.concatenate([steady(100, 0, 10), steady(100_000, 90, 90.1)])
-    intervals = intervals_of(tmp_path, times, BY_SHARE)
-    assert 400 <= len(intervals) <= 600
-    assert sum(interval.start >= START + 90 * SECOND for interval in intervals) > 400
-    assert [i.counts[0].packets for i in intervals if i.end - i.start > 2 * SECOND] == [0]
+@pytest.mark.parametrize("pacing", [BY_SHARE, Pacing(TICK, pps=0.01)], ids=["share", "rate"])
+def test_a_flood_late_in_a_sparse_file_is_cut_finely_and_kept_from_the_silence(tmp_path, pacing):
+    times = np.concatenate([steady(1, 0, 70_000), steady(30_000, 80_000, 80_000.5), [START + YEAR]])
+    intervals = intervals_of(tmp_path, times, pacing)
+    flooded = [i for i in intervals if i.counts[0].packets > 32]
+    assert len(flooded) >= 20
+    assert max(i.end - i.start for i in flooded) == TICK
+    assert len(intervals) < 10_000
 
 
 def test_a_step_back_keeps_the_clock_going_and_marks_time_seen_twice(tmp_path):

@@ -1,4 +1,4 @@
-"""What replay is told about the detectors, and the length of interval that it chooses."""
+"""What replay is told about the detectors, to choose its intervals by."""
 
 from __future__ import annotations
 
@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from hhhd.counting import SECOND
 
 MICROSECOND = 1000
-_PACKETS_AT_THRESHOLD = 4
-_TYPICAL_PACKET_BITS = 8000
+TYPICAL_PACKET_BYTES = 1000
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,10 +27,10 @@ class Pacing:
         return min(self.pps, self.bps) < math.inf
 
     @property
-    def shortest_useful(self) -> float:
-        """The time in which the lowest rate threshold amounts to a few packets."""
-        pps = min(self.pps, self.bps / _TYPICAL_PACKET_BITS)
-        return _PACKETS_AT_THRESHOLD * SECOND / pps if pps else self.interval
+    def packet_gap(self) -> float:
+        """The time in which the lowest rate threshold allows one packet."""
+        pps = min(self.pps, self.bps / 8 / TYPICAL_PACKET_BYTES)
+        return SECOND / pps if 0 < pps < math.inf else math.inf
 
     def allowance(self, duration: int) -> tuple[float, float]:
         """The most packets and bytes that are under every rate threshold."""

@@ -9,10 +9,10 @@ from hhhd.counting import (
     Scope,
 )
 from hhhd.errors import InputError
+from hhhd.ingest.files.cursor import Cursor
 from hhhd.ingest.files.cutting import Cutter, floor_microsecond
 from hhhd.ingest.files.pacing import MICROSECOND, Pacing
 from hhhd.ingest.files.stream import RecordStream
-from hhhd.ingest.files.tape import Tape
 from hhhd.ingest.record_source import RecordSource
 from hhhd.ingest.source import SourceHealth
 from hhhd.native.census import Census
@@ -43,38 +43,38 @@ class ReplaySource(RecordSource):
         return self._census
 
     def intervals(self) -> Generator[Interval, None, None]:
-        tape = Tape(self._stream.batches(), self._count)
+        cursor = Cursor(self._stream.batches(), self._count)
         samples = 0
-        for interval, worth in self._cut(tape):
+        for interval, worth in self._cut(cursor):
             samples += worth
-            if samples >= VERDICT_INTERVALS and tape.played >= VERDICT_RECORDS:
+            if samples >= VERDICT_INTERVALS and cursor.passed >= VERDICT_RECORDS:
                 self.too_short, self._census = False, None
             yield interval
 
-    def _cut(self, tape: Tape) -> Iterator[tuple[Interval, int]]:
+    def _cut(self, cursor: Cursor) -> Iterator[tuple[Interval, int]]:
         """Each interval, and how many samples it is worth. A lull proves all its ticks light."""
-        cutter = Cutter(tape, self._pacing)
+        cutter = Cutter(cursor, self._pacing)
         clock: int | None = None
         seen_from, seen_until = math.inf, -math.inf
-        while (time := tape.resume()) is not None:
+        while (time := cursor.resume()) is not None:
             start = first = floor_microsecond(time)
             if clock is not None:  # no window may reach across a step of the capture's clock
                 clock += MICROSECOND
                 gap = clock - MICROSECOND, clock, self._take_counts(), Coverage.VOID
                 yield Interval(*gap, epoch=start - clock), 0
             epoch = 0 if clock is None else start - clock
-            played = tape.played
+            passed = cursor.passed
             while cut := cutter.cut(start):
                 end, coverage = cut
                 counts = self._take_counts()
                 if coverage is Coverage.WHOLE:
-                    cutter.weigh(max(c.packets for c in counts), max(c.bytes for c in counts))
+                    cutter.weigh(counts)
                 # Where the clock goes over the same time again, stamps no longer tell the count.
                 estimated = self._stream.estimated or (start < seen_until and end > seen_from)
                 interval = Interval(start - epoch, end - epoch, counts, coverage, estimated, epoch)
                 worth = (end - start) // cutter.tick if coverage is Coverage.LULL else 1
-                yield interval, worth if tape.played > played else 0
-                start, played = end, tape.played
+                yield interval, worth if cursor.passed > passed else 0
+                start, passed = end, cursor.passed
             clock = start - epoch
             seen_from, seen_until = min(seen_from, first), max(seen_until, start)
 

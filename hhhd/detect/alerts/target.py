@@ -1,0 +1,170 @@
+"""One declared prefix: its measurements, window by window, and what they mean for its life."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from hhhd.counting import SECOND
+from hhhd.detect.alerts.hold import CLEARING_LOAD, TELLING_SILENCE, Hold
+from hhhd.detect.alerts.life import Cause, State
+from hhhd.detect.alerts.meter import Meter, Reading
+from hhhd.detect.events import Hitter, Window
+from hhhd.detect.settings import DetectorSettings
+
+TELLING_WINDOW = 32
+"""A window gives a rate once it holds so many packets, or the threshold allows as many."""
+PEAK_SPAN = SECOND // 4
+"""A peak is taken over at least this, or all the time so far: any burst is fast for an instant."""
+_EXPLAINED_LOAD = 0.6
+_WINDOWS_IN_DOUBT = 4
+_NEWS = 1.25
+"""The factor by which a rate must change to be worth an event."""
+_HEARTBEAT = 6
+"""Without news, an `updated` event still comes after this many times `update_every`."""
+_SMOOTHING = 0.3
+
+
+def measured(stretch: Reading, end: int, threshold: float, meter: Meter) -> dict[str, Any]:
+    """The fields of a `Hitter` that describe one window, which ends at `end` in Unix time."""
+    per_second = SECOND / stretch.time
+    return {
+        "window": Window(end - stretch.time, end, stretch.packets, stretch.bytes),
+        "pps": stretch.packets * per_second,
+        "bps": 8 * stretch.bytes * per_second,
+        "residual_pps": stretch.residual_packets * per_second,
+        "residual_bps": 8 * stretch.residual_bytes * per_second,
+        "load": _load(stretch, threshold, meter),
+    }
+
+
+def peak_of(stretch: Reading, meter: Meter) -> tuple[float, float]:
+    per_second = SECOND / max(stretch.time, min(PEAK_SPAN, meter.watched))
+    return stretch.packets * per_second, 8 * stretch.bytes * per_second
+
+
+def _load(stretch: Reading, threshold: float, meter: Meter) -> float:
+    residual = stretch.residual_bytes if meter.by_bytes else stretch.residual_packets
+    return residual and residual / (stretch.exposure * threshold)
+
+
+class Target:
+    def __init__(self, settings: DetectorSettings, meter: Meter, hitter: Hitter, pin: int) -> None:
+        self._settings = settings
+        self._meter = meter
+        self.pin = pin
+        self.state = State.PENDING
+        self.identity = hitter
+        """What was known of it when it was declared or restored."""
+        self.load = hitter.load
+        self.strength = hitter.load * hitter.threshold.value
+        """Its smoothed residual rate, by which it competes for a place."""
+        self.mark = meter.read([0] * 4)
+        """Where the open window began."""
+        self._latest: tuple[Reading, int, bool] | None = None
+        self._peak_pps, self._peak_bps = hitter.peak_pps, hitter.peak_bps
+        self._last_seen = hitter.last_seen
+        self._hold = Hold()
+        rate = hitter.residual_bps / 8 if meter.by_bytes else hitter.residual_pps
+        self._allowed_per_ns = rate / hitter.load / SECOND if hitter.load else 0
+        """What its threshold allowed while it was heavy. A share allows nothing in silence."""
+        self._doubt = 0
+        self._told_at = meter.time
+        self._told_strength = self.strength
+
+    def challenge(self, inner: Hitter, counts: list[int]) -> None:
+        """A target was declared inside it, which may be all that it was heavy with."""
+        if self._meter.time > self.mark.time:
+            self.close_window(counts, full=False)
+        last = self.hitter([0] * 4)
+        pps = max(last.residual_pps - inner.residual_pps, 0)
+        bps = max(last.residual_bps - inner.residual_bps, 0)
+        self.identity, self._latest = replace(last, residual_pps=pps, residual_bps=bps), None
+        self._doubt = _WINDOWS_IN_DOUBT
+
+    def told(self, time: int) -> None:
+        self._told_at, self._told_strength = time, self.strength
+
+    @property
+    def _packet_gap(self) -> float:
+        return self._meter.grain / self._allowed_per_ns if self._allowed_per_ns else 0
+
+    @property
+    def _hold_time(self) -> int:
+        return max(self._settings.hold, int(TELLING_SILENCE * self._packet_gap) // 1000 * 1000)
+
+    @property
+    def overdue(self) -> int:
+        """How long ago the hold ran out."""
+        return max(self._hold.quiet_for - self._hold_time, 0)
+
+    def hitter(self, counts: list[int]) -> Hitter:
+        """The rates of its latest window, and its totals with the `counts` of its pin."""
+        first, latest = self.identity, {}
+        if self._latest:
+            stretch, end, estimated = self._latest
+            latest = measured(stretch, end, first.threshold.value, self._meter)
+            latest["estimated"] = estimated
+        return replace(
+            first,
+            **latest,
+            peak_pps=self._peak_pps,
+            peak_bps=self._peak_bps,
+            last_seen=self._last_seen,
+            packets=first.packets + counts[0],
+            bytes=first.bytes + counts[1],
+            residual_packets=first.residual_packets + counts[2],
+        )
+
+    def is_telling(self, counts: list[int]) -> bool:
+        """Whether the open window has enough in it to give a rate."""
+        meter, mark = self._meter, self.mark
+        count = counts[1] - mark.bytes if meter.by_bytes else counts[0] - mark.packets
+        allowed = (meter.time - mark.time) * self._allowed_per_ns
+        return max(count, allowed) >= TELLING_WINDOW * meter.grain or not allowed
+
+    def close_window(self, counts: list[int], *, full: bool) -> list[Cause]:
+        """End the open window. One that is not `full` is too short to give a rate."""
+        meter, threshold = self._meter, self.identity.threshold.value
+        now, opened = meter.read(counts), self.mark.time
+        stretch, self.mark = now.since(self.mark), now
+        load = _load(stretch, threshold, meter)
+        self._hold.add(load, stretch.watched)
+        pps, bps = peak_of(stretch, meter)
+        self._peak_pps, self._peak_bps = max(self._peak_pps, pps), max(self._peak_bps, bps)
+        if load > 1:
+            self._last_seen = now.time + meter.epoch
+        complete = stretch.watched == stretch.time
+        # With packets lost, a count is only a lower bound: it can show a rise, but no fall.
+        if not full or (load < self.load and not complete):
+            return []
+        self._latest = stretch, now.time + meter.epoch, opened < meter.exact_since
+        self.load = load
+        self.strength += _SMOOTHING * (load * threshold - self.strength)
+        return list(self._causes(now.time, complete=complete))
+
+    def _causes(self, time: int, *, complete: bool) -> Iterator[Cause]:
+        settings = self._settings
+        if self.state is not State.ACTIVE:
+            if self.load >= CLEARING_LOAD:
+                yield Cause.HEAVY
+            elif complete:
+                yield Cause.LIGHT
+            if self.state is State.PENDING and self.is_sustained:
+                yield Cause.SUSTAINED
+        if self._doubt:
+            self._doubt -= 1
+            if complete and self.load < _EXPLAINED_LOAD:
+                yield Cause.REFINED
+        if self._hold.quiet_for and self._hold.has_lasted(self._hold_time, self._packet_gap):
+            yield Cause.FADED
+        if self.state is State.ACTIVE and time - self._told_at >= settings.update_every:
+            low, high = sorted((self.strength, self._told_strength))
+            news = high > _NEWS * low and not self._hold.quiet_for
+            if news or time - self._told_at >= _HEARTBEAT * settings.update_every:
+                yield Cause.CHANGED
+
+    @property
+    def is_sustained(self) -> bool:
+        """Whether it is heavy, and has been for as long as `for` asks."""
+        heavy_for = self._last_seen - self.identity.first_seen
+        return self.load > 1 and heavy_for >= self._settings.sustain

@@ -1,0 +1,1 @@
+"""From counts to proofs: the counters, their evidence, and the walks that move them."""

@@ -1,0 +1,1 @@
+"""The arithmetic of the search, over every counter of a detector."""
