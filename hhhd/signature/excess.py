@@ -18,6 +18,8 @@ Kinds = NDArray[np.int64]
 _RISE = 2
 """Honest traffic shifts between its kinds by up to this factor."""
 _DEVIATIONS, _FEWEST_PACKETS = 3, 3
+_MOST_UNSEEN = 0.05
+"""A class may have only a usual packet or two, which must not excuse every new kind."""
 _SETTLED = 0.9
 """Two estimates within this factor are the same."""
 _PROMINENT = 1 / 4
@@ -36,7 +38,7 @@ class Excess:
         self._size = len(present)
         self._present = present["weight"] / present["weight"].mean()
         self._usual = usual["weight"] * (len(present) / usual["weight"].sum())
-        self._unseen = len(present) / len(usual)
+        self._unseen = len(present) * min(1 / len(usual), _MOST_UNSEEN)
         """What one more usual packet of a kind would have weighed."""
         distinct, self._kind = np.unique(kinds, return_inverse=True)
         self._seen = np.bincount(self._kind[self._size :], minlength=len(distinct))

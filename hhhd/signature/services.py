@@ -58,15 +58,16 @@ class Services:
         A crowd that opens ten times as many connections also sends ten times as much data.
         """
         services, packets = np.unique(service_of(counted), return_counts=True)
-        leading = ranges.of(*services[packets >= _LEADING * len(counted)].tolist())
+        is_leading = (packets >= _LEADING * len(counted)) & (services != ABSENT)
+        leading = ranges.of(*services[is_leading].tolist())
         before = self._usual[among(self._service, leading)]
         now = everything[among(service_of(everything), leading)]
-        was = share(before, in_class(before, match))
-        if not len(before) or was == 1 or not (hits := (inside := in_class(now, match)).sum()):
-            return 1.0
-        surely = share(now, inside) * (1 - 2 / np.sqrt(hits))
-        was = max(was, 1 / len(before))
-        return min(was / (1 - was + 1e-9) * (1 - surely) / surely, 1.0) if surely > 0 else 1.0
+        if not len(before):
+            before, now = self._usual, everything
+        was = max(share(before, in_class(before, match)), 1 / len(before))
+        inside = in_class(now, match)
+        at_least = share(now, inside) * (1 - 2 / max(int(inside.sum()), 1) ** 0.5)
+        return float(was / (1 - was) * (1 - at_least) / at_least) if at_least > was else 1.0
 
 
 def _are_alike(one: Table, other: Table) -> bool:

@@ -143,6 +143,13 @@ def test_a_class_has_the_collateral_of_all_the_traffic(tmp_path):
     assert signature.collateral == pytest.approx(collateral, abs=0.006)
 
 
+@pytest.mark.parametrize(("name", "flood"), [("icmp", "ping"), ("fragments", "later fragments")])
+@pytest.mark.parametrize("usual", [400, 1200])
+def test_a_class_needs_few_usual_packets_or_none(name, flood, usual, tmp_path):
+    options = {"times": 0.2, "match": CLASSES[name], "usual": usual}
+    assert judge(flood_of(flood), tmp_path, **options)[1] >= 0.95
+
+
 def test_without_the_usual_traffic_rules_are_narrow_and_collateral_is_unknown():
     signature, _ = sign(flood_of("unknown port"), usual=FEWEST_USUAL - 1)
     assert (signature.collateral, signature.caveat) == (None, "usual_unknown")
