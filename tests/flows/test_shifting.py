@@ -37,13 +37,13 @@ def test_a_flood_of_short_flows_is_reported_within_5_s_of_its_records(others, fl
     assert not watch.health.skipped
 
 
-def test_short_flows_all_over_a_subnet_are_as_prompt():
+def test_short_flows_all_over_a_subnet_are_as_prompt_though_a_timer_stamps_them():
     flood = [
-        (t / 10, "203.0.113.2", f"198.18.8.{(t * 30 + n) * 37 % 256}", 100, t / 10, t / 10)
+        (t / 10, "203.0.113.2", f"198.18.8.{(t * 300 + n) * 37 % 256}", 10, t / 10, t / 10)
         for t in range(200, 260)
-        for n in range(30)
+        for n in range(300)
     ]
-    assert min(watching(flood).run(27).detected.values()) <= 27
+    assert min(watching(flood).run(25).detected.values()) <= 25
 
 
 def test_long_and_short_flows_add_up_as_soon_as_both_are_told():

@@ -17,6 +17,7 @@
 #define CLOCK_SLEW 50    /* a clock that ran ahead is reined in by one part in this many */
 #define CLOCK_CREEP 5000 /* more than a crystal drifts */
 #define LONGEST_FLOW (30 * 86400 * SECOND / MICROSECOND)
+#define COARSEST_STAMP SECOND /* many exporters stamp flows by a timer, whatever their unit */
 #define NO_STAMP INT64_MIN
 
 struct clock {
@@ -25,8 +26,6 @@ struct clock {
     int64_t ahead;      /* how much of the offset is still to be slewed away */
     int64_t read;       /* when the last record arrived */
     int64_t fitted;     /* when the last one arrived that was not stale */
-    int64_t last_end;   /* theirs */
-    int64_t resolution; /* the largest step, up to a second, that divides those between ends */
 };
 
 /* A flow's times as its exporter tells them. */
@@ -49,9 +48,9 @@ INLINE int64_t unwrap_near(int64_t present, uint32_t uptime)
     return (milliseconds + (int32_t)(uptime - (uint32_t)milliseconds)) * 1000;
 }
 
-static inline void set_clock(struct clock *clock, int64_t present, int64_t end, int64_t now)
+static inline void set_clock(struct clock *clock, int64_t present, int64_t now)
 {
-    *clock = (struct clock){true, now - present, 0, now, now, end, SECOND / MICROSECOND};
+    *clock = (struct clock){true, now - present, 0, now, now};
 }
 
 static inline void follow_clock(struct clock *clock, int64_t end, int64_t sent, int64_t now)
@@ -61,7 +60,7 @@ static inline void follow_clock(struct clock *clock, int64_t end, int64_t sent, 
     bool has_header = sent != NO_STAMP && end - sent <= CLOCK_JITTER && sent - end <= CLOCK_JUMP;
     int64_t present = has_header ? sent : end;
     if (!clock->is_set)
-        set_clock(clock, present, end, now);
+        set_clock(clock, present, now);
 
     int64_t elapsed = most(now - clock->read, 0);
     int64_t slewed = least(clock->ahead, elapsed / CLOCK_SLEW);
@@ -76,21 +75,9 @@ static inline void follow_clock(struct clock *clock, int64_t end, int64_t sent, 
         clock->fitted = now;
     bool fell_back = has_header ? lead < -CLOCK_JITTER : now - clock->fitted > CLOCK_JUMP;
     if (fell_back || lead > clock->ahead + CLOCK_JUMP)
-        set_clock(clock, present, end, now);
+        set_clock(clock, present, now);
     else if (lead > CLOCK_JITTER)
         clock->ahead = most(clock->ahead, lead);
-}
-
-static inline void learn_resolution(struct clock *clock, int64_t end)
-{
-    if (clock->resolution <= 1000)
-        return;
-    int64_t step = end > clock->last_end ? end - clock->last_end : clock->last_end - end;
-    for (int64_t rest; step; step = rest) {
-        rest = clock->resolution % step;
-        clock->resolution = step;
-    }
-    clock->last_end = end;
 }
 
 /* Where a flow belongs. */
@@ -102,12 +89,11 @@ INLINE struct period read_clock(struct stamps stamps, int64_t arrival)
     if (!clock)
         return (struct period){arrival - duration * MICROSECOND, arrival, 0};
     follow_clock(clock, end, stamps.sent, now);
-    learn_resolution(clock, end);
     if (clock->ahead)
         duration -= duration / CLOCK_SLEW;
     int64_t age = most(least(now - (end + clock->offset), LONGEST_FLOW), -LONGEST_FLOW);
     int64_t ended = arrival - age * MICROSECOND;
-    return (struct period){ended - duration * MICROSECOND, ended, clock->resolution * MICROSECOND};
+    return (struct period){ended - duration * MICROSECOND, ended, COARSEST_STAMP};
 }
 
 /* Of a flow that is timed by the exporter's uptime, in milliseconds that wrap. */

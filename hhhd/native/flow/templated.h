@@ -122,7 +122,8 @@ INLINE void read_header_fields(struct packet_fields *header, struct fields field
             header->known &= ~KNOWN_DST_PORT;
     }
     bool is_later = value(fields, FRAGMENT_OFFSET);
-    if (is_later || has(fields, FRAGMENT_FLAGS)) {
+    bool is_not_later = has(fields, FRAGMENT_OFFSET) || !has_zero_ports(header);
+    if (is_later || (is_not_later && has(fields, FRAGMENT_FLAGS))) {
         header->fragment = fragment_kind(is_later, value(fields, FRAGMENT_FLAGS) & MORE_FRAGMENTS);
         header->known |= KNOWN_FRAGMENT;
     }

@@ -21,6 +21,11 @@ INLINE bool knows(const struct packet_fields *fields, uint32_t wanted)
     return (fields->known & wanted) == wanted;
 }
 
+INLINE bool has_zero_ports(const struct packet_fields *fields)
+{
+    return knows(fields, KNOWN_PORTS) && !fields->src_port && !fields->dst_port;
+}
+
 /* Takes fields as a record has them, with the protocol's own number, and keeps those that its
  * protocol can have. Routers put ICMP's type in a port, and give later fragments no ports. */
 INLINE void interpret_fields(struct traffic *traffic)
@@ -36,7 +41,7 @@ INLINE void interpret_fields(struct traffic *traffic)
         fields->known |= KNOWN_ICMP_TYPE;
     }
     bool has_ports = fields->protocol == PROTOCOL_TCP || fields->protocol == PROTOCOL_UDP;
-    if (has_ports && knows(fields, KNOWN_PORTS) && !fields->src_port && !fields->dst_port) {
+    if (has_ports && !knows(fields, KNOWN_FRAGMENT) && has_zero_ports(fields)) {
         fields->fragment = LATER_FRAGMENT;
         fields->known |= KNOWN_FRAGMENT;
     }
