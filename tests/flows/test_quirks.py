@@ -33,6 +33,9 @@ def test_each_gives_its_alerts_once_and_its_warning(name):
     detected = [(each["prefix"], each["pps"]) for each in events if each["event"] == "detected"]
     alerts = CASES[name]["alerts_pps"] or {}
     assert detected == [(prefix, pytest.approx(pps, rel=0.2)) for prefix, pps in alerts.items()]
+    told = [each for each in events if each["event"] == "updated"]
+    assert all(each["pps"] == pytest.approx(alerts[each["prefix"]], rel=0.2) for each in told)
+    assert not (detected and summary.get("too_short"))
     assert WARNINGS[name] in done.stderr if name in WARNINGS else "warning" not in done.stderr
     assert "null" not in str([each.get("profile") for each in events]).lower()
     assert summary["packets"] == summary["ipv4"] + sum(summary["skipped"].values())

@@ -14,6 +14,8 @@ from hhhd.ingest.flows.source import REVIEW_EVERY, FlowSource
 from hhhd.ingest.flows.templates import dump_templates, load_templates
 from hhhd.ingest.source import SourceHealth
 
+_LONGEST_INTERVAL = SECOND // 10
+"""A walk takes an interval for each block of counters on its way down."""
 _ADVISE_EVERY = 5 * SECOND
 _EPOCH_JITTER = SECOND // 20_000
 """Of reading two clocks in turn. A larger change is a step or a slew of the calendar."""
@@ -35,7 +37,9 @@ class Collector(FlowSource):
         interval: int | None = None,
         decap: bool = False,
     ) -> None:
-        super().__init__(settings, scopes, Resolution(thresholds, interval, longest=SECOND), decap)
+        super().__init__(
+            settings, scopes, Resolution(thresholds, interval, _LONGEST_INTERVAL), decap
+        )
         self.listener = Listener(settings.collect)
         self.interval = interval or SHORTEST_INTERVAL
         """The length of the latest one."""

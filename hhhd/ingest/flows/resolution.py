@@ -8,8 +8,7 @@ from hhhd.counting import SECOND
 SHORTEST_INTERVAL = SECOND // 40
 
 _SAMPLES_AT_RATE = 2
-"""Sampled packets in one interval at the threshold. With fewer, a proof of a marginal prefix
-outgrows what the tests remember; with more, a flood waits for intervals that tell nothing new."""
+"""Sampled packets in one interval at the threshold. Shorter ones would mostly be empty."""
 _SAMPLES_AT_SHARE = 4
 _LONGEST_AT_RATE = SECOND
 _OBSERVATIONS = 32
@@ -24,7 +23,7 @@ class Resolution:
     """Follows the sampling rates of the records that arrive."""
 
     def __init__(self, thresholds: Thresholds, fixed: int | None, longest: int) -> None:
-        """`longest` bounds an interval where all the thresholds are shares."""
+        """`longest` bounds an interval that is not `fixed`."""
         lowest = dict.fromkeys(("pps", "bps", "share"), math.inf)
         for value, unit in thresholds:
             lowest[unit] = min(lowest[unit], value)
@@ -103,5 +102,5 @@ class Resolution:
             if rate < math.inf
         )
         # In whole milliseconds, which keeps the windows of events easy to read.
-        wanted = int(round(min(_SAMPLES_AT_RATE * one_sample, _LONGEST_AT_RATE), -6))
+        wanted = int(round(min(_SAMPLES_AT_RATE * one_sample, _LONGEST_AT_RATE, self._longest), -6))
         return max(wanted, SHORTEST_INTERVAL)
