@@ -15,7 +15,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from statistics import median
 
-from bench import kernel
+from bench import kernel, previous
 from bench.monitors import AS_THE_SERVICE, THRESHOLD, Monitor, fastnetmon, hhhd
 from bench.table import Row, print_table
 from bench.usage import cpu_share, resident_mb
@@ -87,13 +87,13 @@ def costs(network: Network) -> Iterator[Row]:
     )
     loss = {name: 1 - rate / rates["none"] for name, rate in rates.items()}
     yield Row("Sender's top rate with no monitor", f"{rates['none'] / 1000:.0f} kpps")
-    yield against("Daemon CPU at that rate, over a /18", cpu, "{:.1%}", 1 / 4, "1/4")
+    yield against("Daemon CPU at that rate, over a /18", cpu, "{:.1%}", 0.1, "0.1")
     growth = cpu["hhhd"] / cpu["tenth"]
     measured = f"{growth:.2f}x of {cpu['tenth']:.1%}"
     yield Row("The same, against its own at 1/10 of the rate", measured, "1.2x", growth <= 1.2)
     measured = f"{cpu['hhhd'] / cpu['scaled']:.2f}x of {cpu['scaled']:.1%}"
     yield Row("Against 1/10 of both the rate and the threshold", measured)
-    yield against("Sender's loss of rate", loss, "{:.1%}", 1 / 2, "1/2")
+    yield against("Sender's loss of rate", loss, "{:.1%}", 0.4, "0.4")
     yield against("Resident memory", memory, "{:.0f} MB", 1 / 5, "1/5")
     ring = "hhhd with the ring"
     yield Row(
@@ -176,20 +176,41 @@ def growth(network: Network) -> Iterator[Row]:
 
 
 def program() -> Iterator[Row]:
-    command = [sys.executable, "-m", "bench.kernel"]
-    service, root = (
-        json.loads(subprocess.check_output([*wrapper, *command]))
-        for wrapper in (AS_THE_SERVICE, [])
+    """It and the previous release's take turns, under the service's capabilities."""
+    command = [*AS_THE_SERVICE, sys.executable, "-m", "bench.kernel"]
+    rounds = [
+        [
+            json.loads(subprocess.check_output(command, cwd=tree))
+            for tree in (None, previous.checkout())
+        ]
+        for _ in range(ROUNDS)
+    ]
+    ours, theirs = (
+        {shape: min(times[shape] for times in runs) for shape in runs[0]}
+        for runs in zip(*rounds, strict=True)
     )
-    for shape in kernel.SHAPES:
-        measured = f"{service[shape]} ns; {root[shape]} ns with CAP_PERFMON"
-        yield Row(f"The program for one packet, {shape}", measured)
+    for shape, nanoseconds in ours.items():
+        peer = theirs.get(shape, theirs[kernel.USUAL])
+        figure = f"The program for one packet, {shape}"
+        measured = f"{nanoseconds} ns against {peer} ns: {nanoseconds / peer:.2f}"
+        if limit := {kernel.USUAL: 0.5, kernel.RECIPE: 1}.get(shape):
+            target = f"at most {limit} of {previous.COMMIT}'s with 2"
+            yield Row(figure, measured, target, nanoseconds <= limit * peer)
+        else:
+            yield Row(figure, measured)
 
 
 def main() -> None:
+    """Arguments, if there are any, name the parts to run."""
     with Network() as network:
-        print_table("Live capture beside FastNetMon", [*costs(network), *alerts(network)])
-        print_table("How the cost of live capture grows", [*program(), *growth(network)])
+        parts = {
+            "costs": ("Live capture beside FastNetMon", costs(network)),
+            "alerts": ("Alerts beside FastNetMon", alerts(network)),
+            "program": ("The eBPF program beside the previous release's", program()),
+            "growth": ("How the cost of live capture grows", growth(network)),
+        }
+        for name in [name for name in parts if name in sys.argv] or parts:
+            print_table(*parts[name])
 
 
 if __name__ == "__main__":

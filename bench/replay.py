@@ -13,9 +13,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from bench import previous
 from bench.table import Row, print_table
 from bench.usage import Cost, run
 
+PROJECT = Path(__file__).resolve().parents[1]
 CACHE = Path(tempfile.gettempdir(), "hhhd-bench-replay-1")
 RUNS = 3
 SNAP_LENGTH = 64
@@ -84,8 +86,7 @@ def _race(*commands: tuple[str, ...], runs: int = RUNS) -> list[Cost]:
 
 
 def _replay(name: str, *flags: str) -> tuple[str, ...]:
-    root = Path(__file__).resolve().parents[1]
-    return "env", f"PYTHONPATH={root}", sys.executable, "-m", "hhhd", "replay", name, *flags
+    return "env", f"PYTHONPATH={PROJECT}", sys.executable, "-m", "hhhd", "replay", name, *flags
 
 
 def _one_detector(name: str) -> list[tuple[str, ...]]:
@@ -96,10 +97,14 @@ def _tcpdump(name: str) -> tuple[str, ...]:
     return "tcpdump", "-nr", name, "-w", "/dev/null", "ip proto 99"
 
 
-def _speed(figure: str, ours: Cost, tcpdump: Cost, target: float) -> Row:
+def _speed(figure: str, ours: Cost, tcpdump: Cost, target: float = 0) -> Row:
     ratio = tcpdump.seconds / ours.seconds
     measured = f"{ratio:.2f}x tcpdump ({ours.seconds:.2f} s against {tcpdump.seconds:.2f} s)"
-    return Row(figure, measured, f"at least {target}x", ratio >= target)
+    return (
+        Row(figure, measured, f"at least {target}x", ratio >= target)
+        if target
+        else Row(figure, measured)
+    )
 
 
 def _memory(figure: str, cost: Cost) -> Row:
@@ -109,24 +114,30 @@ def _memory(figure: str, cost: Cost) -> Row:
 
 def rows() -> Iterator[Row]:
     _run("cat", "busy.pcap")
-    tcpdump, cat, one_by_share, one, both, both_by_share = _race(
+    tcpdump, cat, one_by_share, one, low, both, both_by_share, recipe, before = _race(
         _tcpdump("busy.pcap"),
         ("cat", "busy.pcap"),
         *_one_detector("busy.pcap"),
+        _replay("busy.pcap", "--by", "dst", "--threshold", "2kpps"),
         _replay("busy.pcap", "--threshold", "10kpps"),
         _replay("busy.pcap"),
+        _replay("busy.pcap", "--config", str(PROJECT / "config" / "floods.yaml")),
+        (previous.program(), "replay", "busy.pcap", "--by", "dst", "--threshold", "10kpps"),
     )
     yield _speed("40 M packets at 1 Mpps, one detector, 5%", one_by_share, tcpdump, 2.5)
     yield _speed("The same at 10 kpps", one, tcpdump, 2.5)
+    yield _speed("The same at 2 kpps", low, tcpdump, 1.5)
+    yield _speed(f"At 10 kpps with {previous.COMMIT}", before, tcpdump)
+    yield _speed("The flood recipe's five detectors", recipe, tcpdump)
     ratios = " and ".join(f"{cost.seconds / cat.seconds:.1f}x" for cost in (one_by_share, one))
     yield Row("Their times against `cat`", f"{ratios} ({cat.seconds:.2f} s)")
-    yield _speed("Both detectors, 5%", both_by_share, tcpdump, 1.5)
-    yield _speed("Both detectors, 10 kpps", both, tcpdump, 1.5)
+    yield _speed("Both detectors, 5%", both_by_share, tcpdump, 2)
+    yield _speed("Both detectors, 10 kpps", both, tcpdump, 2)
 
     _run("cat", "busy.pcapng")
     tcpdump, *ours = _race(_tcpdump("busy.pcapng"), *_one_detector("busy.pcapng"))
     for threshold, cost in zip(THRESHOLDS, ours, strict=True):
-        yield _speed(f"pcapng, one detector, {threshold}", cost, tcpdump, 1.5)
+        yield _speed(f"pcapng, one detector, {threshold}", cost, tcpdump, 2)
 
     zstd, *ours = _race(("zstd", "-qt", "busy.pcap.zst"), *_one_detector("busy.pcap.zst"))
     for threshold, packed in zip(THRESHOLDS, ours, strict=True):
