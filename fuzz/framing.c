@@ -31,7 +31,7 @@ static void read_up_to(struct reading *reading, const uint8_t *data, size_t end)
     size_t size = end - reading->offset;
     uint8_t *copy = memcpy(calloc(size + HEADER_BYTES, 1), data + reading->offset, size);
     struct input input = {copy, copy + size};
-    struct output output = {reading->batch, reading->count, NO_TIME, false};
+    struct output output = {.batch = reading->batch, .count = reading->count, .latest = NO_TIME};
     reading->outcome = read_records(&reading->capture, &input, &output);
     assert(input.next <= input.end);
     reading->count = output.count;

@@ -14,13 +14,15 @@ static void convert_rows(const struct batch *batch, struct record *records,
                          uint8_t (*headers)[HEADER_BYTES], bool packs)
 {
     for (size_t row = 0; row < batch->count; row++) {
-        if (packs)
+        if (packs) {
             put_record(batch, row, &records[row]);
-        else
+            if (headers && batch->headers)
+                copy_header(batch->headers[row], headers[row], records[row].captured);
+        } else {
             records[row] = get_record(batch, row);
-        if (headers && batch->headers)
-            copy_header(packs ? batch->headers[row] : headers[row],
-                        packs ? headers[row] : batch->headers[row], records[row].captured);
+            if (headers)
+                records[row].captured = get_header(batch, row, headers[row]);
+        }
     }
 }
 
@@ -58,6 +60,7 @@ static inline void copy_row(struct place to, struct place from)
 {
     struct record record = get_record(from.batch, from.row);
     put_record(to.batch, to.row, &record);
+    to.batch->offsets[to.row] = from.batch->offsets[from.row];
     if (to.batch->headers && from.batch->headers)
         copy_header(to.batch->headers[to.row], from.batch->headers[from.row], record.captured);
 }

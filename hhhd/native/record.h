@@ -25,16 +25,18 @@ struct record {
 
 _Static_assert(sizeof(struct record) == 72, "as records.py has it");
 
-#define ROW_BYTES 79 /* in all the columns but the headers' */
+#define ROW_BYTES 87 /* in all the columns but the headers' */
 
 struct batch {
     int64_t *times;
     uint64_t *packets, *bytes;
+    uint64_t *offsets; /* of the headers in `file` */
     uint8_t (*ipv6[2])[16]; /* by `enum side`; a row has either these or the next */
     uint8_t (*ipv4[2])[4];
     struct packet_fields *fields;
     uint8_t *versions, *captured, *synthetic;
     uint8_t (*headers)[HEADER_BYTES]; /* or NULL */
+    int file; /* or -1. It takes the place of `headers`, since few of those are ever looked at. */
     uint64_t count;
 };
 
@@ -42,10 +44,10 @@ struct batch {
 static inline struct batch batch_in(uint8_t *memory, size_t capacity, bool has_headers,
                                     size_t start, size_t stop)
 {
-    struct batch batch = {.count = stop - start};
+    struct batch batch = {.file = -1, .count = stop - start};
 #define COLUMN(name)                                                                               \
     (batch.name = (void *)memory, batch.name += start, memory += capacity * sizeof *batch.name)
-    COLUMN(times), COLUMN(packets), COLUMN(bytes);
+    COLUMN(times), COLUMN(packets), COLUMN(bytes), COLUMN(offsets);
     COLUMN(ipv6[DESTINATION]), COLUMN(ipv6[SOURCE]), COLUMN(ipv4[DESTINATION]), COLUMN(ipv4[SOURCE]);
     COLUMN(fields), COLUMN(versions), COLUMN(captured), COLUMN(synthetic);
     if (has_headers)

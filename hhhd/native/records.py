@@ -26,12 +26,13 @@ RECORD = np.dtype(
 )
 """`struct record` in record.h."""
 
-ROW_BYTES = 79
+ROW_BYTES = 87
 """What a record takes in a batch's columns, without its header."""
 
 Records = NDArray[np.void]
-Rows = tuple[NDArray[np.uint8], int, int, int]
-"""For C: a batch's memory, the length of its columns, and where it starts and stops in them."""
+Rows = tuple[NDArray[np.uint8], int, int, int, int]
+"""For C: a batch's memory, the length of its columns, where it starts and stops, and its file."""
+NO_FILE = -1
 
 _NO_HEADERS = np.empty((0, HEADER_BYTES), np.uint8)
 
@@ -47,22 +48,21 @@ class Batch:
         """A copy of the records, and of their first `captured` bytes from the IP header on."""
         capacity = len(records) + -len(records) % 8
         size = capacity * (ROW_BYTES + HEADER_BYTES * bool(headers.size))
-        self._lay_out(np.empty(size, np.uint8), capacity, len(records))
+        self._lay_out(np.empty(size, np.uint8), capacity, len(records), NO_FILE)
         self.stray = stray
         """These have no place in time. They belong to the totals, but to no interval."""
         pack(self.rows, records, headers)
 
     @classmethod
-    def over(cls, memory: NDArray[np.uint8]) -> "Batch":
-        """As many rows with headers as fit, holding whatever the memory does."""
+    def over(cls, memory: NDArray[np.uint8], capacity: int, file: int) -> "Batch":
+        """Rows that hold whatever the memory does. With a descriptor, their headers stay in it."""
         batch = cls.__new__(cls)
-        capacity = len(memory) // (ROW_BYTES + HEADER_BYTES)
-        batch._lay_out(memory, capacity, capacity)
+        batch._lay_out(memory, capacity, capacity, file)
         batch.stray = False
         return batch
 
-    def _lay_out(self, memory: NDArray[np.uint8], capacity: int, count: int) -> None:
-        self.rows: Rows = memory, capacity, 0, count
+    def _lay_out(self, memory: NDArray[np.uint8], capacity: int, count: int, file: int) -> None:
+        self.rows: Rows = memory, capacity, 0, count, file
         words = memory[: 3 * 8 * capacity].view(np.uint64)
         self._times = words[:capacity].view(np.int64)
         self._packets, self._bytes = words[capacity : 2 * capacity], words[2 * capacity :]
@@ -84,30 +84,33 @@ class Batch:
 
     @property
     def versions(self) -> NDArray[np.uint8]:
-        memory, capacity, start, stop = self.rows
+        memory, capacity, start, stop, _ = self.rows
         return memory[(ROW_BYTES - 3) * capacity :][start:stop]
 
     @property
     def has_headers(self) -> bool:
-        return len(self.rows[0]) > self.rows[1] * ROW_BYTES
+        return self.rows[4] != NO_FILE or len(self.rows[0]) > self.rows[1] * ROW_BYTES
 
-    def unpacked(self) -> tuple[Records, NDArray[np.uint8]]:
+    def unpacked(self, with_headers: bool = True) -> tuple[Records, NDArray[np.uint8]]:
         """Copies of the records and the headers, as the constructor takes them."""
         records = np.empty(len(self), RECORD)
-        headers = np.empty((len(self) * self.has_headers, HEADER_BYTES), np.uint8)
+        headers = np.empty(
+            (len(self) * (with_headers and self.has_headers), HEADER_BYTES), np.uint8
+        )
         unpack(self.rows, records, headers)
         records.flags.writeable = False
         return records, headers
 
     @property
     def records(self) -> Records:
-        return self.unpacked()[0]
+        return self.unpacked(with_headers=False)[0]
 
     def part(self, start: int, stop: int | None = None) -> "Batch":
-        memory, capacity, first, last = self.rows
+        memory, capacity, first, last, file = self.rows
         last = last if stop is None else min(first + stop, last)
         part = Batch.__new__(Batch)
-        part.rows, part.stray = (memory, capacity, min(first + start, last), last), self.stray
+        part.rows = memory, capacity, min(first + start, last), last, file
+        part.stray = self.stray
         part._times, part._packets, part._bytes = self._times, self._packets, self._bytes
         return part
 
@@ -117,6 +120,8 @@ class Batch:
         return batch
 
     def trimmed(self, start: int, stop: int | None = None) -> "Batch":
-        """A part to keep for long. A small one is copied, so as not to pin the whole in memory."""
+        """A part to keep for long. A small one is copied, so as not to pin many headers in memory."""
         part = self.part(start, stop)
-        return part if 2 * len(part) >= len(self) else Batch(*part.unpacked(), self.stray)
+        if 2 * len(part) >= len(self) or self.rows[4] != NO_FILE:
+            return part
+        return Batch(*part.unpacked(), self.stray)

@@ -14,12 +14,14 @@ import numpy as np
 import pytest
 import zstandard
 
+from hhhd.counting import SampleRequest, Scope
 from hhhd.errors import InputError
 from hhhd.ingest.files.capture import BatchPool
 from hhhd.ingest.files.captures import Captures
 from hhhd.ingest.files.compression import CHUNK_BYTES, Stored
 from hhhd.ingest.files.zstd_frames import ZstdFrames
 from hhhd.native.files._capture import Reader
+from hhhd.native.tally import Tally
 from tests.support.captures import (
     FRAME,
     START,
@@ -239,8 +241,10 @@ def test_a_file_that_shrinks_while_it_is_read(tmp_path):
     (path,) = saved(tmp_path, stamped(START + np.arange(400_000)))
     captures = Captures([str(path)], warn=[].append)
     batches = captures.batches()
-    count = len(next(batches))
+    count = len(first := next(batches))
     os.truncate(path, 1000)
+    samples = Tally(Scope("dst")).sample(first, SampleRequest("", 0, None, 99), 99)
+    assert [sample.header for sample in samples] == [FRAME[14:]] * (976 // (16 + len(FRAME)))
     count += sum(map(len, batches))
     assert count == captures.health().packets < 400_000
 

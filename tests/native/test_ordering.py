@@ -24,11 +24,12 @@ def test_disorder_within_the_horizon_is_sorted(tmp_path):
     assert (reading.times, reading.warnings) == (sorted(jittered), [])
 
 
-def test_a_header_moves_with_its_record(tmp_path):
+@pytest.mark.parametrize("others", [[], [pcap([])]], ids=["left in the file", "copied"])
+def test_a_header_moves_with_its_record(tmp_path, others):
     numbers = np.random.default_rng(3).permutation(200)
     frames = [ethernet(ip(payload=bytes([number]) * number)) for number in range(200)]
-    (path,) = saved(tmp_path, pcap([(START + number, frames[number]) for number in numbers]))
-    (batch,) = Captures([str(path)], warn=print).batches()
+    paths = saved(tmp_path, pcap([(START + number, frames[number]) for number in numbers]), *others)
+    (batch,) = Captures([*map(str, paths)], warn=print).batches()
     records, headers = batch.unpacked()
     rows = zip(headers, records["captured"], strict=True)
     assert [row[:length].tobytes() for row, length in rows] == [f[14:142] for f in frames]

@@ -39,6 +39,7 @@ def records_of(addresses, side="dst"):
     for number, (record, host) in enumerate(zip(records, addresses, strict=True)):
         record[side][: host.length // 8] = list(host.network.to_bytes(host.length // 8))
         record["version"], record["packets"], record["bytes"] = host.version, 1 + number, 2**40
+    records["captured"] = 20
     return records
 
 
@@ -151,6 +152,6 @@ def test_a_detector_that_counted_nothing_makes_no_new_cells():
 @pytest.mark.parametrize("rows", [(8, 0, 9), (8, -1, 1), (8, 2, 1), (7, 0, 1), (16, 0, 1)])
 def test_rows_outside_their_memory_are_refused(rows):
     batch = Batch(records_of([Prefix(4, 0, 32)] * 8))
-    batch.rows = batch.rows[0], *rows
+    batch.rows = batch.rows[0], *rows, -1
     with pytest.raises(ValueError, match="outside their memory"):
         Tally(Scope("dst")).add(batch)

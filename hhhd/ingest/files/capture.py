@@ -15,7 +15,7 @@ from hhhd.errors import InputError
 from hhhd.ingest.files.ahead import ahead
 from hhhd.ingest.files.compression import Stored
 from hhhd.native.files._capture import Reader
-from hhhd.native.records import HEADER_BYTES, ROW_BYTES, Batch
+from hhhd.native.records import HEADER_BYTES, NO_FILE, ROW_BYTES, Batch
 
 STDIN = "-"
 BATCH_RECORDS = 16_384
@@ -38,19 +38,28 @@ class Totals(NamedTuple):
     """The bytes after that, which are not yet a whole record."""
 
 
+class _Descriptor(int):
+    """It stays open for as long as a batch may have to read a header from it."""
+
+    def __del__(self, close: Callable[[int], None] = os.close) -> None:
+        close(self)
+
+
 class BatchPool:
     """Reuses the memory of batches that are gone, since fresh pages cost more than parsing."""
 
     def __init__(self) -> None:
         self._free: list[mmap.mmap] = []
 
-    def take(self) -> Batch:
+    def take(self, file: int = NO_FILE) -> Batch:
         """Rows of one packet each, as the reader expects them."""
         size, is_fresh = BATCH_RECORDS * (ROW_BYTES + HEADER_BYTES), not self._free
         memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE) if is_fresh else self._free.pop()
-        whole = np.frombuffer(memory, np.uint8)
-        weakref.finalize(whole, self._free.append, memory).atexit = False
-        batch = Batch.over(whole)
+        used = np.frombuffer(
+            memory, np.uint8, size if file == NO_FILE else BATCH_RECORDS * ROW_BYTES
+        )
+        weakref.finalize(used, self._free.append, memory).atexit = False
+        batch = Batch.over(used, BATCH_RECORDS, file)
         if is_fresh:
             batch.packets[:] = 1
         return batch
@@ -78,25 +87,36 @@ class Capture:
             status = None if self.path == STDIN else os.stat(self.path)
         return status.st_size if status and stat.S_ISREG(status.st_mode) else None
 
-    def batches(self, pool: BatchPool) -> Generator[tuple[Batch, bool], None, None]:
-        """Full batches and then a last one, each with whether its stamps need putting in order."""
-        batch, filled, disordered = pool.take(), 0, False
+    def batches(
+        self, pool: BatchPool, is_alone: bool = False
+    ) -> Generator[tuple[Batch, bool], None, None]:
+        """Full batches and then a last one, each with whether its stamps need putting in order.
+
+        Rows that will not be merged with another capture's can leave their headers in the file.
+        """
+        batch, filled, disordered = None, 0, False
         with self._explained(), closing(self._supplied()) as supplies:
-            for reader in supplies:
+            for reader, descriptor in supplies:
+                file = (
+                    _Descriptor(os.dup(descriptor))
+                    if is_alone and descriptor != NO_FILE
+                    else NO_FILE
+                )
                 while True:
+                    batch = batch or pool.take(file)
                     filled, found = self._fill(reader, batch, filled)
                     disordered |= found
                     if filled < BATCH_RECORDS:
                         break
                     yield batch, disordered
-                    batch, filled, disordered = pool.take(), 0, False
-        if filled:
+                    batch, filled, disordered = None, 0, False
+        if batch and filled:
             yield batch.trimmed(0, filled), disordered
 
     def udp_packets(self) -> Generator[tuple[int, bytes, int], None, None]:
         """What `Reader.next_udp` gives."""
         with self._explained(), closing(self._supplied()) as supplies:
-            for reader in supplies:
+            for reader, _ in supplies:
                 try:
                     for count, packet in enumerate(iter(reader.next_udp, None)):
                         if count % 256 == 0:
@@ -111,22 +131,22 @@ class Capture:
         finally:
             self.totals = Totals(*reader.totals())
 
-    def _supplied(self) -> Generator[Reader, None, None]:
-        """The reader, again each time that it has been given more bytes."""
+    def _supplied(self) -> Generator[tuple[Reader, int], None, None]:
+        """The reader and any file that it reads, again each time that it is given more bytes."""
         file = io.FileIO(os.dup(0) if self.path == STDIN else self.path)
         was_cut = False
         with file:
             stored = Stored(file)
             if file.seekable() and not stored.is_compressed:
                 file.seek(-len(stored.magic), os.SEEK_CUR)
-                yield (reader := Reader(file.fileno(), *self._options))
+                yield (reader := Reader(file.fileno(), *self._options)), file.fileno()
             else:
                 self._stored, reader = stored, Reader(-1, *self._options)
                 try:
                     with closing(ahead(stored.chunks(), _CHUNKS_AHEAD)) as plain:
                         for chunk in plain:
                             reader.feed(chunk)
-                            yield reader
+                            yield reader, NO_FILE
                 except EOFError:
                     was_cut = True
         reader.check_links()

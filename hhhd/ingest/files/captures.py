@@ -80,7 +80,7 @@ class Captures:
 
     def _batches_of(self, capture: Capture, pool: BatchPool) -> Iterator[Batch]:
         self._opened.append(capture)
-        return in_order(capture.batches(pool))
+        return in_order(capture.batches(pool, is_alone=len(self._captures) == 1))
 
     def _datagrams_of(self, capture: Capture) -> Iterator[Datagram]:
         self._opened.append(capture)

@@ -181,11 +181,11 @@ static PyObject *counters_table(Counters *self, PyObject *unused)
     return Py_BuildValue("y#II", self->table.segments, size, self->table.ipv4, self->table.leaves);
 }
 
-static PyObject *sampled_row(const struct batch *batch, size_t row)
+static PyObject *sampled_row(const struct batch *batch, size_t row, const uint8_t *header,
+                             Py_ssize_t captured)
 {
     return Py_BuildValue("LKy#KN", batch->times[row],
-                         batch->bytes[row] / Py_MAX(batch->packets[row], 1), batch->headers[row],
-                         (Py_ssize_t)Py_MIN(batch->captured[row], HEADER_BYTES),
+                         batch->bytes[row] / Py_MAX(batch->packets[row], 1), header, captured,
                          batch->packets[row], PyBool_FromLong(batch->synthetic[row]));
 }
 
@@ -205,14 +205,19 @@ static PyObject *counters_sample(Counters *self, PyObject *args)
     const struct scope *scope = &self->scope;
     struct address last = last_address(first, length);
     PyObject *samples = PyList_New(0);
-    for (size_t row = 0; samples && batch.headers && row < batch.count && limit > 0; row++) {
+    bool has_headers = batch.headers || batch.file >= 0;
+    for (size_t row = 0; samples && has_headers && row < batch.count && limit > 0; row++) {
         struct address address = counted_address(scope, &batch, row);
         if ((version && batch.versions[row] != version) | is_before(address, first) |
                 is_before(last, address) ||
             !(any_class || is_in_class(scope, &batch, row, &(uint64_t){0})) ||
             !is_in_networks(scope, &batch, row))
             continue;
-        PyObject *sample = sampled_row(&batch, row);
+        uint8_t header[HEADER_BYTES];
+        size_t captured = get_header(&batch, row, header);
+        if (!captured)
+            continue;
+        PyObject *sample = sampled_row(&batch, row, header, captured);
         if (!sample || PyList_Append(samples, sample) < 0)
             Py_CLEAR(samples);
         Py_XDECREF(sample);

@@ -17,6 +17,7 @@ typedef struct {
     uint8_t *buffer;
     size_t buffer_size;
     struct input input;
+    uint64_t start;    /* where in the file the capture begins */
     uint64_t received; /* all bytes ever put in the buffer */
     int64_t latest;
     struct capture capture;
@@ -76,9 +77,10 @@ static PyObject *fill_rows(Reader *self, struct output *output)
     enum outcome outcome;
     ssize_t count = 0;
     Py_BEGIN_ALLOW_THREADS
-    do
+    do {
+        output->origin = self->start + self->received - (uintptr_t)self->input.end;
         outcome = read_records(&self->capture, &self->input, output);
-    while (outcome == NEED_MORE && (count = refill(self)) > 0);
+    } while (outcome == NEED_MORE && (count = refill(self)) > 0);
     Py_END_ALLOW_THREADS
     self->latest = output->latest;
     if (has_failed(self, outcome, count))
@@ -95,9 +97,9 @@ static PyObject *reader_fill(Reader *self, PyObject *args)
     if (!PyArg_ParseTuple(args, "On", &rows, &start) || !borrow_batch(rows, &view, &output.batch))
         return NULL;
     output.count = start;
-    PyObject *result = output.batch.headers && output.count <= output.batch.count
+    PyObject *result = output.count <= output.batch.count
                            ? fill_rows(self, &output)
-                           : PyErr_Format(PyExc_ValueError, "expected rows with room for headers");
+                           : PyErr_Format(PyExc_ValueError, "there are not so many rows");
     PyBuffer_Release(&view);
     return result;
 }
@@ -159,6 +161,7 @@ static PyObject *reader_new(PyTypeObject *type, PyObject *args, PyObject *keywor
         return PyErr_NoMemory();
     }
     self->fd = fd;
+    self->start = lseek(fd, 0, SEEK_CUR);
     self->input = (struct input){self->buffer, self->buffer};
     self->latest = NO_TIME;
     self->capture.decap = decap;

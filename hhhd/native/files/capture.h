@@ -8,6 +8,7 @@
 #define LONGEST_PLAIN_FRAME 1522
 #define LONGEST_JUMBO_FRAME 9300
 #define PREFETCH_ROWS 12
+#define RUN_PACKETS 128 /* few enough for their bytes to stay in the nearest cache between passes */
 
 struct capture_totals {
     uint64_t ipv4, ipv6, bytes;
@@ -29,6 +30,7 @@ struct input {
 /* A row's `packets` and `synthetic` are never written: they must hold 1 and 0 already. */
 struct output {
     struct batch batch;
+    uint64_t origin; /* what to add to an address in the input, to get its offset in the file */
     size_t count;    /* of the rows that are filled */
     int64_t latest;  /* the last record's time */
     bool disordered; /* a record had no time, or an earlier one than the record before */
@@ -45,15 +47,7 @@ INLINE struct step read_next(struct framing *framing, const uint8_t *data, size_
     return step.outcome == GOT_OTHER ? read_file_header(framing, data, size) : step;
 }
 
-INLINE void add_to_totals(struct capture_totals *totals, const struct packet *packet,
-                          const struct ip_header *ip)
-{
-    totals->ipv4 += ip->version == 4;
-    totals->ipv6 += ip->version != 4;
-    totals->bytes += packet->wire_length;
-}
-
-/* Finds the packet's IP header, and adds the packet to the totals either way. */
+/* Finds the packet's IP header, or adds the packet to the totals of the skipped. */
 INLINE bool dissect_packet(struct capture *capture, const struct packet *packet,
                            struct ip_header *ip)
 {
@@ -70,7 +64,6 @@ INLINE bool dissect_packet(struct capture *capture, const struct packet *packet,
     }
     if (capture->decap)
         decapsulate(&packet->frame, ip);
-    add_to_totals(&capture->totals, packet, ip);
     return true;
 }
 
@@ -101,98 +94,175 @@ INLINE void copy_line(uint8_t *to, const uint8_t *from)
     *(quad *)(to + 48) = fourth;
 }
 
+/* IP packets that have been found, but whose rows are not yet whole. */
+struct run {
+    size_t count;
+    struct found {
+        const uint8_t *header;
+        uint32_t captured, link_bytes; /* from the IP header on, and before it */
+    } packets[RUN_PACKETS];
+};
+
 /* The addresses come from the frame again: loading `ip`'s, just stored in parts, would stall. */
-INLINE void write_record(struct output *output, const struct packet *packet,
-                         const struct ip_header *ip, bool with_fields)
+INLINE void write_addresses(const struct batch *batch, size_t row, const uint8_t *header)
 {
-    const struct batch *batch = &output->batch;
-    const uint8_t *header = packet->frame.data + ip->offset;
-    uint32_t captured = packet->frame.length - ip->offset;
-    size_t row = output->count++;
-    if (ip->version == 4) {
+    uint8_t version = header[0] >> 4;
+    if (__builtin_expect(version == 4, true)) {
         memcpy(batch->ipv4[SOURCE][row], header + 12, 4);
         memcpy(batch->ipv4[DESTINATION][row], header + 16, 4);
     } else {
         memcpy(batch->ipv6[SOURCE][row], header + 8, 16);
         memcpy(batch->ipv6[DESTINATION][row], header + 24, 16);
     }
-    batch->times[row] = packet->time;
-    batch->bytes[row] = packet->wire_length;
-    batch->versions[row] = ip->version;
-    batch->captured[row] = captured < HEADER_BYTES ? captured : HEADER_BYTES;
-    if (with_fields)
-        read_fields_into(&batch->fields[row], &packet->frame, ip, packet->wire_length);
-    PREFETCH(batch->headers[row], PREFETCH_ROWS * HEADER_BYTES);
-    copy_line(batch->headers[row], header);
-    if (captured > 64)
-        copy_line(batch->headers[row] + 64, header + 64);
-    output->disordered |= (packet->time < output->latest) | (packet->time == NO_TIME);
-    output->latest = packet->time;
+    batch->versions[row] = version;
 }
 
-/* Ethernet with at most one tag, as most frames are. */
-INLINE bool dissect_plain(const struct packet *packet, struct ip_header *ip)
+INLINE void write_header(uint8_t *to, const struct found *packet)
 {
-    if (packet->link != LINK_ETHERNET || packet->wire_length > LONGEST_PLAIN_FRAME)
-        return false;
-    struct cursor at = after_link_header(&packet->frame, (struct cursor){LAYER_ETHERNET, 0});
-    if (__builtin_expect(at.layer == LAYER_IP, true))
-        return read_ip(&packet->frame, (struct cursor){LAYER_IP, at.offset}, ip) == FOUND_IP;
+    PREFETCH(to, PREFETCH_ROWS * HEADER_BYTES);
+    copy_line(to, packet->header);
+    if (packet->captured > 64)
+        copy_line(to + 64, packet->header + 64);
+}
+
+/* These loops are kept plain enough for vectors. */
+INLINE void add_up_rows(struct capture_totals *totals, struct output *output, size_t count)
+{
+    const int64_t *times = output->batch.times + output->count;
+    const uint64_t *lengths = output->batch.bytes + output->count;
+    const uint8_t *versions = output->batch.versions + output->count;
+    uint64_t signs = times[0] | ((uint64_t)times[0] - (output->latest < 0 ? 0 : output->latest));
+    uint64_t bytes = 0;
+    uint8_t ipv4 = 0;
+    for (size_t i = 1; i < count; i++)
+        signs |= times[i] | ((uint64_t)times[i] - times[i - 1]);
+    for (size_t i = 0; i < count; i++)
+        bytes += lengths[i];
+    for (size_t i = 0; i < count; i++)
+        ipv4 += versions[i] == 4;
+    output->disordered |= signs >> 63; /* only NO_TIME is negative */
+    output->latest = times[count - 1];
+    output->count += count;
+    totals->ipv4 += ipv4;
+    totals->ipv6 += count - ipv4;
+    totals->bytes += bytes;
+}
+
+/* One pass for each few columns: a single loop over all would run out of registers. */
+static inline void finish_rows(struct capture *capture, struct output *output,
+                               const struct run *run)
+{
+    const struct batch batch = output->batch;
+    const struct found *packets = run->packets;
+    size_t first = output->count, count = run->count;
+    uint64_t origin = output->origin;
+    for (size_t i = 0; i < count; i++) {
+        struct found packet = packets[i];
+        write_addresses(&batch, first + i, packet.header);
+        batch.captured[first + i] = packet.captured < HEADER_BYTES ? packet.captured : HEADER_BYTES;
+        batch.offsets[first + i] = origin + (uintptr_t)packet.header;
+    }
+    for (size_t i = 0; batch.headers && i < count; i++)
+        write_header(batch.headers[first + i], &packets[i]);
+    for (size_t i = 0; capture->reads_fields && i < count; i++)
+        read_fields_into(&batch.fields[first + i],
+                         &(struct frame){packets[i].header, packets[i].captured},
+                         &(struct ip_header){.version = batch.versions[first + i]},
+                         batch.bytes[first + i] - packets[i].link_bytes);
+    add_up_rows(&capture->totals, output, count);
+}
+
+INLINE struct found found_at(const struct packet *packet, uint32_t offset)
+{
+    return (struct found){packet->frame.data + offset, packet->frame.length - offset, offset};
+}
+
+/* Where the IP header is in Ethernet with at most one tag, as most frames are. Otherwise 0. */
+INLINE uint32_t plain_ip_offset(const struct packet *packet)
+{
+    const struct frame *frame = &packet->frame;
+    struct ip_header unused;
+    if (packet->link != LINK_ETHERNET || packet->wire_length > LONGEST_PLAIN_FRAME ||
+        frame->length < 14 + 20)
+        return 0;
+    /* The type of IPv4, a header without options, and a length that can hold it. */
+    if (__builtin_expect((load32(frame->data + 12, false) & 0xffffff) == 0x450008 &&
+                             load16(frame->data + 16, true) >= 20, true))
+        return 14;
+    struct cursor at = after_link_header(frame, (struct cursor){LAYER_ETHERNET, 0});
     if (at.layer == LAYER_VLAN)
-        at = after_link_header(&packet->frame, at);
-    return (at.layer == LAYER_IP || at.layer == LAYER_IPV6) &&
-           read_ip(&packet->frame, at, ip) == FOUND_IP;
+        at = after_link_header(frame, at);
+    bool is_ip = at.layer == LAYER_IP || at.layer == LAYER_IPV6;
+    return is_ip && read_ip(frame, at, &unused) == FOUND_IP ? at.offset : 0;
 }
 
 /* Takes plain frames from a little-endian file for as long as they come, and leaves all else to
  * read_ip_packet(). It works on copies and calls nothing, so that its state stays in registers. */
-INLINE void read_plain_run(struct capture *capture, enum format format, struct input *input,
-                           struct output *shared_output)
+INLINE void read_plain_run(struct framing *restrict framing, enum format format,
+                           struct input *input, int64_t *restrict times,
+                           uint64_t *restrict lengths, struct run *restrict run, size_t room)
 {
-    struct output output = *shared_output;
-    struct capture_totals totals = capture->totals;
     const uint8_t *next = input->next, *end = input->end;
-    while (output.count < output.batch.count) {
+    size_t count = run->count;
+    for (uint32_t offset; count < room; count++) {
         struct packet packet;
-        struct ip_header ip;
         PREFETCH(next, 512);
-        PREFETCH(next, 512 + 64);
         struct step step = format == FORMAT_PCAP
-                               ? read_record(&capture->framing, false, next, end - next, &packet)
-                               : read_enhanced(&capture->framing, next, end - next, &packet);
-        if (__builtin_expect(step.outcome != GOT_PACKET || !dissect_plain(&packet, &ip), false))
+                               ? read_record(framing, false, next, end - next, &packet)
+                               : read_enhanced(framing, next, end - next, &packet);
+        if (__builtin_expect(step.outcome != GOT_PACKET || !(offset = plain_ip_offset(&packet)), 0))
             break;
-        add_to_totals(&totals, &packet, &ip);
-        write_record(&output, &packet, &ip, capture->reads_fields);
+        times[count] = packet.time;
+        lengths[count] = packet.wire_length;
+        run->packets[count] = found_at(&packet, offset);
         next += step.size;
     }
-    capture->totals = totals;
-    *shared_output = output;
+    run->count = count;
     input->next = next;
 }
 
-/* Goes on until the output is full (GOT_PACKET), the input runs out, or it is refused. */
-static __attribute__((hot, noinline)) enum outcome read_records(struct capture *capture,
-                                                                struct input *input,
-                                                                struct output *output)
+static __attribute__((hot, noinline)) enum outcome read_run(struct capture *capture,
+                                                            struct input *input, int64_t *times,
+                                                            uint64_t *lengths, struct run *run,
+                                                            size_t room)
 {
-    const struct framing *framing = &capture->framing;
+    struct framing *framing = &capture->framing;
     for (bool try_plain = true;;) {
         try_plain &= !framing->big_endian && !capture->decap;
         if (try_plain && framing->format == FORMAT_PCAP)
-            read_plain_run(capture, FORMAT_PCAP, input, output);
+            read_plain_run(framing, FORMAT_PCAP, input, times, lengths, run, room);
         if (try_plain && framing->format == FORMAT_PCAPNG)
-            read_plain_run(capture, FORMAT_PCAPNG, input, output);
-        if (output->count == output->batch.count)
+            read_plain_run(framing, FORMAT_PCAPNG, input, times, lengths, run, room);
+        if (run->count == room)
             return GOT_PACKET;
         struct packet packet;
         struct ip_header ip;
         enum outcome outcome = read_ip_packet(capture, input, &packet, &ip);
         if (outcome != GOT_PACKET)
             return outcome;
-        write_record(output, &packet, &ip, capture->reads_fields);
-        try_plain = output->count % 8 == 0; /* so that other links seldom pay for trying */
+        times[run->count] = packet.time;
+        lengths[run->count] = packet.wire_length;
+        run->packets[run->count++] = found_at(&packet, ip.offset);
+        try_plain = run->count % 8 == 0; /* so that other links seldom pay for trying */
     }
+}
+
+/* Goes on until the output is full (GOT_PACKET), the input runs out, or it is refused. */
+static inline enum outcome read_records(struct capture *capture, struct input *input,
+                                        struct output *output)
+{
+    const struct batch *batch = &output->batch;
+    enum outcome outcome = GOT_PACKET;
+    struct run run;
+    for (size_t left; outcome == GOT_PACKET && (left = batch->count - output->count);) {
+        run.count = 0;
+        outcome = read_run(capture, input, batch->times + output->count,
+                           batch->bytes + output->count, &run,
+                           left < RUN_PACKETS ? left : RUN_PACKETS);
+        if (run.count)
+            finish_rows(capture, output, &run);
+    }
+    return outcome;
 }
 
 /* Goes on to the next IP packet that is UDP, or a fragment that may be. */
@@ -201,6 +271,8 @@ static inline enum outcome read_udp(struct capture *capture, struct input *input
 {
     enum outcome outcome;
     while ((outcome = read_ip_packet(capture, input, packet, ip)) == GOT_PACKET) {
+        ++*(ip->version == 4 ? &capture->totals.ipv4 : &capture->totals.ipv6);
+        capture->totals.bytes += packet->wire_length;
         uint8_t protocol = packet->frame.data[ip->offset + (ip->version == 4 ? 9 : 6)];
         if (protocol == PROTOCOL_UDP || (ip->version == 6 && protocol == PROTOCOL_FRAGMENT) ||
             find_transport(&packet->frame, ip).protocol == PROTOCOL_UDP)
