@@ -26,6 +26,8 @@ _UNSEEN_PRICE, _UNKNOWN_PRICE = 0.06, 1.0
 _RULE_PRICE = 0.005
 _CHANGE_PRICE = 0.02
 """Every change is an update to the routers."""
+_ONE_SOURCE = 0.15
+"""A source with less of the flood, whose packets look usual, is just a busy client."""
 _BEAM, _MOST_TESTS = 6, 5
 
 
@@ -148,8 +150,9 @@ class Search:
         )
 
     def _worth(self, draft: _Draft) -> float:
-        has_peer = any(test.field == PEER for test in draft.tests)
-        gain = (draft.flood if has_peer else draft.flood & self._distinct).bit_count() * self._gain
+        gain = draft.flood.bit_count() * self._gain
+        if gain < _ONE_SOURCE or all(test.field != PEER for test in draft.tests):
+            gain = (draft.flood & self._distinct).bit_count() * self._gain
         harm = _COLLATERAL_PRICE * draft.usual.bit_count() * self._harm
         return gain - harm - self._unseen * draft.breadth - draft.cost
 

@@ -9,11 +9,11 @@ from hhhd.signature.table import Column, Mask, Table, among, in_class, share
 
 SYSTEM_PORTS = 1024
 
-_FEWEST_PACKETS, _FEWEST_CLIENTS = 6, 3
+_FEWEST_PACKETS, _FEWEST_CLIENTS = 3, 2
 _KUIPER = 2.3
 """The critical value for one false alarm in a thousand."""
-_DISTANT = 0.5
-"""Honest traffic drifts, so a smaller distance does not count however certain it is."""
+_DISTANT, _DISJOINT = 0.5, 0.95
+"""Honest traffic drifts, so a small distance never counts. One near 1 does, on any sample."""
 _LEADING = 0.1
 
 
@@ -79,6 +79,6 @@ def _are_alike(one: Table, other: Table) -> bool:
         values = np.concatenate([left, right])
         ahead = left.searchsorted(values) / len(left) - right.searchsorted(values) / len(right)
         chance = _KUIPER * sum(1 / size for size in sizes) ** 0.5
-        if ahead.max() - ahead.min() > max(_DISTANT, chance):
+        if ahead.max() - ahead.min() > min(max(_DISTANT, chance), _DISJOINT):
             return False
     return True

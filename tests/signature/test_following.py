@@ -87,6 +87,7 @@ def test_the_rules_of_a_carpet_are_for_its_cover(tmp_path):
 def test_the_collateral_of_a_class_is_that_of_all_traffic(tmp_path):
     usual, syn = honest(12), flood("SYN like a browser's", 7, 12, 100)
     last = signed(tmp_path, usual + syn, "--match=syn", "--threshold=30pps")[-1]
+    assert last["match"] == last["profile"]["match"] == "syn"
     assert taken(last["signature"], syn, tmp_path) == 1
     assert last["signature"]["collateral"] == pytest.approx(
         taken(last["signature"], usual, tmp_path), abs=0.01

@@ -15,6 +15,7 @@ from hhhd.prefix import Prefix, outermost
 _KEPT_SAMPLES = 4
 _REMEMBERED_RATES = 12
 _RECENT_RATES = 4
+_MOVED = 1.25
 
 
 def rate_of(hitter: Hitter) -> float:
@@ -47,6 +48,7 @@ class Group:
         self.reach: Prefix | None = None
         """The flooded range around it, in which more members are expected."""
         self.expects_more_until = LONG_AGO
+        self.review_at = LONG_AGO
         self.last_reason: CloseReason = "not_confirmed"
         """Why the member that left last did so."""
         self._survey()
@@ -87,6 +89,12 @@ class Group:
         """Take note of the members' latest rates."""
         self._sum()
         self._densities.append(self.density)
+
+    def note_update(self, hitter: Hitter) -> None:
+        """A member whose rate has moved brings the next review forward."""
+        low, high = sorted((rate_of(hitter), rate_of(self.members[hitter.id])))
+        if high > _MOVED * low:
+            self.review_at = LONG_AGO
 
     def _sum(self) -> None:
         self.rate = self.pps = self.load = bps = 0.0
@@ -130,6 +138,7 @@ class Group:
     def _reshape(self) -> None:
         self._survey()
         self._sum()
+        self.review_at = LONG_AGO
 
     def _survey(self) -> None:
         prefixes = [member.prefix for member in self.members.values()]

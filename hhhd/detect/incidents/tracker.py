@@ -1,7 +1,7 @@
 """One detector's incidents, from its events."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 from hhhd.counting import Counts, Interval
 from hhhd.detect.detector import Detector
@@ -15,10 +15,12 @@ from hhhd.detect.incidents.settings import IncidentSettings
 from hhhd.detect.incidents.timing import Timing
 from hhhd.detect.profile.sample import Sample
 from hhhd.detect.take import LONG_AGO, NEVER
+from hhhd.prefix import Prefix
 from hhhd.signature import Signature
 
 _LINGERING_LOAD = 0.25
 """Members that leave with this load may be about to give way to a wider prefix."""
+_SETTLING_REVIEWS, _MOST_TURNS = 4, 10
 
 
 class Tracker:
@@ -26,7 +28,8 @@ class Tracker:
         self.timing = Timing(settings)
         self.due = LONG_AGO
         """When `advance` must be called even if the detector has nothing to say."""
-        self.reviews = 0
+        self.reviewed: list[Group] = []
+        """Those that were measured anew, for its reader to empty."""
         self.reshaped = False
         """Set when an incident may have opened, closed or moved, for its reader to reset."""
         self.annotate: Callable[[Incident], Incident] = lambda incident: incident
@@ -58,7 +61,7 @@ class Tracker:
         return [group.announced for group in self._groups if group.announced]
 
     def latest(self, hitter: Hitter) -> Hitter:
-        """A member as it was last measured, which is at most a review ago."""
+        """A member as it was last measured, at its last review or event."""
         group = self._group_of.get(hitter.id)
         return group.members[hitter.id] if group else hitter
 
@@ -85,8 +88,12 @@ class Tracker:
                 arrivals[event.id] = event.hitter
             elif event.event == "cleared" and arrivals.pop(event.id, None) is None:
                 departures[self._group_of.pop(event.id)].append(event)
+            elif event.event == "updated" and (group := self._group_of.get(event.id)):
+                group.note_update(event.hitter)
         for group, cleared in departures.items():
             self._depart(group, cleared)
+        if arrivals:
+            self._remeasure_around(arrivals.values())
         for hitter in arrivals.values():
             self._arrive(hitter)
 
@@ -101,14 +108,15 @@ class Tracker:
     def add_sample(self, sample: Sample) -> None:
         if group := self._group_of.get(sample.hitter.id):
             group.add_sample(sample)
+            group.review_at = LONG_AGO
 
     def sign(self, group: Group, signature: Signature) -> None:
-        group.signature = signature
+        group.signature, group.review_at = signature, LONG_AGO
         self._announcer.update_if_newly_signed(group)
 
     def finish(self) -> None:
         """Say now what was being kept for later."""
-        self._measure()
+        self._measure(self._groups)
         for group in list(self._groups):
             if not group.members:
                 self._close(group)
@@ -147,6 +155,22 @@ class Tracker:
         elif group.announced and group.loose_since is None and not group.is_tight:
             group.loose_since = self.timing.now
 
+    def _remeasure_around(self, arrivals: Collection[Hitter]) -> None:
+        """A newcomer's traffic has just left the residuals of the members around it."""
+        around = {
+            member.prefix
+            for group in self._groups
+            if not group.cover.is_host and any(group.cover.covers(h.prefix) for h in arrivals)
+            for member in group.members.values()
+            if any(member.prefix.covers(hitter.prefix) for hitter in arrivals)
+        }
+        self._read(around)
+
+    def _read(self, prefixes: set[Prefix]) -> None:
+        for hitter in self._detector.hitters(prefixes) if prefixes else ():
+            if group := self._group_of.get(hitter.id):
+                group.members[hitter.id] = hitter
+
     def _arrive(self, hitter: Hitter) -> None:
         group = Group([hitter], hitter.first_seen)
         self._carpets.date_newcomer(group, self._groups)
@@ -180,21 +204,22 @@ class Tracker:
                 self._announcer.open(group)
                 self.reshaped = True
 
-    def _measure(self) -> None:
-        if self._groups:
-            for hitter in self._detector.hitters():
-                if group := self._group_of.get(hitter.id):
-                    group.members[hitter.id] = hitter
-            for group in self._groups:
-                group.measure()
+    def _measure(self, groups: Sequence[Group]) -> None:
+        self._read({member.prefix for group in groups for member in group.members.values()})
+        for group in groups:
+            group.measure()
 
     def _review(self) -> None:
-        self._measure()
-        self.reviews += 1
-        now = self.timing.now
-        for group in self.opened():
+        """Among many incidents, the settled ones take turns."""
+        now, every = self.timing.now, self.timing.review_every
+        self.reviewed = [group for group in self._groups if group.review_at <= now]
+        self._measure(self.reviewed)
+        for group in [group for group in self.reviewed if group.announced]:
             if group.is_tight:
                 group.loose_since = None
+                age = (self.timing.time - group.rose) // every
+                turns = min(len(self._groups) // 2, age // _SETTLING_REVIEWS, _MOST_TURNS)
+                group.review_at = now + turns * every
                 self._announcer.update_if_changed(group)
             elif group.loose_since is None and group.members:
                 group.loose_since = now

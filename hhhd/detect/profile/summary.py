@@ -116,15 +116,16 @@ def _sizes(lengths: Sequence[int], shares: Sequence[float]) -> dict[str, int]:
 
 def _heavy_peers(peers: Sequence[bytes], shares: Sequence[float]) -> list[dict[str, Any]]:
     """The hierarchical heavy hitters of the sample. Each share leaves out those inside it."""
-    networks: dict[tuple[int, int], defaultdict[int, float]] = defaultdict(
-        lambda: defaultdict(float)
-    )
+    totals: defaultdict[bytes, float] = defaultdict(float)
     for peer, share in zip(peers, shares, strict=True):
-        version, address = 4 if len(peer) == 4 else 6, int.from_bytes(peer)
-        networks[version, address >> (WIDTH[version] - _WIDEST_PEER[version])][address] += share
+        totals[peer] += share
+    networks = defaultdict(list)
+    for peer, share in totals.items():
+        version = 4 if len(peer) == 4 else 6
+        networks[version, peer[: _WIDEST_PEER[version] // 8]].append((int.from_bytes(peer), share))
     found: list[tuple[float, Prefix]] = []
     for (version, _), hosts in networks.items():
-        _collect(version, sorted(hosts.items()), found)
+        _collect(version, sorted(hosts), found)
     found.sort(key=lambda item: (-item[0], item[1]))
     return [{"prefix": str(p), "share": round(share, 3)} for share, p in found[:MAX_ENTRIES]]
 

@@ -1,11 +1,12 @@
 """Keeps the sample of the usual traffic fed: quickly at first, then by a trickle."""
 
 from hhhd.counting import SECOND, Interval, Side
+from hhhd.detect.settings import DEFAULT_INTERVAL
 from hhhd.detect.take import LONG_AGO, Take
 from hhhd.signature.usual import UsualTraffic
 
-_TAKE, _LONG_TAKE = 32, 128
-"""Consecutive packets resemble each other, so a take is short unless intervals are long."""
+_TAKE, _LONGEST_TAKE = 32, 256
+"""Consecutive packets resemble each other, so only a first few long intervals get longer takes."""
 _WARM = 2048
 """After this many packets it rests for as long as it samples. Rests grow with their cube."""
 _LONGEST_REST = 256
@@ -28,14 +29,14 @@ class BackgroundSampler:
     def advance(self, interval: Interval, name: str) -> None:
         """Call it when it is due. `name` keeps its requests apart from another sampler's."""
         now, length = interval.end, interval.end - interval.start
+        rest = min(self._taken**3 // _WARM**3, _LONGEST_REST)
         if take := self.take:
             self.take = None
             self._taken += len(take.packets)
-            rest = min(self._taken**3 // _WARM**3, _LONGEST_REST)
             self.usual.add(take.packets, min(1 + rest, _HEAVIEST))
-            # Up to its last packet, since an interval may be one long lull.
+            # By its packets, since an interval may be one long lull.
             lasted = take.packets[-1].time - take.packets[0].time if take.packets else 0
-            self._rest_until = now + rest * max(lasted, min(length, SECOND))
+            self._rest_until = now + rest * max(lasted, min(length, DEFAULT_INTERVAL))
         if now >= self._rest_until:
-            limit = _TAKE if length < SECOND // 2 else _LONG_TAKE
+            limit = _TAKE if rest else min(_TAKE * (1 + 4 * length // SECOND), _LONGEST_TAKE)
             self.take = Take(f"usual-{name}-{now}", None, limit, now, SECOND, 8, any_class=True)

@@ -15,7 +15,7 @@ MOST_AT_ONCE = 4
 # Work is counted in sampled packets.
 _SEARCH = 2048
 _MOST_CREDIT = 24 * _SEARCH
-LIVE_CREDIT, REPLAY_CREDIT = 512, 16
+LIVE_CREDIT, REPLAY_CREDIT = 512, 8
 """For each second, or each review if those are rarer. A replay's seconds pass much faster."""
 _CREDIT_FOR_PACKET = 1 / 128
 _PLAINLY_HEAVY = 3
@@ -33,7 +33,6 @@ class Scheduler:
         self._sampling: list[Follower] = []
         self._credit: float = _MOST_CREDIT
         self._serial = count()
-        self._reviews = tracker.reviews
         self._paid_until = LONG_AGO
 
     @property
@@ -79,11 +78,11 @@ class Scheduler:
                     follower.close()
             for follower in self._followers.values():
                 follower.follow_cover()
-        if self._reviews != tracker.reviews:
-            self._reviews, timing = tracker.reviews, tracker.timing
-            packets = sum(group.pps for group in self._followers) * timing.review_every / SECOND
-            self._credit += _CREDIT_FOR_PACKET * packets
-            for follower in self._followers.values():
+        if reviewed := tracker.reviewed:
+            tracker.reviewed = []
+            for follower in filter(None, map(self._followers.get, reviewed)):
+                packets = follower.group.pps * tracker.timing.review_every / SECOND
+                self._credit += _CREDIT_FOR_PACKET * packets
                 follower.review()
 
     def _begin(self, now: int) -> None:
@@ -92,9 +91,11 @@ class Scheduler:
         for follower in self._followers.values() if self._credit > 0 else ():
             if follower.takes or (follower.group.load < 1 and not follower.is_unsigned):
                 continue
+            if self._credit <= _reserve(follower):
+                continue
             if follower.due > now:
                 self.due = min(self.due, follower.due)
-            elif self._credit > _reserve(follower):
+            else:
                 ready.append(follower)
         for follower in sorted(ready, key=_urgency, reverse=True)[:MOST_AT_ONCE]:
             if len(self._sampling) == MOST_AT_ONCE:
