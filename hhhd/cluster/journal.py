@@ -5,7 +5,9 @@ claim succeeds only for a detector that has all of the state, and one that was d
 nothing. The state is a snapshot and then changes; a new snapshot lets all before it go.
 """
 
+import asyncio
 import logging
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
@@ -25,6 +27,9 @@ Changes = Mapping[tuple[str, str], str | None]
 """By section and key. None deletes."""
 
 _PIECE_BYTES = 96 << 10
+_ENTRIES_FOR_EACH_PIECE = 300
+"""Of a snapshot, until the next: so a large state is not written over and over."""
+_READ_AT_ONCE = 32
 _MAX_STATE_BYTES = 1 << 30
 _REQUEST_SECONDS = 1.5
 _DEFAULT_REPLICAS = 3
@@ -58,8 +63,10 @@ class Journal:
         self.latest: Entry | None = None
         self.records: dict[tuple[str, str], str] | None = None
         """The state that other detectors have written, if any has."""
-        self.since_snapshot: int | None = None
-        """How many entries we have written since ours. None if the stream lacks one."""
+        self.written_at = 0.0
+        """When we sent our latest entry that is known to have been taken, in monotonic seconds."""
+        self._entries_left = 0
+        """Before it is time for a snapshot."""
         self._connection, self._subjects, self._replicas = connection, subjects, replicas
         self._process = process
         self._position = 0
@@ -71,18 +78,27 @@ class Journal:
     def is_ours(self) -> bool:
         return self.latest is not None and self.latest.holder == self._process
 
+    @property
+    def wants_snapshot(self) -> bool:
+        return self._entries_left <= 0
+
     async def catch_up(self) -> None:
         """Read all that is new, and make the stream if there is none."""
         with self._jetstream() as jetstream:
             info = await self._stream(jetstream)
             state = info.state
             if info.created != self._created or state.last_seq < self._position:
-                self._created, self._position, self.since_snapshot = info.created, 0, None
+                self._created, self._position, self._entries_left = info.created, 0, 0
             self._is_empty = not state.messages
-            for number in range(max(self._position + 1, state.first_seq, 1), state.last_seq + 1):
-                message = await jetstream.get_msg(self._subjects.stream, number)
-                self._position = number
-                self._read(number, message.data or b"")
+            if self._is_empty:
+                self._entries_left = 0
+            unread = range(max(self._position + 1, state.first_seq, 1), state.last_seq + 1)
+            while numbers := unread[:_READ_AT_ONCE]:
+                bodies = await asyncio.gather(*(self._fetch(jetstream, n) for n in numbers))
+                for number, body in zip(numbers, bodies, strict=True):
+                    if body:
+                        self._read(number, body)
+                self._position, unread = numbers[-1], unread[_READ_AT_ONCE:]
             self._position = state.last_seq
 
     async def write(self, instance: str, changes: Changes, *, is_snapshot: bool = False) -> None:
@@ -97,17 +113,23 @@ class Journal:
                 entry = Entry(*head, FORMAT, is_snapshot, number, len(pieces), piece)
                 await self._append(jetstream, entry)
             if is_snapshot:
-                self.since_snapshot = 0
+                self._entries_left = _ENTRIES_FOR_EACH_PIECE * len(pieces)
                 await jetstream.purge_stream(self._subjects.stream, seq=first)
+
+    async def _fetch(self, jetstream: JetStreamContext, number: int) -> bytes | None:
+        try:
+            return (await jetstream.get_msg(self._subjects.stream, number)).data
+        except js_errors.NotFoundError:
+            return None  # a new snapshot has just taken its place
 
     async def _append(self, jetstream: JetStreamContext, entry: Entry) -> None:
         expected = 0 if self._is_empty else self._position
         headers = {api.Header.EXPECTED_LAST_SUBJECT_SEQUENCE.value: str(expected)}
-        body = msgspec.msgpack.encode(entry)
+        body, sent = msgspec.msgpack.encode(entry), time.monotonic()
         answer = await jetstream.publish(self._subjects.journal, body, headers=headers)
         self._position, self._is_empty, self.latest = answer.seq, False, entry
-        if self.since_snapshot is not None:
-            self.since_snapshot += 1
+        self.written_at = sent
+        self._entries_left -= 1
 
     def _read(self, number: int, body: bytes) -> None:
         try:
@@ -116,7 +138,7 @@ class Journal:
                 raise wire.WireError("it is out of its place")
             self.latest = entry
             if not self.is_ours:
-                self.since_snapshot = None
+                self._entries_left = 0
                 self._gather(entry)
             elif entry.is_snapshot:
                 self.records = None

@@ -20,7 +20,6 @@ TAKEOVER = LEASE + 1
 _RENEW_SECONDS = 1.0
 _POLL_SECONDS = 0.2
 _RESIGN_SECONDS = 0.6
-_ENTRIES_BETWEEN_SNAPSHOTS = 300
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +40,6 @@ class Leadership:
         self.detail = ""
         self._journal, self._store, self._candidate = journal, store, candidate
         self._instance = instance
-        self._expires = 0.0
         self._is_caught_up = False
         self._watched: tuple[Entry | None, float] | None = None
         """Another's latest entry, and since when it has been seen to be the latest."""
@@ -55,7 +53,7 @@ class Leadership:
     @property
     def holds_lease(self) -> bool:
         """True to the instant, even in a process that has just been let go on."""
-        return time.monotonic() < self._expires
+        return self._journal.is_ours and self._time_left() > 0
 
     @property
     def leader(self) -> str:
@@ -89,7 +87,7 @@ class Leadership:
     async def guard_lease(self) -> None:
         """Stop acting when it runs out, whatever `run` is waiting for."""
         while True:
-            await asyncio.sleep(max(self._expires - time.monotonic(), 0) or _POLL_SECONDS)
+            await asyncio.sleep(self._time_left() if self.holds_lease else _POLL_SECONDS)
             if not self.holds_lease:
                 await self._step_down("the lease could not be renewed")
 
@@ -101,6 +99,9 @@ class Leadership:
                     await self._journal.catch_up()
                     if self._journal.is_ours:
                         await self._write("")
+
+    def _time_left(self) -> float:
+        return self._journal.written_at + LEASE - time.monotonic()
 
     async def _take_turn(self) -> None:
         journal = self._journal
@@ -115,9 +116,8 @@ class Leadership:
             self._store.replace(journal.records)
             journal.records = None
 
-        sent = time.monotonic()
         await self._write(self._instance)
-        self._expires, self._watched, self.detail = sent + LEASE, None, ""
+        self._watched, self.detail = None, ""
         async with self._turning:
             if self.holds_lease and not self._candidate.leading:
                 log.info("leading")
@@ -130,11 +130,11 @@ class Leadership:
 
     async def _is_vacant(self) -> bool:
         latest = self._journal.latest
+        await self._step_down("another detector has taken the lease")
         if latest is None or not latest.instance:
             return True
         if not self._is_standing_by:
-            self._expires, self._is_standing_by = 0, True
-            await self._step_down(f"{latest.instance} has the lease")
+            self._is_standing_by = True
             self._candidate.stand_by()
             log.info("standing by, while %s leads", latest.instance)
         if self._watched is None or self._watched[0] is not latest:
@@ -144,9 +144,8 @@ class Leadership:
     async def _write(self, instance: str) -> None:
         changes, self._changes, written = self._changes, {}, self._written
         self._changed.clear()
-        entries = self._journal.since_snapshot
         try:
-            if entries is None or (instance and entries > _ENTRIES_BETWEEN_SNAPSHOTS):
+            if self._journal.wants_snapshot:
                 await self._journal.write(instance, self._store.records(), is_snapshot=True)
             else:
                 await self._journal.write(instance, changes)

@@ -80,6 +80,8 @@ class Roster:
 
     def expect(self, names: Iterable[str]) -> None:
         """Those that the leader before knew of: no sum is whole without them."""
+        for member in self.members.values():
+            member.expected_for = min(member.expected_for, _JOINING)
         for name in names:
             member = self.members.setdefault(name, Member(name))
             member.expected_for = self.settings.forget_after
@@ -138,6 +140,7 @@ class Roster:
                 del self.members[name]
 
     def status(self, now: int) -> Iterator[SensorStatus]:
+        self.review(now)
         others = [self._others] if self._others.rejects else []
         for member in sorted(self.members.values(), key=lambda member: member.name) + others:
             round_trip, skew = min(member.clock_readings, default=(0, 0))

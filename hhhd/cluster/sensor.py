@@ -21,6 +21,8 @@ _ASK_AGAIN = SECOND // 10
 """For a keyframe."""
 _ORPHANED = 15 * SECOND
 """With no plan for this long there is no leader, and nothing is kept for one."""
+_OUT_OF_STEP = SECOND
+"""When every plan for this long seems old, it is the latest one taken that was wrong."""
 _REOPEN = 5 * SECOND
 _PREPARATION = SECOND // 250
 """For putting a placement in force."""
@@ -75,7 +77,7 @@ class Sensor:
         """The number of the next interval that the source will give."""
         self._reached: int | None = None
         self._echo: tuple[int, int] | None = None
-        self._heard = self._spoke = 0
+        self._heard = self._followed = self._spoke = 0
         self._transits: deque[int] = deque(maxlen=_TRANSITS)
 
     def start(self, assignment: Assignment) -> None:
@@ -120,9 +122,11 @@ class Sensor:
     def _follow(self, plan: Plan, now: int) -> None:
         known = self._plan.sequence if self._plan and self._plan.term == plan.term else None
         if known is not None and plan.sequence <= known:
-            if not plan.assignment:
-                self.rejects.add("the detector", "repeated", f"plan {plan.sequence} is old")
-            return
+            if abs(now - self._followed) < _OUT_OF_STEP:
+                if not plan.assignment:  # a keyframe may have been asked for twice
+                    self.rejects.add("the detector", "repeated", f"plan {plan.sequence} is old")
+                return
+            known = None
         self._echo, self._heard = (plan.sent, now), now
         self._transits.append(now - plan.sent)
         if not plan.assignment and plan.sequence - 1 != known:
@@ -143,7 +147,7 @@ class Sensor:
             self._revisions.clear()
         if plan.assignment or plan.moves:
             self._revisions.append(_Revision(plan.revision, plan.start, placements))
-        self._plan, self._is_lost = plan, False
+        self._plan, self._is_lost, self._followed = plan, False, now
         if is_reassigned:
             self._assignment, self._packed_assignment = assignment, plan.assignment
             self._open(now)

@@ -138,6 +138,7 @@ def test_no_alert_clears_while_nats_is_away_even_if_it_loses_its_disk(tmp_path, 
     detector.wait_for_log("no longer leading")
     assert (detector.get("/healthz")[0], detector.get("/readyz")[0]) == (200, 503)
     assert edges[0].get("/readyz")[0] == 503
+    assert not any(row["up"] for row in sensors(detector).values())
     assert detector.metric("hhhd_hitter_packets_per_second", prefix=VICTIM)
     shutil.rmtree(server.store)
     server.start()

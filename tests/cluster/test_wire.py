@@ -173,6 +173,14 @@ def test_a_sensor_refuses_an_impossible_placement(world, move):
     assert world.run_until(0.4).intervals[-1].coverage is Coverage.WHOLE
 
 
+def test_a_sensor_recovers_from_a_keyframe_numbered_far_ahead(world):
+    site = world.sites[0]
+    keyframe = next(plan for plan in map(wire.decode, world.sent) if plan.assignment)
+    site.receive(wire.encode(replace(keyframe, sequence=2**60, revision=2**60)))
+    assert world.run_until(0.5).intervals[-1].coverage is Coverage.LOSSY
+    assert world.run_until(2).intervals[-1].coverage is Coverage.WHOLE
+
+
 def test_a_short_pass_of_the_fuzz_target():
     chance, seeds = random.Random(0), list(fuzz_target.seeds())
     for seed in seeds * 30:
