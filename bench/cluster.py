@@ -41,15 +41,15 @@ def main() -> None:
 
 
 def bandwidth(folder: Path) -> Iterator[Row]:
-    """What a sensor sends, at the default settings"""
-    for pps in 10_000, 100_000, 1_000_000:
+    """What a sensor sends for both detectors, when half of its traffic is a flood on a /18"""
+    for pps, threshold in (10_000, "5%"), (100_000, "5%"), (1_000_000, "5%"), (1_000_000, "2kpps"):
         capture = folder / "flood.pcap"
         flood = Flood(Prefix.parse("198.18.64.0/18"), pps / 2, vector="dns")
         write_capture(capture, generate([Background(pps / 2), flood], 1))
         with (
             Nats(folder) as server,
             Relay(server.port) as link,
-            Daemon(folder, "--nats", server.url) as detector,
+            Daemon(folder, "--nats", server.url, "--threshold", threshold) as detector,
             Sensor(folder, "--nats", link.url, "--name", "edge", "--play", capture),
         ):
             wait_for_sensors(detector, "edge")
@@ -59,7 +59,8 @@ def bandwidth(folder: Path) -> Iterator[Row]:
                 marks.append((link.sent, time.monotonic()))
         mean, most = _megabits(marks[0], marks[-1]), max(map(_megabits, marks, marks[1:]))
         measured = f"{mean:.2f} Mbit/s; {most:.2f} in its busiest second"
-        yield Row(f"{pps // 1000:,} kpps, half of it a flood on a /18", measured, "2", most < 2)
+        verdict = ("2 Mbit/s", most < 2) if threshold == "5%" else ()
+        yield Row(f"{pps // 1000:,} kpps, threshold {threshold}", measured, *verdict)
 
 
 def _megabits(before: tuple[int, float], after: tuple[int, float]) -> float:

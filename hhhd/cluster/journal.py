@@ -114,7 +114,8 @@ class Journal:
                 await self._append(jetstream, entry)
             if is_snapshot:
                 self._entries_left = _ENTRIES_FOR_EACH_PIECE * len(pieces)
-                await jetstream.purge_stream(self._subjects.stream, seq=first)
+                if first > 1:  # to the server, 1 means everything
+                    await jetstream.purge_stream(self._subjects.stream, seq=first)
 
     async def _fetch(self, jetstream: JetStreamContext, number: int) -> bytes | None:
         try:

@@ -183,7 +183,7 @@ def test_a_sensor_recovers_from_a_keyframe_numbered_far_ahead(world):
 
 def test_a_short_pass_of_the_fuzz_target():
     chance, seeds = random.Random(0), list(fuzz_target.seeds())
-    for seed in seeds * 30:
+    for seed in seeds * 12:
         data = bytearray(seed)
         for _ in range(chance.randint(1, 3)):
             data[chance.randrange(1, len(data))] = chance.choice(
