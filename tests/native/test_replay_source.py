@@ -133,9 +133,9 @@ def test_the_tick_suits_the_input(tmp_path, times, pacing, tick):
 def test_a_lull_hides_no_more_than_a_tick_of_a_flood(tmp_path):
     times = np.concatenate([steady(100, 0, 1000), steady(20_000, 1000, 1001)])
     intervals = intervals_of(tmp_path, times, BY_RATE)
-    (lull,) = [interval for interval in intervals if interval.coverage is Coverage.LULL]
-    assert lull.start < START + 2 * SECOND
-    assert 0 < lull.end - (START + 1000 * SECOND) <= 2 * TICK
+    first, *_, last = [interval for interval in intervals if interval.coverage is Coverage.LULL]
+    assert first.start < START + 2 * SECOND
+    assert 0 < last.end - (START + 1000 * SECOND) <= 2 * TICK
 
 
 def test_a_lull_between_pulses_takes_no_more_of_one_than_the_threshold_allows(tmp_path):

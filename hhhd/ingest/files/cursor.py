@@ -1,5 +1,6 @@
 """Passes records on up to a chosen time. It knows nothing of files, and nothing of counters."""
 
+import math
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -21,6 +22,10 @@ class Limits:
         self._limits = {"packets": packets, "bytes": size}
         self._current = 0
         self._sums = {field: 0 for field, limit in self._limits.items() if limit < np.inf}
+
+    @property
+    def end_of_tick(self) -> int:
+        return self._start + (self._current + 1) * self._tick
 
     def admit(self, batch: Batch) -> int:
         """How many of the records come before that one, itself included."""
@@ -95,11 +100,17 @@ class Cursor:
             if stop < len(self._times):
                 return
 
-    def advance_within(self, limits: Limits) -> None:
-        """Pass on records until one passes the limits."""
-        while not limits.passed and self.upcoming() is not None and self._batch is not None:
-            start = self._position
-            self._pass_on(start + limits.admit(self._batch.part(start, start + _SCANNED_RECORDS)))
+    def advance_within(self, limits: Limits, enough: int) -> None:
+        """Pass on records until one passes the limits, or to the end of the tick with `enough`."""
+        goal, until = self.passed + enough, math.inf
+        while not limits.passed and (time := self.upcoming()) is not None and time < until:
+            assert self._batch is not None
+            start, wanted = self._position, goal - self.passed
+            stop = start + wanted if wanted > 0 else bisect_left(self._times, until, start)
+            stop = min(stop, start + _SCANNED_RECORDS)
+            self._pass_on(start + limits.admit(self._batch.part(start, stop)))
+            if self.passed >= goal:
+                until = limits.end_of_tick
 
     def _pass_on(self, stop: int) -> None:
         assert self._batch is not None

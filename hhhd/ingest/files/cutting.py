@@ -28,6 +28,8 @@ _FULL_CREDIT, _WAKING_CREDIT = 256, 16
 When none is left, no prefix has any evidence, and a lull lasts until the traffic rises."""
 _CHANCE_PACKETS = 2
 """So many over the threshold in one interval do not end a lull."""
+_LULL_PARTS = 64
+"""A lull is cut into parts that grow with the input, so that usual traffic is sampled all along."""
 
 
 class Cutter:
@@ -82,8 +84,9 @@ class Cutter:
     def _lull(self, start: int) -> int:
         packets, size = self._allowed
         most = packets + _CHANCE_PACKETS, size + _CHANCE_PACKETS * TYPICAL_PACKET_BYTES
-        self._cursor.advance_within(Limits(start, self._longest, *most))
-        self._credit, self._length = _WAKING_CREDIT, self.tick
+        limits = Limits(start, self._longest, *most)
+        self._cursor.advance_within(limits, max(self._cursor.passed // _LULL_PARTS, _LULL_PARTS))
+        self._credit, self._length = _WAKING_CREDIT if limits.passed else 0, self.tick
         end = floor_microsecond(self._cursor.latest) + MICROSECOND
         self._cursor.advance(end)
         return end
