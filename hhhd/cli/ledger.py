@@ -4,10 +4,12 @@ from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import partial
+from itertools import accumulate
+from operator import itemgetter, sub
 
 from hhhd.cli.findings import Activity, Finding
 from hhhd.cli.summary import Answer
-from hhhd.counting import Coverage, Interval
+from hhhd.counting import Interval
 from hhhd.detect.detector import Detector
 from hhhd.detect.events import Event, Hitter, PrefixEvent
 from hhhd.detect.incidents.events import IncidentEvent
@@ -20,29 +22,44 @@ class _RunningTotals:
     """How many packets each detector had counted by a given time, more coarsely further back."""
 
     def __init__(self, detectors: list[str]) -> None:
-        self.span = 0
-        self.resolution: set[int] = set()
-        """The lengths of the intervals that were samples."""
+        self.start = self.end = 0
         self.unjudged: Counter[str] = Counter()
         self._detectors = detectors
         self._packets = [0] * len(detectors)
         self._marks: list[tuple[int, ...]] = []
         """Unix time, then the packets of each detector."""
+        self._lengths: Counter[int] = Counter()
+        self._measured = 0
+        """The intervals before this mark are in `_lengths`."""
 
     def add(self, interval: Interval) -> None:
+        """A replay calls this hundreds of thousands of times."""
         marks, packets = self._marks, self._packets
         if not marks:
+            self.start = interval.start
             marks.append((interval.start + interval.epoch, *packets))
         for index, counts in enumerate(interval.counts):
             packets[index] += counts.packets
             if counts.unjudged:
                 self.unjudged[self._detectors[index]] += counts.unjudged
-        marks.append((interval.end + interval.epoch, *packets))
+        self.end = end = interval.end
+        marks.append((end + interval.epoch, *packets))
         if len(marks) > _MAX_MARKS:
+            self._measure()
             del marks[1 : _MAX_MARKS // 2 : 2]
-        self.span += (length := interval.end - interval.start)
-        if interval.coverage is Coverage.WHOLE:
-            self.resolution.add(length)
+            self._measured = len(marks) - 1
+
+    def _measure(self) -> None:
+        times = list(map(itemgetter(0), self._marks[self._measured :]))
+        self._lengths.update(map(sub, times[1:], times))
+        self._measured = len(self._marks) - 1
+
+    def typical_interval(self) -> int:
+        """The median length."""
+        self._measure()
+        lengths = sorted(self._lengths)
+        ranks = list(accumulate(self._lengths[length] for length in lengths))
+        return lengths[bisect_left(ranks, ranks[-1] / 2)] if lengths else 0
 
     def in_all(self, detector: str) -> int:
         return self._packets[self._detectors.index(detector)]
@@ -64,7 +81,7 @@ class Ledger:
 
     @property
     def span(self) -> int:
-        return self._totals.span
+        return self._totals.end - self._totals.start
 
     def record(self, events: Iterable[Event]) -> None:
         for event in events:
@@ -78,7 +95,7 @@ class Ledger:
             answer = self._answers[detector.settings.name]
             answer.packets = self._totals.in_all(detector.settings.name)
             answer.unjudged = self._totals.unjudged[detector.settings.name]
-            answer.resolution = self._totals.resolution
+            answer.resolution = self._totals.typical_interval()
             for hitter in detector.hitters():
                 self._add(hitter, answer.packets)
         return list(self._answers.values())

@@ -41,13 +41,15 @@ def threshold_text(threshold: Threshold) -> str:
     return round_amount(threshold.value, threshold.unit)
 
 
-def event_line(event: Event, colour: bool = False, names: Names = NO_NAMES) -> str:
-    """What happened to which prefix, without the time."""
+def event_line(
+    event: Event, colour: bool = False, names: Names = NO_NAMES, *, is_first: bool = False
+) -> str:
+    """What happened to which prefix, without the time. `is_first` is the reader's first of it."""
     if event.event.startswith("mitigation_"):
         word = click.style("rule", fg="cyan") if colour else "rule"
         name = names.of(event.prefix)
         return f"{word}      {printable(event.as_json()['text'])}{name and f' for {name}'}"
-    word, hue = _STYLES[event.event]
+    word, hue = ("heavy", "red") if is_first and event.event == "updated" else _STYLES[event.event]
     if isinstance(event, PrefixEvent):
         rates, remarks = _rates(event.hitter), _prefix_remarks(event)
     else:

@@ -73,11 +73,12 @@ class Narrator:
         for event in events:
             if self._bursts and abs(event.time - self._bursts[0].first.time) > SECOND:
                 yield from self._ends_of_bursts()
+            is_first = event.id in self._passed_over
             if self._everything or self._tells(event, large):
                 if (day := rfc3339(event.time)[:10]) != self._day:
                     self._day = day
                     yield click.style(f"{day}, UTC", dim=True)
-                line = event_line(event, True, self._names)
+                line = event_line(event, True, self._names, is_first=is_first)
                 yield f"{click.style(clock(event.time), dim=True)}  {line}"
 
     def owed_lines(self) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """The signatures of a replay's heaviest floods, as text that is ready to paste."""
 
 from collections.abc import Iterator, Sequence
+from heapq import nlargest
 
 import click
 
@@ -9,6 +10,7 @@ from hhhd.cli.lines import is_evident_flood, paste_forms, shares_taken
 from hhhd.cli.summary import Answer
 from hhhd.detect.incidents.events import Incident
 from hhhd.detect.incidents.floods import floods
+from hhhd.detect.settings import DetectorSettings
 from hhhd.names import Names
 
 _SHOWN = 2
@@ -21,11 +23,14 @@ def signature_lines(answers: Sequence[Answer], names: Names, *, everything: bool
         incident
         for answer in answers
         for incident in answer.signed.values()
-        if everything or (is_evident_flood(incident) and _is_victim(incident, answer))
+        if everything or _is_attack(incident, answer.settings)
     ]
     heaviest = [max(flood, key=_peak) for flood in floods(incidents, sides)]
     heaviest.sort(key=_peak, reverse=True)
-    for incident in heaviest[: None if everything else _SHOWN]:
+    if not everything:
+        one_for_each_victim = {incident.prefix: incident for incident in reversed(heaviest)}
+        heaviest = nlargest(_SHOWN, one_for_each_victim.values(), _peak)
+    for incident in heaviest:
         assert incident.signature
         signature = incident.signature.as_json()
         what = (incident.profile or {}).get("label", "traffic")
@@ -43,8 +48,13 @@ def signature_lines(answers: Sequence[Answer], names: Names, *, everything: bool
                 yield f"  {click.style(f'{language * (not position):<8}', dim=True)}  {line}"
 
 
-def _is_victim(incident: Incident, answer: Answer) -> bool:
-    return answer.settings.by == "dst" and not is_thin(incident.prefix, answer.settings)
+def _is_attack(incident: Incident, settings: DetectorSettings) -> bool:
+    """Any download is over a share of the packets, and unlike the usual: that takes a label."""
+    if settings.by != "dst" or is_thin(incident.prefix, settings):
+        return False
+    if settings.threshold.unit == "share":
+        return "label" in (incident.profile or {})
+    return is_evident_flood(incident)
 
 
 def _peak(incident: Incident) -> float:

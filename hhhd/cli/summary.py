@@ -32,8 +32,8 @@ class Answer:
     """Packets that lacked a field which its class needs."""
     findings: dict[Prefix, Finding] = field(default_factory=dict)
     large_incidents: LargeIncidents = field(default_factory=LargeIncidents)
-    resolution: set[int] = field(default_factory=set)
-    """The lengths of its intervals."""
+    resolution: int = 0
+    """The typical length of its intervals."""
     signed: dict[str, Incident] = field(default_factory=dict)
     """The heaviest incidents that have a signature, by id."""
 

@@ -40,10 +40,8 @@ def summary_lines(
     yield click.style(_totals(summary), bold=True)
     if skipped := (+summary.health.skipped).most_common():
         yield "Skipped: " + ", ".join(f"{n:,} {why.replace('_', ' ')}" for why, n in skipped)
-    if not summary.exact and (lengths := set().union(*(a.resolution for a in summary.answers))):
-        is_uneven = max(lengths) > 2 * min(lengths)
-        unevenness = ", coarser where packets are few" if is_uneven else ""
-        yield f"Time resolution: {round_duration(min(lengths))}{unevenness}"
+    if not summary.exact and (resolution := summary.answers[0].resolution):
+        yield f"Time resolution: typically {round_duration(resolution)}"
     for note in summary.notes():
         yield click.style(textwrap.fill(note, _NOTE_WIDTH), fg="yellow")
     branches = _BRANCHES if unicode else _ASCII_BRANCHES

@@ -319,6 +319,7 @@ def test_names_stand_beside_prefixes_in_text_and_in_the_report(capture, tmp_path
     text = hhhd("replay", capture, *flags).stdout
     assert "detected  dst  198.18.8.0/22 (customer-a)" in text
     assert "198.18.8.0/22 (customer-a)" in text.partition("Destinations")[2]
+    assert '"198.18.8.0/22":"customer-a"' in (tmp_path / "a.html").read_text()
 
 
 @pytest.mark.parametrize("command", ["replay", "exact"])

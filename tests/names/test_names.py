@@ -28,13 +28,17 @@ def names(database=None):
     return Names([(name, tuple(map(net, nets))) for name, nets in NETWORKS.items()], database)
 
 
-@pytest.fixture
-def database(tmp_path):
+def write_database(path):
     writer = MMDBWriter()
     for network, record in SYSTEMS.items():
         writer.insert_network(IPSet([network]), record)
-    writer.to_db_file(str(tmp_path / "asn.mmdb"))
-    return tmp_path / "asn.mmdb"
+    writer.to_db_file(str(path))
+    return path
+
+
+@pytest.fixture
+def database(tmp_path):
+    return write_database(tmp_path / "asn.mmdb")
 
 
 @pytest.mark.parametrize(
