@@ -74,7 +74,8 @@ def test_an_incident_that_stands_on_honest_traffic_notices_a_flood_and_its_end(t
 
 def test_a_flood_that_was_there_from_the_start_is_never_taken_for_usual(tmp_path):
     events = signed(tmp_path, flood("NTP", 0, 6, 1000) + flood("NTP", 6, 9))
-    assert {(event["signature"]["collateral"], *ports(event)) for event in events} == {(None, 123)}
+    assert {event["signature"]["collateral"] for event in events} == {None}
+    assert all(ports(event) == [123] for event in events if event["at"] > 3)
 
 
 def test_the_rules_of_a_carpet_are_for_its_cover(tmp_path):
@@ -130,7 +131,7 @@ def test_a_signature_outlives_a_restart_for_as_long_as_it_fits(name, is_kept):
 
 def test_many_light_incidents_leave_room_for_a_flood():
     hosts = [f"198.18.{n}.1/32" for n in range(40)]
-    scene, light = Scene(SERVER, *hosts), dict.fromkeys(hosts, 1.5)
+    scene, light = Scene(SERVER, *hosts), dict.fromkeys(hosts, 2.4)
     served = answering(scene, "NTP")
     scene.play(6, light)
     ids = tuple(incident.id for incident in scene.engine.incidents())

@@ -52,7 +52,7 @@ class Group:
         self.last_reason: CloseReason = "not_confirmed"
         """Why the member that left last did so."""
         self._survey()
-        self.rate = self.pps = self.load = 0.0
+        self.rate = self.pps = self.load = self.peak_load = 0.0
         """Its members' sums: in the threshold's measure, in packets, and in thresholds."""
         self.peak_density = 0.0
         """The highest under this cover, by which a subsided flood still stands out."""
@@ -108,6 +108,7 @@ class Group:
                 self._peak_pps = max(self._peak_pps, member.peak_pps)
                 self._peak_bps = max(self._peak_bps, member.peak_bps)
         self.peak_density = max(self.peak_density, self.density)
+        self.peak_load = max(self.peak_load, self.load)
         self._peak_pps, self._peak_bps = max(self._peak_pps, self.pps), max(self._peak_bps, bps)
 
     def absorb(self, others: list["Group"]) -> None:

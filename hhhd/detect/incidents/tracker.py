@@ -20,14 +20,14 @@ from hhhd.signature import Signature
 
 _LINGERING_LOAD = 0.25
 """Members that leave with this load may be about to give way to a wider prefix."""
-_SETTLING_REVIEWS, _MOST_TURNS = 4, 10
+_SETTLING_REVIEWS, _LONGEST_PERIOD = 4, 8
 
 
 class Tracker:
     def __init__(self, detector: Detector, settings: IncidentSettings) -> None:
         self.timing = Timing(settings)
-        self.due = LONG_AGO
-        """When `advance` must be called even if the detector has nothing to say."""
+        self._next_review = LONG_AGO
+        """At the earliest."""
         self.reviewed: list[Group] = []
         """Those that were measured anew, for its reader to empty."""
         self.reshaped = False
@@ -39,6 +39,12 @@ class Tracker:
         self._groups: list[Group] = []
         self._group_of: dict[str, Group] = {}
         self._unassigned: list[Hitter] = []
+
+    @property
+    def due(self) -> int:
+        """When `advance` must be called even if the detector has nothing to say."""
+        waiting = [group.review_at for group in self._groups]
+        return max(self._next_review, min(waiting, default=LONG_AGO if self._unassigned else NEVER))
 
     def incidents(self, fewest_members: int = 0) -> list[Incident]:
         """With the latest rates. Looking changes nothing, so it cannot alter the events."""
@@ -77,9 +83,9 @@ class Tracker:
                 self._unassigned.append(hitter)
         for incident in incidents:
             self._add(Group(members[incident.id], incident.first_seen, incident))
-        self.due = LONG_AGO
 
     def advance(self, interval: Interval, counts: Counts, events: Iterable[PrefixEvent]) -> None:
+        was_idle = not self._groups
         arrivals = {hitter.id: hitter for hitter in self._unassigned}
         self._unassigned = []
         departures = defaultdict(list)
@@ -97,13 +103,13 @@ class Tracker:
         for hitter in arrivals.values():
             self._arrive(hitter)
 
-        reviewing = interval.end >= self.due
+        reviewing = not was_idle and interval.end >= self.due
         if reviewing:
             self._review()
         if arrivals or reviewing:
             self._open_or_hold(interval, counts)
-        if reviewing or self.due == NEVER:
-            self.due = interval.end + self.timing.review_every if self._groups else NEVER
+        if reviewing or was_idle:
+            self._next_review = interval.end + self.timing.review_every
 
     def add_sample(self, sample: Sample) -> None:
         if group := self._group_of.get(sample.hitter.id):
@@ -210,7 +216,7 @@ class Tracker:
             group.measure()
 
     def _review(self) -> None:
-        """Among many incidents, the settled ones take turns."""
+        """Among many incidents, the settled ones are reviewed less often, and together."""
         now, every = self.timing.now, self.timing.review_every
         self.reviewed = [group for group in self._groups if group.review_at <= now]
         self._measure(self.reviewed)
@@ -218,8 +224,9 @@ class Tracker:
             if group.is_tight:
                 group.loose_since = None
                 age = (self.timing.time - group.rose) // every
-                turns = min(len(self._groups) // 2, age // _SETTLING_REVIEWS, _MOST_TURNS)
-                group.review_at = now + turns * every
+                reviews = min(len(self._groups) // 2, age // _SETTLING_REVIEWS, _LONGEST_PERIOD)
+                period = every << max(reviews.bit_length() - 1, 0)
+                group.review_at = now - now % period + period if reviews > 1 else now
                 self._announcer.update_if_changed(group)
             elif group.loose_since is None and group.members:
                 group.loose_since = now

@@ -22,6 +22,8 @@ from hhhd.signature.usual import UsualTraffic
 _TAKE, _FEWEST_PACKETS = 128, 16
 _FIRST_SEARCH, _SHORTEST_GAP = 3 * SECOND // 10, SECOND // 20
 """Consecutive packets show one moment, so even the first search has a few takes to go by."""
+_SETTLED = 4 * SECOND
+"""The first wait after a search that found nothing to act on."""
 _WINDOW_TAKES = 16
 _CHANGE = 0.15
 """In the rules' share of a take. Chance moves it by this much once in a thousand takes."""
@@ -61,7 +63,6 @@ class Follower:
         self._usual_until: int | None = None
         self._surge_onset: int | None = None
         self._calm_rate, self._calm_at, self._reviews = 0.0, timing.time, 0
-        self._peak_load = group.load
 
     @property
     def has_flood(self) -> bool:
@@ -81,10 +82,11 @@ class Follower:
     def review(self) -> None:
         """An incident that is open on honest traffic must notice a flood on top of that."""
         rate, timing = self.group.rate, self._timing
-        self._peak_load = max(self._peak_load, self.group.load)
         self._reviews += 1
         if self.has_flood:
             return
+        if self.due == NEVER and not self._is_not_worth_describing():
+            self._start_again()
         if self._reviews <= _SETTLING_REVIEWS:
             self._calm_rate = max(self._calm_rate, rate)
         if rate > _SURGE * self._calm_rate:
@@ -115,6 +117,9 @@ class Follower:
         """Study the takes, without the packets of `inner` incidents. Gives any new signature."""
         tables = [self._rows(take, inner) for take in self.takes]
         self.takes, now = [], self._timing.now
+        if self._is_not_worth_describing():
+            self.is_unsigned, self.due = False, NEVER
+            return self.group.signature or Signature((), 0.0, None)
         if tables and len(tables[0]) >= _FEWEST_PACKETS and not self._is_paused(tables[0]):
             self._admit(tables[0], tables[-1])
         is_ripe = is_last or now >= self._first_search_at or self._unsearched >= self._search_after
@@ -131,9 +136,15 @@ class Follower:
         """Keep a flood out of the usual traffic, even one that had nothing to compare with."""
         signature = self.group.signature
         is_unknown = signature is None or signature.collateral is None
-        is_plain = self._peak_load >= _PLAINLY_A_FLOOD and is_narrow(self._cover)
+        is_plain = self.group.peak_load >= _PLAINLY_A_FLOOD and is_narrow(self._cover)
         if self.has_flood or (is_unknown and is_plain):
             self._forget_flood()
+
+    def _is_not_worth_describing(self) -> bool:
+        """Rules for an ordinary busy prefix, with nothing to compare it with, would mislead."""
+        if self.group.peak_load >= _PLAINLY_A_FLOOD or self._window or self.has_flood:
+            return False
+        return not self._compare().is_known and "label" not in (self.group.profile or ())
 
     def _start_again(self) -> None:
         self._window.clear()
@@ -188,6 +199,9 @@ class Follower:
         self._taken_share = share(counted, in_rules(counted, found.rules))
         self._unsearched, self._search_after, self._first_search_at = 0, len(counted), NEVER
         self.is_unsigned = False
+        if not found.is_distinct:  # Nobody acts on it, so it is not worth refining.
+            self._search_after = _WINDOW_TAKES * _TAKE
+            self._changed_at = min(self._changed_at, self._timing.now - _SETTLED)
         if not found.rules:
             self._window.clear()
         return found
