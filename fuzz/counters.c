@@ -34,7 +34,7 @@ static void check_block(const struct table *table, const struct block *block,
 {
     uint64_t packets[1 << MAX_BLOCK_BITS] = {0}, bytes[1 << MAX_BLOCK_BITS] = {0};
     if (sparse)
-        sum_sparse(sparse, block, 1, packets, bytes);
+        sum_sparse(sparse, block, 1, &(struct cells){packets, bytes});
     else
         sum_block(table, block, before, packets, bytes);
     for (size_t i = 0; i < count; i++) {
@@ -79,8 +79,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     for (size_t i = 0; i < count; i++) {
         parse_item(data + i * ITEM_BYTES, &blocks[i], &records[i]);
         put_record(&batch, i, &records[i]);
-        insert_sparse(&sparse, (struct sparse_record){address_from(records[i].dst),
-                                                      {1, records[i].bytes}, records[i].version});
+        add_sparse(&sparse, (struct sparse_record){address_from(records[i].dst),
+                                                   {1, records[i].bytes}, records[i].version});
         cells += 1 << blocks[i].bits;
     }
     qsort(blocks, count, sizeof *blocks, compare_blocks);
@@ -94,7 +94,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     assert(table.leaves <= cells + count + 2);
 
     struct lane *lane = calloc(1, sizeof *lane + (table.leaves + 1) * sizeof *lane->leaves);
-    count_rows(&scope, &table, lane, &batch);
+    count_rows(&scope, &table, lane, &batch, 0);
     assert(accumulate(lane->leaves, table.leaves).packets == count);
     for (size_t i = 0; i < count; i++) {
         check_block(&table, &blocks[i], lane->leaves, NULL, records, count);

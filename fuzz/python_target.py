@@ -8,7 +8,9 @@ import atheris
 
 if __name__ == "__main__":
     logging.disable()
-    with atheris.instrument_imports(include=["hhhd.cluster", "hhhd.match", "hhhd.export.hooks"]):
+    with atheris.instrument_imports(
+        include=["hhhd.cluster", "hhhd.match", "hhhd.export.hooks", "hhhd.names", "maxminddb"]
+    ):
         target = importlib.import_module(f"fuzz.{sys.argv.pop(1)}")
     atheris.Setup(sys.argv, target.run)
     atheris.Fuzz()

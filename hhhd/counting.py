@@ -90,7 +90,7 @@ class Coverage(enum.Enum):
     """A long stretch, taken in one step, in which nothing could have been heavy."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # not frozen, which would make it four times as slow to build
 class Interval:
     """The time from `start` up to but not including `end`, on a clock that never steps.
 

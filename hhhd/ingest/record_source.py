@@ -18,14 +18,19 @@ class RecordSource:
 
     def place(self, placements: Sequence[Placement]) -> None:
         for tally, placement in zip(self._tallies, placements, strict=True):
-            tally.place(placement)
+            if placement is not tally.placement:
+                tally.place(placement)
 
     def sample(self, requests: Sequence[SampleRequest]) -> None:
-        self._requests = tuple(requests)
+        if (requests := tuple(requests)) == self._requests:
+            return
+        self._requests = requests
         self._sampled = {request.key: self._sampled.get(request.key, 0) for request in requests}
 
     def take_samples(self) -> list[SampledPacket]:
         """In time order, so that it does not matter how the records were cut into batches."""
+        if not self._samples:
+            return []
         samples, self._samples = self._samples, []
         return sorted(samples, key=lambda sample: (sample.time, sample.key))
 
@@ -40,4 +45,4 @@ class RecordSource:
                 self._samples += packets
 
     def _take_counts(self) -> tuple[Counts, ...]:
-        return tuple([tally.take() for tally in self._tallies])
+        return tuple(map(Tally.take, self._tallies))

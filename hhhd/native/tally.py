@@ -3,6 +3,7 @@
 import mmap
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hhhd.counting import Counts, Placement, SampledPacket, SampleRequest, Scope
 from hhhd.native.counters._tally import Counters
@@ -16,7 +17,7 @@ class Tally:
     def __init__(self, scope: Scope) -> None:
         self.placement = Placement()
         self._counters = Counters(*native_scope(scope))
-        self._nothing = self._zeros()
+        self._nothing = Counts(self.placement, _zeros(0), 0, 0)
 
     def place(self, placement: Placement) -> None:
         """Move the counters, just after `take`. Blocks that are the same objects cost least."""
@@ -28,12 +29,11 @@ class Tally:
         self._counters.add(batch.rows)
 
     def take(self) -> Counts:
-        """What was added since the last call. If that is nothing, the cells are read-only."""
-        if not self._counters.is_empty():
-            cells = np.empty((2, self.placement.size), np.uint64)
-            return Counts(self.placement, cells, *self._counters.take(cells))
+        """What was added since the last call. The cells are read-only."""
+        if counted := self._counters.take(_zeros):
+            return Counts(self.placement, *counted)
         if self._nothing.placement.size != self.placement.size:
-            self._nothing = self._zeros()
+            self._nothing = Counts(self.placement, _zeros(self.placement.size), 0, 0)
         elif self._nothing.placement is not self.placement:
             self._nothing = Counts(self.placement, self._nothing.cells, 0, 0)
         return self._nothing
@@ -54,7 +54,8 @@ class Tally:
         """Add and clear what was counted by `table` in the `struct lane` at every `step` bytes."""
         self._counters.drain(memory, first, step)
 
-    def _zeros(self) -> Counts:
-        cells = np.zeros((2, self.placement.size), np.uint64)
-        cells.flags.writeable = False
-        return Counts(self.placement, cells, 0, 0)
+
+def _zeros(size: int) -> NDArray[np.uint64]:
+    cells = np.zeros((2, size), np.uint64)
+    cells.flags.writeable = False
+    return cells

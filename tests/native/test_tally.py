@@ -72,7 +72,7 @@ def test_cells_equal_a_plain_count_while_counters_move(data, scope, addresses):
 
         tally.place(Placement(tuple(blocks), size))
         # A few records go straight to the cells, and more go through the table.
-        copies = data.draw(st.lists(st.sampled_from([1, 30]), min_size=1, max_size=3))
+        copies = data.draw(st.lists(st.sampled_from([1, 1, 30]), min_size=1, max_size=3))
         for count in copies:
             tally.add(Batch(np.tile(records_of(addresses, scope.by), count)))
         counts = tally.take()
@@ -91,6 +91,18 @@ def test_a_sample_is_the_first_records_counted_under_a_prefix(scope, addresses, 
     ]
     found = Tally(scope).sample(batch_of(addresses, scope.by), SampleRequest("", 0, prefix, 9), 3)
     assert [packet.weight for packet in found] == wanted[:3]
+
+
+def test_cells_that_are_still_held_are_not_used_again():
+    tally = Tally(Scope("dst"))
+    tally.place(Placement((Block(Prefix(4, 0, 24), 8, 0),), 256))
+    held = {}
+    for number, hosts_seen in enumerate([1, 200, 3, 1, 129, 128, 2, 256, 1] * 2):
+        tally.add(batch_of([Prefix(4, (number + n) % 256, 32) for n in range(hosts_seen)]))
+        packets = tally.take().cells[0]
+        wanted = np.roll(np.pad(np.arange(1, hosts_seen + 1), (0, 256 - hosts_seen)), number)
+        held[number if number % 7 == 0 else -1] = packets, wanted
+        assert all(np.array_equal(*pair) for pair in held.values())
 
 
 def test_a_scope_of_a_hundred_thousand_networks():

@@ -8,6 +8,14 @@
 /* Handing the lock over costs as much as counting this many records. */
 #define WORTH_RELEASING_GIL 2048
 
+/* The last interval's cells are often still held while the next one's are taken. */
+#define KEPT_ARRAYS 3
+
+struct array {
+    Py_buffer view;
+    struct cells cells;
+};
+
 typedef struct {
     PyObject_HEAD
     struct scope scope;
@@ -18,6 +26,7 @@ typedef struct {
     uint64_t unjudged;
     struct table table; /* this and `lane` are made when a placement first meets a busy interval */
     struct lane *lane;  /* it has a spare leaf, for the grand total */
+    struct array arrays[KEPT_ARRAYS];
 } Counters;
 
 static void drop_table(Counters *self)
@@ -78,15 +87,18 @@ static PyObject *counters_place(Counters *self, PyObject *args)
 
 static bool is_dense(const Counters *self) { return self->lane && self->lane->is_used; }
 
-static void add_sparsely(Counters *self, const struct batch *batch)
+/* Gives how many rows were added before an address did not fit. */
+static size_t add_sparsely(Counters *self, const struct batch *batch)
 {
     const struct scope *scope = &self->scope;
-    for (size_t row = 0; row < batch->count; row++)
-        if (is_in_class(scope, batch, row, &self->unjudged) && is_in_networks(scope, batch, row))
-            insert_sparse(&self->sparse,
-                          (struct sparse_record){counted_address(scope, batch, row),
-                                                 {batch->packets[row], batch->bytes[row]},
-                                                 batch->versions[row] == 4 ? 4 : 6});
+    size_t row = 0;
+    for (; row < batch->count; row++)
+        if (is_in_class(scope, batch, row, &self->unjudged) && is_in_networks(scope, batch, row) &&
+            !add_sparse(&self->sparse, (struct sparse_record){counted_address(scope, batch, row),
+                                                              {batch->packets[row], batch->bytes[row]},
+                                                              batch->versions[row] == 4 ? 4 : 6}))
+            break;
+    return row;
 }
 
 static PyObject *counters_add(Counters *self, PyObject *rows)
@@ -95,11 +107,10 @@ static PyObject *counters_add(Counters *self, PyObject *rows)
     struct batch batch;
     if (!borrow_batch(rows, &view, &batch))
         return NULL;
-    if (!is_dense(self) && self->sparse.count + batch.count <= SPARSE_RECORDS) {
-        add_sparsely(self, &batch);
-    } else if (make_table(self)) {
+    size_t done = !is_dense(self) && batch.count <= SPARSE_ROWS ? add_sparsely(self, &batch) : 0;
+    if (done < batch.count && make_table(self)) {
         PyThreadState *thread = batch.count >= WORTH_RELEASING_GIL ? PyEval_SaveThread() : NULL;
-        count_rows(&self->scope, &self->table, self->lane, &batch);
+        count_rows(&self->scope, &self->table, self->lane, &batch, done);
         if (thread)
             PyEval_RestoreThread(thread);
         self->unjudged += self->lane->unjudged;
@@ -140,37 +151,56 @@ static PyObject *counters_drain(Counters *self, PyObject *args)
     return fits ? Py_NewRef(Py_None) : PyErr_Format(PyExc_ValueError, "the lanes are too short");
 }
 
-static PyObject *counters_is_empty(Counters *self, PyObject *unused)
-{
-    return PyBool_FromLong(!is_dense(self) && !self->sparse.count && !self->unjudged);
-}
-
-static struct count sum_leaves(Counters *self, uint64_t *packets, uint64_t *bytes)
+static struct count sum_leaves(Counters *self, struct cells *cells)
 {
     struct count *leaves = self->lane->leaves, total = accumulate(leaves, self->table.leaves);
     for (uint32_t i = 0; i < self->block_count; i++)
-        sum_block(&self->table, &self->blocks[i], leaves, packets, bytes);
+        sum_block(&self->table, &self->blocks[i], leaves, cells->packets, cells->bytes);
     memset(self->lane, 0, sizeof *self->lane + (self->table.leaves + 1) * sizeof *leaves);
+    cells->used = NOTED_CELLS + 1;
     return total;
 }
 
-static PyObject *counters_take(Counters *self, PyObject *cells)
+/* One that nobody else holds any more, since clearing what it was used for costs least. */
+static struct array *blank_array(Counters *self, PyObject *make_zeros)
 {
-    Py_buffer view;
-    Py_ssize_t count = borrow_array(cells, &view, 2 * sizeof(uint64_t), PyBUF_WRITABLE);
-    if (count < 0)
-        return NULL;
-    if (count != self->size) {
-        PyBuffer_Release(&view);
-        return PyErr_Format(PyExc_ValueError, "expected two rows of %u cells", self->size);
+    struct array *array = self->arrays;
+    while (array < self->arrays + KEPT_ARRAYS - 1 && array->view.obj && Py_REFCNT(array->view.obj) > 1)
+        array++;
+    if (array->view.obj && Py_REFCNT(array->view.obj) == 1 && array->cells.size == self->size) {
+        clear_cells(&array->cells);
+        return array;
     }
-    uint64_t *packets = memset(view.buf, 0, view.len), *bytes = packets + self->size;
-    struct count many = is_dense(self) ? sum_leaves(self, packets, bytes) : (struct count){0, 0};
-    struct count few = sum_sparse(&self->sparse, self->blocks, self->block_count, packets, bytes);
+    PyBuffer_Release(&array->view);
+    PyObject *zeros = PyObject_CallFunction(make_zeros, "I", self->size);
+    Py_ssize_t count = zeros ? borrow_array(zeros, &array->view, sizeof(struct count), PyBUF_SIMPLE) : -1;
+    Py_XDECREF(zeros);
+    if (count != self->size) {
+        PyBuffer_Release(&array->view);
+        if (!PyErr_Occurred())
+            PyErr_Format(PyExc_ValueError, "expected two rows of %u cells", self->size);
+        return NULL;
+    }
+    array->cells.packets = array->view.buf;
+    array->cells.bytes = array->cells.packets + count;
+    array->cells.size = count;
+    array->cells.used = 0;
+    return array;
+}
+
+static PyObject *counters_take(Counters *self, PyObject *make_zeros)
+{
+    if (!is_dense(self) && !self->sparse.count && !self->unjudged)
+        Py_RETURN_NONE;
+    struct array *array = blank_array(self, make_zeros);
+    if (!array)
+        return NULL;
+    struct count many = is_dense(self) ? sum_leaves(self, &array->cells) : (struct count){0, 0};
+    struct count few = sum_sparse(&self->sparse, self->blocks, self->block_count, &array->cells);
     uint64_t unjudged = self->unjudged;
     self->sparse.count = self->unjudged = 0;
-    PyBuffer_Release(&view);
-    return Py_BuildValue("KKK", many.packets + few.packets, many.bytes + few.bytes, unjudged);
+    return Py_BuildValue("OKKK", array->view.obj, many.packets + few.packets,
+                         many.bytes + few.bytes, unjudged);
 }
 
 static PyObject *counters_table(Counters *self, PyObject *unused)
@@ -245,6 +275,8 @@ static PyObject *counters_new(PyTypeObject *type, PyObject *args, PyObject *keyw
 
 static void counters_free(Counters *self)
 {
+    for (int i = 0; i < KEPT_ARRAYS; i++)
+        PyBuffer_Release(&self->arrays[i].view);
     free_scope(&self->scope);
     drop_table(self);
     free(self->blocks);
@@ -256,7 +288,6 @@ static PyMethodDef methods[] = {
     {"place", (PyCFunction)counters_place, METH_VARARGS, NULL},
     {"add", (PyCFunction)counters_add, METH_O, NULL},
     {"drain", (PyCFunction)counters_drain, METH_VARARGS, NULL},
-    {"is_empty", (PyCFunction)counters_is_empty, METH_NOARGS, NULL},
     {"take", (PyCFunction)counters_take, METH_O, NULL},
     {"table", (PyCFunction)counters_table, METH_NOARGS, NULL},
     {"sample", (PyCFunction)counters_sample, METH_VARARGS, NULL},

@@ -1,3 +1,5 @@
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 from typing_extensions import Buffer
@@ -11,9 +13,10 @@ class Counters:
     def place(self, blocks: tuple[Block, ...], size: int) -> None: ...
     def add(self, rows: Rows) -> None: ...
     def drain(self, lanes: Buffer, first: int, step: int) -> None: ...
-    def is_empty(self) -> bool: ...
-    def take(self, cells: NDArray[np.uint64]) -> tuple[int, int, int]:
-        """Fill the cells. Gives the packets, the bytes, and the packets that were not judged."""
+    def take(
+        self, make_zeros: Callable[[int], NDArray[np.uint64]]
+    ) -> tuple[NDArray[np.uint64], int, int, int] | None:
+        """The fields of `Counts` after its placement, or None if all would be zero."""
 
     def table(self) -> tuple[bytes, int, int]: ...
     def sample(

@@ -49,6 +49,15 @@ static inline void count_run(const struct scope *scope, const struct table *tabl
         ipv6s += is_counted & !is_ipv4;
     }
     memset(addresses + ipv4s, 0, ABREAST * sizeof *addresses);
+    /* Another core has written these, and they arrive while the searches run. */
+    for (size_t i = 0; i < ipv6s; i++)
+        __builtin_prefetch(shared->ipv6[scope->side][start + ipv6[i]]);
+    for (size_t i = 0; i < count; i += 8) {
+        __builtin_prefetch(&batch->packets[start + i]);
+        __builtin_prefetch(&batch->bytes[start + i]);
+        PREFETCH(shared->ipv4[scope->side][start + i], RUN * 4);
+        PREFETCH(&batch->versions[start + i], RUN);
+    }
 
     if (scope->networks.ipv4 > 1 || !scope->networks.segments[0].base) {
         size_t kept = 0;
@@ -73,9 +82,9 @@ static inline void count_run(const struct scope *scope, const struct table *tabl
 }
 
 static inline void count_rows(const struct scope *scope, const struct table *table,
-                              struct lane *lane, const struct batch *batch)
+                              struct lane *lane, const struct batch *batch, size_t done)
 {
-    for (size_t done = 0; done < batch->count; done += RUN)
+    for (; done < batch->count; done += RUN)
         count_run(scope, table, lane, batch, done,
                   batch->count - done < RUN ? batch->count - done : RUN);
 }

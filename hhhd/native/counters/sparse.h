@@ -4,7 +4,35 @@
 
 #include "counters/layout.h"
 
-#define SPARSE_RECORDS 96 /* sorting more than these costs as much as a pass over the leaves */
+#define SPARSE_ADDRESSES 128 /* sorting more than these costs as much as a pass over the leaves */
+#define SPARSE_ROWS 512      /* and so does looking through more than these at once */
+#define NOTED_CELLS 1024
+
+/* Two rows of cells, and which of them may not be zero. */
+struct cells {
+    uint64_t *packets, *bytes;
+    size_t size, used; /* past NOTED_CELLS, any may be */
+    uint32_t noted[NOTED_CELLS];
+};
+
+static inline void clear_cells(struct cells *cells)
+{
+    if (cells->used > NOTED_CELLS) {
+        memset(cells->packets, 0, cells->size * sizeof *cells->packets);
+        memset(cells->bytes, 0, cells->size * sizeof *cells->bytes);
+    } else {
+        for (size_t i = 0; i < cells->used; i++)
+            cells->packets[cells->noted[i]] = cells->bytes[cells->noted[i]] = 0;
+    }
+    cells->used = 0;
+}
+
+INLINE void add_to_cell(struct cells *cells, uint32_t cell, struct count count)
+{
+    cells->packets[cell] += count.packets;
+    cells->bytes[cell] += count.bytes;
+    cells->noted[cells->used++ % NOTED_CELLS] = cell;
+}
 
 struct sparse_record {
     struct address address;
@@ -15,7 +43,7 @@ struct sparse_record {
 /* In the order of compare_blocks(). */
 struct sparse {
     size_t count;
-    struct sparse_record records[SPARSE_RECORDS];
+    struct sparse_record records[SPARSE_ADDRESSES];
 };
 
 INLINE bool precedes(const struct sparse_record *record, uint8_t version, struct address address)
@@ -24,19 +52,29 @@ INLINE bool precedes(const struct sparse_record *record, uint8_t version, struct
                                       : is_before(record->address, address);
 }
 
-/* There must be room. */
-static inline void insert_sparse(struct sparse *sparse, struct sparse_record record)
+/* Gives false if it is a new address and there is no room. */
+static inline bool add_sparse(struct sparse *sparse, struct sparse_record record)
 {
-    size_t at = sparse->count++;
-    for (; at && precedes(&record, sparse->records[at - 1].version, sparse->records[at - 1].address);
-         at--)
-        sparse->records[at] = sparse->records[at - 1];
-    sparse->records[at] = record;
+    struct sparse_record *at = sparse->records, *end = at + sparse->count;
+    for (size_t left = sparse->count, half; left; left = half)
+        if (half = left / 2, precedes(at + half, record.version, record.address))
+            at += left - half;
+    if (at < end && !precedes(&record, at->version, at->address)) {
+        at->count.packets += record.count.packets;
+        at->count.bytes += record.count.bytes;
+        return true;
+    }
+    if (sparse->count == SPARSE_ADDRESSES)
+        return false;
+    memmove(at + 1, at, (end - at) * sizeof *at);
+    *at = record;
+    sparse->count++;
+    return true;
 }
 
 /* Adds to the cells of sorted blocks, and gives the total. */
 static inline struct count sum_sparse(const struct sparse *sparse, const struct block *blocks,
-                                      size_t count, uint64_t *packets, uint64_t *bytes)
+                                      size_t count, struct cells *cells)
 {
     const struct sparse_record *next = sparse->records, *end = next + sparse->count;
     struct count total = {0, 0};
@@ -47,15 +85,13 @@ static inline struct count sum_sparse(const struct sparse *sparse, const struct 
         while (next < end && precedes(next, block->version, block->first))
             next++;
         struct address last = last_address(block->first, block->length);
-        struct segment cells = {.base = block->slot,
+        struct segment slots = {.base = block->slot,
                                 .shift = (128 - block->length - block->bits) & 127,
                                 .mask = (1u << block->bits) - 1};
         for (const struct sparse_record *record = next;
              record < end && record->version == block->version && !is_before(last, record->address);
-             record++) {
-            packets[leaf_in(&cells, record->address)] += record->count.packets;
-            bytes[leaf_in(&cells, record->address)] += record->count.bytes;
-        }
+             record++)
+            add_to_cell(cells, leaf_in(&slots, record->address), record->count);
     }
     return total;
 }
