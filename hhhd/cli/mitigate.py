@@ -7,10 +7,10 @@ from typing import Any
 
 import click
 
+from hhhd import control
 from hhhd.cli.options import PATH, together
 from hhhd.errors import InputError
 from hhhd.match.terms import HIGHEST
-from hhhd.mitigation import control
 from hhhd.mitigation.events import describe_shares
 from hhhd.units import printable
 
@@ -129,7 +129,7 @@ def _ask(
     """The common options may also come before the subcommand."""
     parent = click.get_current_context().parent
     earlier = parent.params if parent else {}
-    reply = control.ask(path or earlier.get("path") or control.find_socket(), request)
+    reply = control.ask(path or earlier.get("path") or control.find_socket("mitigation"), request)
     for line in [json.dumps(reply)] if as_json or earlier.get("as_json") else show(reply):
         click.echo(printable(line))
 

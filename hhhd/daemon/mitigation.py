@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from hhhd import control
 from hhhd.config.model import Config
 from hhhd.daemon.part import Part
 from hhhd.daemon.saved import UNREADABLE, rebuild, to_saved
@@ -14,7 +15,7 @@ from hhhd.detect.incidents.events import Incident
 from hhhd.errors import HhhdError, InputError
 from hhhd.export.documents import Documents
 from hhhd.export.snapshot import Snapshot
-from hhhd.mitigation import control, exabgp, firewall
+from hhhd.mitigation import exabgp, firewall
 from hhhd.mitigation.events import MitigationEvent
 from hhhd.mitigation.guards import Cause
 from hhhd.mitigation.mitigator import Mitigator
@@ -47,7 +48,7 @@ class Mitigation(Part):
         assert config.mitigation is not None
         self._documents = Documents(self.daemon.store, "mitigation", version=1)
         self._socket_setting = config.mitigation.socket
-        self._server = control.Server(self._socket_setting, self._answer)
+        self._server = control.Server(self._socket_setting, "mitigation", self._answer)
         self._serving = self.daemon.tasks.spawn(self._server.serve())
         log.info("`hhhd mitigate` reaches this daemon at %s", self._server.path)
 

@@ -42,7 +42,7 @@ class Mitigating(Daemon):
 
     @property
     def socket(self):
-        return self.runtime / f"{self.process.pid}.sock"
+        return self.runtime / f"{self.process.pid}.mitigation"
 
     def mitigate(self, words, *more, status=0):
         return hhhd("mitigate", *words.split(), *more, "--socket", self.socket, status=status)

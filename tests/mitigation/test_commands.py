@@ -8,8 +8,8 @@ from functools import partial
 
 import pytest
 
+from hhhd import control
 from hhhd.errors import HhhdError, InputError
-from hhhd.mitigation import control
 from tests.mitigation.daemons import Mitigating, section
 from tests.support.daemon import Daemon
 
@@ -84,14 +84,19 @@ def test_the_one_running_daemon_is_found(tmp_path, monkeypatch):
         monkeypatch.setenv("RUNTIME_DIRECTORY", str(daemon.runtime))
         daemon.kill()
         with pytest.raises(HhhdError, match="found no daemon"):
-            control.find_socket()
+            control.find_socket("mitigation")
         assert "no daemon answers" in daemon.mitigate("list", status=1).stderr
         daemon.start()
-        assert list(daemon.runtime.iterdir()) == [daemon.socket] == [control.find_socket()]
+        assert (
+            list(daemon.runtime.iterdir()) == [daemon.socket] == [control.find_socket("mitigation")]
+        )
         with pytest.raises(InputError, match="already in use"):
-            control.Server(daemon.socket, None)
-        with closing(control.Server(None, None)), pytest.raises(InputError, match="several"):
-            control.find_socket()
+            control.Server(daemon.socket, "mitigation", None)
+        with (
+            closing(control.Server(None, "mitigation", None)),
+            pytest.raises(InputError, match="several"),
+        ):
+            control.find_socket("mitigation")
         assert daemon.stop() == 0
         assert not daemon.socket.exists()
 

@@ -1,4 +1,7 @@
-"""The control socket: one line of JSON each way. Its file's permissions say who may use it."""
+"""Control sockets: one line of JSON each way. The file's permissions say who may use one.
+
+Each capability that takes commands has its own, named PID.SUBJECT unless the config names it.
+"""
 
 import asyncio
 import contextlib
@@ -24,7 +27,7 @@ _CREDENTIALS = struct.Struct("iII")
 
 
 def _folders() -> Iterator[Path]:
-    """Where a daemon with no `socket` setting may put its own, which is named after its process."""
+    """Where a daemon may put its sockets."""
     if given := os.environ.get("RUNTIME_DIRECTORY"):
         yield Path(given.partition(":")[0])
         return
@@ -50,21 +53,21 @@ def _is_abandoned(path: Path) -> bool:
     return False
 
 
-def _default_path() -> Path:
+def _default_path(subject: str) -> Path:
     for folder in _folders():
         with contextlib.suppress(OSError):
             folder.mkdir(0o700, exist_ok=True)
             if os.access(folder, os.W_OK):
-                for left_over in filter(_is_abandoned, folder.glob("*.sock")):
+                for left_over in filter(_is_abandoned, folder.glob(f"*.{subject}")):
                     left_over.unlink()
-                return folder / f"{os.getpid()}.sock"
-    raise InputError("there is no folder for the control socket: set mitigation.socket")
+                return folder / f"{os.getpid()}.{subject}"
+    raise InputError("there is no folder for a control socket: set RUNTIME_DIRECTORY")
 
 
 class Server:
-    def __init__(self, path: Path | None, handler: Handler) -> None:
+    def __init__(self, path: Path | None, subject: str, handler: Handler) -> None:
         """Takes the socket, or raises an `InputError`."""
-        self.path = path or _default_path()
+        self.path = path or _default_path(subject)
         self._handler = handler
         self._socket = socket.socket(socket.AF_UNIX)
         try:
@@ -115,15 +118,14 @@ def _user(connection: socket.socket) -> str:
         return f"user {uid}"
 
 
-def find_socket() -> Path:
+def find_socket(subject: str) -> Path:
     """That of the one daemon which is running."""
-    found = [
-        path for folder in _folders() for path in folder.glob("*.sock") if not _is_abandoned(path)
-    ]
+    paths = (path for folder in _folders() for path in folder.glob(f"*.{subject}"))
+    found = [path for path in paths if not _is_abandoned(path)]
     if not found:
         raise HhhdError(
-            "found no daemon with a `mitigation` section: run this as root or as the daemon's "
-            "user, or give --socket"
+            f"found no daemon with `{subject}` in its settings: run this as root or as the "
+            "daemon's user, or give --socket"
         )
     if len(found) > 1:
         choices = ", ".join(sorted(map(str, found)))
