@@ -18,6 +18,7 @@ _MOST_CREDIT = 24 * _SEARCH
 LIVE_CREDIT, REPLAY_CREDIT = 512, 8
 """For each second, or each review if those are rarer. A replay's seconds pass much faster."""
 _CREDIT_FOR_PACKET = 1 / 128
+"""Of the incidents' traffic, up to one search for each review."""
 _PLAINLY_HEAVY = 3
 
 
@@ -80,9 +81,9 @@ class Scheduler:
                 follower.follow_cover()
         if reviewed := tracker.reviewed:
             tracker.reviewed = []
+            packets = sum(group.pps for group in reviewed) * tracker.timing.review_every / SECOND
+            self._credit += min(_CREDIT_FOR_PACKET * packets, _SEARCH)
             for follower in filter(None, map(self._followers.get, reviewed)):
-                packets = follower.group.pps * tracker.timing.review_every / SECOND
-                self._credit += _CREDIT_FOR_PACKET * packets
                 follower.review()
 
     def _begin(self, now: int) -> None:
