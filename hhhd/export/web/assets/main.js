@@ -67,7 +67,7 @@ function learningNotice(view) {
   const which = learners.length < view.detectors.length && ` for ${learners.map(({ name }) => name).join(", ")}`;
   return !view.report && learners.length > 0 && h("p.notice",
     "Learning what is usual", which, `: ${duration(1000 * left)} left. `,
-    "Until then only a flood far above all the rest is reported, and nothing acts on it.");
+    "Until then alerts are marked, and nothing acts on them.");
 }
 
 /** Messages link to an incident by its id. */
