@@ -31,7 +31,7 @@ _ENTRIES_FOR_EACH_PIECE = 300
 """Of a snapshot, until the next: so a large state is not written over and over."""
 _READ_AT_ONCE = 32
 _MAX_STATE_BYTES = 1 << 30
-_REQUEST_SECONDS = 1.5
+_REQUEST_SECONDS = 1.0
 _DEFAULT_REPLICAS = 3
 _NOT_CLUSTERED, _WRONG_LAST_SEQUENCE = 10074, 10071
 _Rows = list[tuple[str, str, str | None]]

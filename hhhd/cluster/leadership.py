@@ -13,11 +13,12 @@ from typing import Protocol
 from hhhd.cluster.journal import Entry, Journal, JournalError
 from hhhd.export.store import Store
 
-LEASE = 6.0
-TAKEOVER = LEASE + 1
+LEASE = 7.0
+"""Long, since JetStream takes nothing for 4 s or more after the node that leads it has died."""
+TAKEOVER = LEASE + 0.5
 """The difference is for the old leader to stop its outputs."""
 
-_RENEW_SECONDS = 1.0
+_RENEW_SECONDS = 0.5
 _POLL_SECONDS = 0.2
 _RESIGN_SECONDS = 0.6
 
