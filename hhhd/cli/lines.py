@@ -11,6 +11,8 @@ from hhhd.detect.settings import Threshold
 from hhhd.names import NO_NAMES, Names
 from hhhd.units import format_rate, printable, round_amount, round_duration, round_share, usually
 
+_NAME_WIDTH = 10
+"""Of a detector that a config names, so that most lines align."""
 _STYLES = {
     "detected": ("detected", "red"),
     "updated": ("updated", "yellow"),
@@ -58,7 +60,10 @@ def event_line(
     word, prefix = f"{word:<8}", f"{names.label(event.prefix):<18}"
     if colour:
         word, prefix = click.style(word, fg=hue), click.style(prefix, bold=True)
-    return f"{word}  {printable(event.detector)}  {prefix}  {rates}  {', '.join(remarks)}".rstrip()
+    detector = printable(event.detector).ljust(
+        0 if event.detector in ("src", "dst") else _NAME_WIDTH
+    )
+    return f"{word}  {detector}  {prefix}  {rates}  {', '.join(remarks)}".rstrip()
 
 
 def _rates(subject: Hitter | Incident) -> str:

@@ -61,7 +61,10 @@ def _footnotes(tables: Sequence["_Table"], summary: Summary) -> Iterator[str]:
         limits = " or ".join(f"an IPv{version} /{WIDEST_NETWORK[version]}" for version in versions)
         yield f"The rest is spread thinly, over prefixes wider than {limits}: --all lists them."
     if not summary.exact and any(table.shown for table in tables):
-        yield "A share is the part of all packets that a prefix carried during its alerts."
+        settings = [table.answer.settings for table in tables]
+        is_selective = any(each.match or each.watch or each.ignore for each in settings)
+        whole = "its detector's packets" if is_selective else "all packets"
+        yield f"A share is the part of {whole} that a prefix carried during its alerts."
 
 
 def _totals(summary: Summary) -> str:

@@ -128,7 +128,7 @@ function floodDetails(view, flood, by) {
         unlisted > 0 && h("span.note", `and ${count(unlisted)} lighter ones`))),
     h("p.note",
       `Opened ${dated(timeOf(incident.opened_at), view.now)} UTC by detector ${incident.detector}`,
-      incident.match && `, which counts ${incident.match}`,
+      incident.match && incident.match !== incident.detector && `, which counts ${incident.match}`,
       incident.reason && `; closed when it ${REASONS[incident.reason]}`,
       incident.estimated && ". Rates are estimated",
       `. Id ${incident.id}. `,

@@ -1,7 +1,7 @@
 // The prefix tree: width is traffic, depth is prefix length. Dots are the walks.
 
 const ICICLE = {
-  height: 300, gutter: 34, roots: 22, labelHeight: 17, letter: 6.8, shrinkAfter: 15000,
+  height: 300, gutter: 34, roots: 22, labelHeight: 17, endHeight: 44, letter: 6.8, shrinkAfter: 15000,
 };
 const FAMILY_WIDTH = { 4: 32, 6: 128 };
 const SAME_TRAFFIC = 0.85;
@@ -58,10 +58,13 @@ function layOut(focus, left, width, depthOf) {
 function cellView(cell, unit, total, covers, names) {
   const hot = cell.load !== undefined;
   const facts = [names[cell.prefix], rate(cell.rate, unit), percent(cell.rate / total)].filter(Boolean).join(" · ");
-  const height = cell.bottom - cell.top;
   const gap = cell.width > 4 ? 1 : 0;
   const fits = (text, room) => text.length * ICICLE.letter + 10 < room;
   const name = cell.bits.length === 1 ? `IPv${cell.bits}` : cell.prefix;
+  // Of a long chain only the end is the detected prefix, and the rest leads to it.
+  const isLong = hot && cell.bottom - cell.top > 2 * ICICLE.endHeight && fits(name, cell.width);
+  const top = isLong ? cell.bottom - ICICLE.endHeight : cell.top;
+  const height = cell.bottom - top;
   const text = { x: cell.x + cell.width / 2 };
   const inside = height >= ICICLE.labelHeight && fits(name, cell.width);
   const withFacts = inside && height >= 2 * ICICLE.labelHeight + 4 && fits(facts, cell.width);
@@ -69,14 +72,15 @@ function cellView(cell, unit, total, covers, names) {
   const upright = !inside && !beneath && cell.width >= ICICLE.labelHeight && fits(name, height);
   const heat = hot ? "hot" : covers.some((cover) => cell.bits.startsWith(cover)) && "warm";
   return h("g.cell", { key: cell.bits, class: heat, onclick: () => zoomTo(cell) },
+    isLong && h("rect.chain", { x: cell.x, y: cell.top, width: cell.width - gap, height: top - cell.top - 1, rx: 2 }),
     h("rect", {
-      x: cell.x, y: cell.top, width: Math.max(cell.width - gap, hot ? 1 : 0.3),
+      x: cell.x, y: top, width: Math.max(cell.width - gap, hot ? 1 : 0.3),
       height: Math.max(height - 1, hot ? 3 : 1), rx: cell.width > 8 ? 2 : 0,
     }, h("title", `${cell.prefix} · ${facts}${hot ? ` · ${cell.load}× the threshold` : ""}`)),
-    inside && h("text.middle", { ...text, y: cell.top + height / 2 + (withFacts ? -3 : 3.5) }, name),
-    withFacts && h("text.middle.facts", { ...text, y: cell.top + height / 2 + 12 }, facts),
+    inside && h("text.middle", { ...text, y: top + height / 2 + (withFacts ? -3 : 3.5) }, name),
+    withFacts && h("text.middle.facts", { ...text, y: top + height / 2 + 12 }, facts),
     upright && h("text.middle", {
-      transform: `translate(${text.x + 3.5} ${cell.top + height / 2}) rotate(-90)`,
+      transform: `translate(${text.x + 3.5} ${top + height / 2}) rotate(-90)`,
     }, name),
     beneath && h("text.middle.beneath", { ...text, y: cell.bottom + 16 }, name));
 }

@@ -46,7 +46,7 @@ function floodRow(view, flood, past) {
   const facts = [
     by && (by !== incident.detector || flood.length > 1) && flood.map(({ detector }) => detector).sort().join(", "),
     incident.members > 1 && plural(incident.members, "prefix", "prefixes"),
-    past ? `${dated(began, view.now)}, for ${duration(end - began)}` : `for ${duration(end - began)}`,
+    past ? `${dated(began, view.now)}, open for ${duration(end - began)}` : `for ${duration(end - began)}`,
     past && !incident.time && "still open at the end",
     subsided && `subsided from ${rate(incident.peak_pps, "pps")}`,
     incident.learning && "while learning",
