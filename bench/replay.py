@@ -3,6 +3,7 @@
 The captures take 9 GB, and are kept in the temporary folder for the next run.
 """
 
+import compileall
 import math
 import multiprocessing
 import os
@@ -162,6 +163,7 @@ def rows() -> Iterator[Row]:
 
 
 def main() -> None:
+    compileall.compile_dir(PROJECT / "hhhd", quiet=1)  # as in an installation
     make_captures()
     print_table("Replay", rows())
 

@@ -61,7 +61,8 @@ static void check_index(const struct table *table, const struct record *records,
     struct plan *plan = &memory.plan;
     assert(write_table(plan, table->segments, table->count, table->ipv4));
     for (size_t i = 0; i < count; i++) {
-        struct packet packet = {.counted = address_from(records[i].dst), .ip.version = records[i].version};
+        struct packet packet = {.counted = address_from(records[i].dst),
+                                .ip.version = records[i].version};
         descend(plan, &packet);
         assert(leaf_of((struct region){plan->segments, table->count}, &packet) ==
                find_leaf(table, records[i].version, packet.counted));

@@ -14,7 +14,8 @@ static void check(const struct frame *frame, const struct ip_header *ip)
     assert(!memcmp(ip->dst, header + src_at + width, width));
     struct packet_fields fields = read_fields(frame, ip, frame->length);
     assert(fields.known & KNOWN_LENGTH && fields.length >= 20);
-    assert(fields.fragment != LATER_FRAGMENT || !(fields.known & (KNOWN_SRC_PORT | KNOWN_ICMP_TYPE)));
+    assert(fields.fragment != LATER_FRAGMENT ||
+           !(fields.known & (KNOWN_SRC_PORT | KNOWN_ICMP_TYPE)));
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)

@@ -48,7 +48,8 @@ static inline struct batch batch_in(uint8_t *memory, size_t capacity, bool has_h
 #define COLUMN(name)                                                                               \
     (batch.name = (void *)memory, batch.name += start, memory += capacity * sizeof *batch.name)
     COLUMN(times), COLUMN(packets), COLUMN(bytes), COLUMN(offsets);
-    COLUMN(ipv6[DESTINATION]), COLUMN(ipv6[SOURCE]), COLUMN(ipv4[DESTINATION]), COLUMN(ipv4[SOURCE]);
+    COLUMN(ipv6[DESTINATION]), COLUMN(ipv6[SOURCE]);
+    COLUMN(ipv4[DESTINATION]), COLUMN(ipv4[SOURCE]);
     COLUMN(fields), COLUMN(versions), COLUMN(captured), COLUMN(synthetic);
     if (has_headers)
         COLUMN(headers);

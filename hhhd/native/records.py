@@ -120,7 +120,7 @@ class Batch:
         return batch
 
     def trimmed(self, start: int, stop: int | None = None) -> "Batch":
-        """A part to keep for long. A small one is copied, so as not to pin many headers in memory."""
+        """A part to keep for long. A small one is copied, so as not to pin many headers."""
         part = self.part(start, stop)
         if 2 * len(part) >= len(self) or self.rows[4] != NO_FILE:
             return part

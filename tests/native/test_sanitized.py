@@ -16,7 +16,7 @@ FLAGS = ("-shared", "-fPIC", "-g1", *QUICK_BUILD, *SANITIZERS)
 CHOSEN = (
     "cells_equal or sample_is or impossible_block or elsewhere or table_grows or refused_by_name"
     " or passed_over or odd_pieces or datagrams or header_moves or permutation or are_merged"
-    " or their_memory or libpcap"
+    " or their_memory or libpcap or still_held"
 )
 
 

@@ -43,7 +43,7 @@ static bool make_table(Counters *self)
         return true;
     if (allocate_table(&self->table, 2 * self->block_count + 2)) {
         lay_out(&self->table, self->blocks, self->block_count);
-        self->lane = calloc(1, sizeof(struct lane) + (self->table.leaves + 1) * sizeof(struct count));
+        self->lane = calloc(1, LANE_BYTES(self->table.leaves + 1));
     }
     if (!self->lane)
         drop_table(self);
@@ -92,12 +92,15 @@ static size_t add_sparsely(Counters *self, const struct batch *batch)
 {
     const struct scope *scope = &self->scope;
     size_t row = 0;
-    for (; row < batch->count; row++)
-        if (is_in_class(scope, batch, row, &self->unjudged) && is_in_networks(scope, batch, row) &&
-            !add_sparse(&self->sparse, (struct sparse_record){counted_address(scope, batch, row),
-                                                              {batch->packets[row], batch->bytes[row]},
-                                                              batch->versions[row] == 4 ? 4 : 6}))
+    for (; row < batch->count; row++) {
+        if (!is_in_class(scope, batch, row, &self->unjudged) || !is_in_networks(scope, batch, row))
+            continue;
+        struct sparse_record record = {counted_address(scope, batch, row),
+                                       {batch->packets[row], batch->bytes[row]},
+                                       batch->versions[row] == 4 ? 4 : 6};
+        if (!add_sparse(&self->sparse, record))
             break;
+    }
     return row;
 }
 
@@ -130,7 +133,7 @@ static void drain_lane(Counters *self, struct lane *lane)
         self->lane->leaves[leaf].packets += lane->leaves[leaf].packets;
         self->lane->leaves[leaf].bytes += lane->leaves[leaf].bytes;
     }
-    memset(lane, 0, sizeof *lane + self->table.leaves * sizeof *lane->leaves);
+    memset(lane, 0, LANE_BYTES(self->table.leaves));
     self->lane->is_used = true;
 }
 
@@ -142,7 +145,7 @@ static PyObject *counters_drain(Counters *self, PyObject *args)
     if (!PyArg_ParseTuple(args, "Onn", &memory, &first, &step) || !make_table(self) ||
         (size = borrow_array(memory, &view, 1, PyBUF_WRITABLE)) < 0)
         return NULL;
-    Py_ssize_t lane_size = sizeof(struct lane) + self->table.leaves * sizeof(struct count);
+    Py_ssize_t lane_size = LANE_BYTES(self->table.leaves);
     bool fits = first >= 0 && first <= size - lane_size && step >= lane_size && step <= size &&
                 (first | step) % 8 == 0;
     for (Py_ssize_t at = first; fits && at <= size - lane_size; at += step)
@@ -156,7 +159,7 @@ static struct count sum_leaves(Counters *self, struct cells *cells)
     struct count *leaves = self->lane->leaves, total = accumulate(leaves, self->table.leaves);
     for (uint32_t i = 0; i < self->block_count; i++)
         sum_block(&self->table, &self->blocks[i], leaves, cells->packets, cells->bytes);
-    memset(self->lane, 0, sizeof *self->lane + (self->table.leaves + 1) * sizeof *leaves);
+    memset(self->lane, 0, LANE_BYTES(self->table.leaves + 1));
     cells->used = NOTED_CELLS + 1;
     return total;
 }
@@ -165,7 +168,8 @@ static struct count sum_leaves(Counters *self, struct cells *cells)
 static struct array *blank_array(Counters *self, PyObject *make_zeros)
 {
     struct array *array = self->arrays;
-    while (array < self->arrays + KEPT_ARRAYS - 1 && array->view.obj && Py_REFCNT(array->view.obj) > 1)
+    while (array < self->arrays + KEPT_ARRAYS - 1 && array->view.obj &&
+           Py_REFCNT(array->view.obj) > 1)
         array++;
     if (array->view.obj && Py_REFCNT(array->view.obj) == 1 && array->cells.size == self->size) {
         clear_cells(&array->cells);
@@ -173,7 +177,8 @@ static struct array *blank_array(Counters *self, PyObject *make_zeros)
     }
     PyBuffer_Release(&array->view);
     PyObject *zeros = PyObject_CallFunction(make_zeros, "I", self->size);
-    Py_ssize_t count = zeros ? borrow_array(zeros, &array->view, sizeof(struct count), PyBUF_SIMPLE) : -1;
+    Py_ssize_t count =
+        zeros ? borrow_array(zeros, &array->view, sizeof(struct count), PyBUF_SIMPLE) : -1;
     Py_XDECREF(zeros);
     if (count != self->size) {
         PyBuffer_Release(&array->view);

@@ -28,6 +28,8 @@ struct lane {
     struct count leaves[];
 };
 
+#define LANE_BYTES(leaves) (sizeof(struct lane) + (leaves) * sizeof(struct count))
+
 struct segment {
     struct address first;
     uint32_t base; /* leaf = base + (address >> shift & mask), modulo 2**32 */

@@ -186,8 +186,8 @@ static PyMethodDef methods[] = {
 };
 static PyType_Slot slots[] = {
     {Py_tp_new, reader_new}, {Py_tp_dealloc, reader_free}, {Py_tp_methods, methods}, {0}};
-static PyType_Spec spec = {"hhhd.native.files._capture.Reader", sizeof(Reader), 0, Py_TPFLAGS_DEFAULT,
-                           slots};
+static PyType_Spec spec = {"hhhd.native.files._capture.Reader", sizeof(Reader), 0,
+                           Py_TPFLAGS_DEFAULT, slots};
 static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "hhhd.native.files._capture"};
 
 PyMODINIT_FUNC PyInit__capture(void) { return module_with_class(&module, &spec); }

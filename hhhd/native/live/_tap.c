@@ -164,8 +164,8 @@ static PyMethodDef banks_methods[] = {
 };
 static PyType_Slot banks_slots[] = {
     {Py_tp_new, banks_new}, {Py_tp_dealloc, banks_free}, {Py_tp_methods, banks_methods}, {0}};
-static PyType_Spec banks_spec = {"hhhd.native.live._tap.Banks", sizeof(Banks), 0, Py_TPFLAGS_DEFAULT,
-                                 banks_slots};
+static PyType_Spec banks_spec = {"hhhd.native.live._tap.Banks", sizeof(Banks), 0,
+                                 Py_TPFLAGS_DEFAULT, banks_slots};
 
 #ifdef __linux__
 #include <sys/syscall.h>

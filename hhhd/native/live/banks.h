@@ -139,7 +139,7 @@ static inline bool all_gates_passed(const struct gate *gates, size_t count)
     return true;
 }
 
-/* Moves the outcomes of every lane in the idle bank onto `sums`, and says whether there were any. */
+/* Moves the outcomes in the idle bank onto `sums`, and says whether there were any. */
 static inline bool gather_outcomes(const struct banks *banks, struct count *sums, size_t count)
 {
     const struct memory *memory = &banks->memory;

@@ -40,7 +40,8 @@ static inline void fill_node(uint32_t *node, const struct segment *segments, str
         while (at + 1 < end && (segments[at + 1].first.high >> shift & 255) == slot)
             at++, span.count++;
         if (span.count > SHORT_SPAN && stem.depth + 1 < INDEX_DEPTH)
-            stems->each[stems->count++] = (struct stem){node + slot, span, first.high, stem.depth + 1};
+            stems->each[stems->count++] =
+                (struct stem){node + slot, span, first.high, stem.depth + 1};
         node[slot++] = span_entry(span);
         uint32_t next = at + 1 < end ? segments[at + 1].first.high >> shift & 255 : 256;
         for (uint32_t entry = span_entry((struct span){at, 1}); slot < next; slot++)
@@ -49,7 +50,8 @@ static inline void fill_node(uint32_t *node, const struct segment *segments, str
 }
 
 /* The plan must have room for the segments. Gives false if memory runs out. */
-static inline bool write_table(struct plan *plan, const void *segments, uint32_t count, uint32_t ipv4)
+static inline bool write_table(struct plan *plan, const void *segments, uint32_t count,
+                               uint32_t ipv4)
 {
     memcpy(plan->segments, segments, count * sizeof(struct segment));
     plan->table[0] = (struct span){0, ipv4};
@@ -60,7 +62,8 @@ static inline bool write_table(struct plan *plan, const void *segments, uint32_t
         return false;
     uint32_t nodes = 0;
     for (; nodes < 2; nodes++)
-        fill_node(plan->index[nodes], plan->segments, (struct stem){.span = plan->table[nodes]}, &stems);
+        fill_node(plan->index[nodes], plan->segments, (struct stem){.span = plan->table[nodes]},
+                  &stems);
     for (; nodes < INDEX_NODES && stems.count; nodes++) {
         struct stem *widest = stems.each;
         for (struct stem *other = widest; other < stems.each + stems.count; other++)

@@ -68,7 +68,6 @@ struct memory {
 };
 
 #define PLAN_BYTES(room) (sizeof(struct plan) + (room) * sizeof(struct segment))
-#define LANE_BYTES(room) (sizeof(struct lane) + (room) * sizeof(struct count))
 
 INLINE void *entry_of(struct region array, const uint32_t *key, uint64_t size);
 
@@ -113,7 +112,8 @@ INLINE void add_packet(struct count *count, const struct packet *packet)
 INLINE void count_outcome(const struct memory *memory, struct packet *packet, uint32_t outcome)
 {
     OPAQUE(packet);
-    packet->key = packet->lane * memory->outcome_stride + packet->arrival.interface * OUTCOMES + outcome;
+    packet->key = packet->lane * memory->outcome_stride + packet->arrival.interface * OUTCOMES;
+    packet->key += outcome;
     OPAQUE(packet);
     add_packet(ITEM(struct count, memory->outcomes, packet->key), packet);
 }
@@ -142,7 +142,7 @@ INLINE void choose_detectors(const struct memory *memory, const struct frame *fr
     packet->awaited = packet->terms.possible | memory->control->unclassed[packet->bank & 1];
 }
 
-/* 1 if a < b + borrow. eBPF can compare only by jumping, which random addresses would mispredict. */
+/* 1 if a < b + borrow. eBPF compares only by jumping, which random addresses would mispredict. */
 INLINE uint64_t borrow_of(uint64_t a, uint64_t b, uint64_t borrow)
 {
     uint64_t borrows = (~a & b) | (~(a ^ b) & (a - b - borrow));
@@ -218,7 +218,8 @@ INLINE void offer_sample(struct plan *plan, const struct frame *frame, struct pa
         is_below(address, &plan->first) || is_below(&plan->last, address))
         return;
     uint32_t slot = __sync_fetch_and_add(&plan->taken, 1);
-    struct sample *sample = ITEM(struct sample, ((struct region){plan->samples, SAMPLE_SLOTS}), slot);
+    struct region slots = {plan->samples, SAMPLE_SLOTS};
+    struct sample *sample = ITEM(struct sample, slots, slot);
     if (!sample || slot >= plan->quota)
         return;
     sample->time = stamp_of(frame);
