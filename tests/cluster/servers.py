@@ -54,20 +54,13 @@ class Nats(_Process):
         return account["stream_detail"][0]
 
     def publish(self, messages, **login):
-        """Gives what the server refused."""
-        refusals = []
-
-        async def refused(error):
-            refusals.append(str(error))
-
         async def send():
-            async with await nats.connect(self.url, error_cb=refused, **login) as client:
+            async with await nats.connect(self.url, **login) as client:
                 for subject, data in messages:
                     await client.publish(subject, data)
-                await client.flush()
+                await client.drain()
 
         asyncio.run(send())
-        return refusals
 
 
 @contextlib.contextmanager

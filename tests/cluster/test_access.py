@@ -38,10 +38,9 @@ def test_under_the_manuals_permissions_a_sensor_speaks_only_for_itself(tmp_path,
 
     others = "reports.edge-2.packets", "plans.packets", "keyframes.edge-2.packets", "journal"
     subjects = [f"hhhd.default.{each}" for each in (*others, "reports.edge-1.packets")]
-    refusals = server.publish(
-        [(each, b"\xff") for each in subjects], user="edge-1", password="first"
-    )
-    assert len(refusals) == len(others)
+    server.publish([(each, b"\xff") for each in subjects], user="edge-1", password="first")
+    for subject in subjects[:-1]:
+        server.wait_for_log(f'Publish Violation - User "edge-1", Subject "{subject}"')
     detector.wait_for_log("from the sensor edge-1 (wrong_version")
     assert sensors(detector).keys() == {"edge-1"}
 

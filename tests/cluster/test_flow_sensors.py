@@ -36,11 +36,12 @@ def test_two_collectors_are_summed_and_packets_wait_for_neither(tmp_path, runnin
         (name,) = (s["name"] for s in edge.status()["sources"] if s["method"] != "file")
         ports.append(int(name.rpartition(":")[2]))
 
-    router, began = running(socket.socket(type=socket.SOCK_DGRAM)), time.monotonic()
+    router, sent = running(socket.socket(type=socket.SOCK_DGRAM)), time.monotonic()
     for sequence in range(400):
-        time.sleep(max(began + sequence * PAUSE - time.monotonic(), 0))
+        time.sleep(PAUSE)
+        lasted, sent = time.monotonic() - sent, time.monotonic()
         for port in ports:
-            record = netflow5(sequence, round(0.8 * THRESHOLD * PAUSE), round(1000 * PAUSE))
+            record = netflow5(sequence, round(0.8 * THRESHOLD * lasted), round(1000 * lasted))
             router.sendto(record, ("127.0.0.1", port))
         if detector.events("incident_opened"):
             break
