@@ -15,6 +15,7 @@ from hhhd.detect.incidents.group import Group
 from hhhd.detect.incidents.merging import are_alike
 from hhhd.detect.incidents.timing import Timing
 from hhhd.detect.status import Traffic
+from hhhd.detect.take import LONG_AGO
 from hhhd.prefix import Prefix
 
 _LONGEST = 10
@@ -24,6 +25,7 @@ _EVEN_HALVES = 3
 _FLOODED = 1 / 4
 """Low, because the rates of the tree still include the time before the flood."""
 _UNEXPLAINED = 1.25
+_SURVEYS_IN_A_ROW = 6
 
 
 class CarpetWatch:
@@ -33,6 +35,8 @@ class CarpetWatch:
         self._measure = "bps" if detector.settings.threshold.unit == "bps" else "pps"
         self._total = 0.0
         self._traffic: Sequence[Traffic] | None = None
+        self._surveyed_until = LONG_AGO
+        """Each fruitless survey pushes this on, and none is made while it is far ahead."""
 
     def date_newcomer(self, newcomer: Group, groups: Sequence[Group]) -> None:
         """A range that was seen to rise at once did so, however slowly its parts are proved."""
@@ -50,6 +54,9 @@ class CarpetWatch:
         """Whether a group is evidently an early part of an open incident."""
         if self._expecting(new, groups):
             return True
+        timing = self._timing
+        if self._surveyed_until > timing.now + _SURVEYS_IN_A_ROW * timing.patience:
+            return False
         # Until it is detected, a flood counts towards the residual of any prefix around it.
         elsewhere = (group for group in groups if not group.cover.covers(new.cover))
         undetected = self._total - new.rate - sum(group.rate for group in elsewhere)
@@ -57,7 +64,7 @@ class CarpetWatch:
             if opened.announced and self._might_reach(opened, new, undetected):
                 reach, rate = self._flooded_range(opened)
                 if reach.covers(new.cover) and rate > _UNEXPLAINED * (opened.rate + new.rate):
-                    opened.reach = reach
+                    opened.reach, self._surveyed_until = reach, LONG_AGO
                     self._expect_more(opened)
                     return self._expecting(new, groups) is not None
         return False
@@ -90,6 +97,8 @@ class CarpetWatch:
         """The widest prefix around a group that is evenly loaded like it, and that one's rate."""
         if self._traffic is None:
             self._traffic = self._detector.traffic()
+            ahead = max(self._surveyed_until, self._timing.now)
+            self._surveyed_until = ahead + self._timing.patience
         traffic, measure = self._traffic, self._measure
         widest = group.cover, group.rate
         total = _rate_within(group.cover.ancestor(0), traffic, measure)

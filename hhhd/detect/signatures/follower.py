@@ -85,7 +85,8 @@ class Follower:
         self._reviews += 1
         if self.has_flood:
             return
-        if self.due == NEVER and not self._is_not_worth_describing():
+        is_plain = self.group.peak_load >= _PLAINLY_A_FLOOD
+        if self.due == NEVER and (is_plain or not self._is_blind()):
             self._start_again()
         if self._reviews <= _SETTLING_REVIEWS:
             self._calm_rate = max(self._calm_rate, rate)
@@ -117,9 +118,14 @@ class Follower:
         """Study the takes, without the packets of `inner` incidents. Gives any new signature."""
         tables = [self._rows(take, inner) for take in self.takes]
         self.takes, now = [], self._timing.now
-        if self._is_not_worth_describing():
-            self.is_unsigned, self.due = False, NEVER
-            return self.group.signature or Signature((), 0.0, None)
+        said = None
+        if self.is_unsigned and self._is_blind():
+            self.is_unsigned = False  # Its rules can wait for those that may be acted on.
+            said = self.group.signature or Signature((), 0.0, None)
+            if self.group.peak_load < _PLAINLY_A_FLOOD:  # They would only describe a busy prefix.
+                self._window.clear()
+                self._unsearched, self.due = 0, NEVER
+                return said
         if tables and len(tables[0]) >= _FEWEST_PACKETS and not self._is_paused(tables[0]):
             self._admit(tables[0], tables[-1])
         is_ripe = is_last or now >= self._first_search_at or self._unsearched >= self._search_after
@@ -130,7 +136,7 @@ class Follower:
             self.due = now + min(max(steady // 8, _SHORTEST_GAP), self._timing.review_every)
         else:
             self.due = now + steady
-        return found
+        return found or said
 
     def close(self) -> None:
         """Keep a flood out of the usual traffic, even one that had nothing to compare with."""
@@ -140,11 +146,10 @@ class Follower:
         if self.has_flood or (is_unknown and is_plain):
             self._forget_flood()
 
-    def _is_not_worth_describing(self) -> bool:
-        """Rules for an ordinary busy prefix, with nothing to compare it with, would mislead."""
-        if self.group.peak_load >= _PLAINLY_A_FLOOD or self._window or self.has_flood:
-            return False
-        return not self._compare().is_known and "label" not in (self.group.profile or ())
+    def _is_blind(self) -> bool:
+        """There is nothing to compare it with, and no other sign of an attack."""
+        has_sign = self.has_flood or "label" in (self.group.profile or ())
+        return not has_sign and not self._compare().is_known
 
     def _start_again(self) -> None:
         self._window.clear()

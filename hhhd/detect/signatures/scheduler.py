@@ -13,12 +13,13 @@ from hhhd.signature.usual import UsualTraffic
 MOST_AT_ONCE = 4
 
 # Work is counted in sampled packets.
-_SEARCH = 2048
+_TAKE, _SEARCH = 128, 2048
 _MOST_CREDIT = 24 * _SEARCH
 LIVE_CREDIT, REPLAY_CREDIT = 512, 8
 """For each second, or each review if those are rarer. A replay's seconds pass much faster."""
 _CREDIT_FOR_PACKET = 1 / 128
-"""Of the incidents' traffic, up to one search for each review."""
+_ONE_FLOOD = 384
+"""The incidents' own traffic earns at most what it takes to follow one flood, at each review."""
 _PLAINLY_HEAVY = 3
 
 
@@ -59,7 +60,9 @@ class Scheduler:
     def finish(self) -> None:
         """An incident that has no signature yet gets one from what has been taken."""
         for follower in self._followers.values():
-            if follower.is_unsigned:
+            signature = follower.group.signature
+            is_owed = follower.is_unsigned or (signature and not signature.packets)
+            if is_owed and self._credit > _reserve(follower):
                 self._end(follower, is_last=True)
         self._sampling = []
 
@@ -82,7 +85,7 @@ class Scheduler:
         if reviewed := tracker.reviewed:
             tracker.reviewed = []
             packets = sum(group.pps for group in reviewed) * tracker.timing.review_every / SECOND
-            self._credit += min(_CREDIT_FOR_PACKET * packets, _SEARCH)
+            self._credit += min(_CREDIT_FOR_PACKET * packets, _ONE_FLOOD)
             for follower in filter(None, map(self._followers.get, reviewed)):
                 follower.review()
 
@@ -112,7 +115,7 @@ class Scheduler:
     def _end(self, follower: Follower, *, is_last: bool = False) -> None:
         cover, searches = follower.group.cover, follower.searches
         others = () if cover.is_host else (group.cover for group in self._followers)
-        self._credit -= sum(len(take.packets) for take in follower.takes)
+        self._credit -= sum(_TAKE + len(take.packets) for take in follower.takes)
         inner = [other for other in others if other != cover and cover.covers(other)]
         if signature := follower.end(inner, is_last=is_last):
             self._tracker.sign(follower.group, signature)
