@@ -3,12 +3,13 @@
 import math
 from collections.abc import Container, Iterable
 from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 from hhhd.counting import SECOND, Counts, Coverage, Interval, Placement
 from hhhd.detect.alerts.life import State
 from hhhd.detect.alerts.meter import Meter, Reading
 from hhhd.detect.alerts.roster import Roster
-from hhhd.detect.alerts.target import TELLING_WINDOW, measured, peak_of
+from hhhd.detect.alerts.target import TELLING_WINDOW, measured
 from hhhd.detect.events import ClearReason, Hitter, PrefixEvent, Window
 from hhhd.detect.rules import Rules
 from hhhd.detect.search.counters import Counters, Lease
@@ -19,6 +20,9 @@ from hhhd.detect.search.tuning import TUNING, Tuning
 from hhhd.detect.settings import DetectorSettings, Threshold
 from hhhd.detect.status import DetectorStatus, Traffic
 from hhhd.prefix import Prefix
+
+if TYPE_CHECKING:
+    from hhhd.detect.baseline.baseline import Baseline
 
 _WINDOW_SAMPLES = 20
 _LONGEST_WINDOW = SECOND
@@ -31,12 +35,20 @@ class Detector:
     def __init__(self, settings: DetectorSettings, tuning: Tuning = TUNING) -> None:
         self.settings = settings
         self._rules = Rules(settings)
-        self._counters = Counters(settings, self._rules, tuning)
+        self._meter = Meter(settings.threshold.unit)
+        self.baseline: Baseline | None = None
+        if settings.baseline:
+            from hhhd.detect.baseline import baseline
+
+            self.baseline = baseline.Baseline(settings, self._rules, self._meter, tuning)
+        self._counters = (
+            self.baseline.counters if self.baseline else Counters(settings, self._rules, tuning)
+        )
         self._evidence = self._counters.evidence
         self._pool = Pool(self._counters, settings.epsilon, self._declare)
         self._survey = Survey(self._counters)
-        self._meter = Meter(settings.threshold.unit)
-        self._roster = Roster(settings, self._meter, self._counters)
+        bursts = self.baseline.bursts if self.baseline else None
+        self._roster = Roster(settings, self._meter, self._counters, bursts)
         self._dismissed: list[tuple[Hitter, ClearReason]] = []
         self._window = Window(0, 0, 0, 0)
         """All the traffic in scope over the last window."""
@@ -56,7 +68,10 @@ class Detector:
         new_blocks: list[Lease] | None = []
         if counts.placement is not self._counters.counted:
             new_blocks = self._counters.begin(counts.placement)
-            self._survey.placed(new_blocks or [], interval.start)
+            if new_blocks:
+                self._survey.placed(new_blocks, interval.start)
+                if self.baseline:
+                    self.baseline.placed(new_blocks)
         if new_blocks is None or coverage is Coverage.VOID:
             self._skip_to(interval.end)
         elif interval.end > interval.start:
@@ -105,6 +120,21 @@ class Detector:
             self._window = Window(opened.start, meter.time, packets, size)
             self._survey.mark(meter.time)
         self._next_window()
+        if self.baseline and self.baseline.advance():
+            self._review_thresholds(self.baseline)
+
+    def _review_thresholds(self, baseline: "Baseline") -> None:
+        """An alert keeps its threshold until its traffic has lasted long enough to be accepted."""
+        accepted_from = self._meter.time + self._meter.epoch - baseline.settings.accept
+        for prefix, target in self._roster.targets.items():
+            hitter, fields = target.identity, self._thresholds(prefix)
+            if (
+                hitter.first_seen <= accepted_from
+                or fields["threshold"].value < hitter.threshold.value
+            ):
+                target.identity = replace(hitter, **fields)
+            elif hitter.learning and not baseline.learning_left:
+                target.identity = replace(hitter, learning=False)
 
     def _next_window(self) -> None:
         meter = self._meter
@@ -122,17 +152,14 @@ class Detector:
         self._next_window()
 
     def _declare(self, prefix: Prefix, proof: Proof) -> bool:
-        meter, threshold = self._meter, self._threshold(prefix)
+        meter, thresholds = self._meter, self._thresholds(prefix)
         stretch = Reading(proof.end - proof.start, 0, proof.exposure, *proof[2:6])
-        peak_pps, peak_bps = peak_of(stretch, meter)
         hitter = Hitter(
             "",
             self.settings.name,
             prefix,
-            threshold,
-            **measured(stretch, proof.end + meter.epoch, threshold.value, meter),
-            peak_pps=peak_pps,
-            peak_bps=peak_bps,
+            **thresholds,
+            **measured(stretch, proof.end + meter.epoch, thresholds["threshold"].value, meter),
             first_seen=proof.start + meter.epoch,
             last_seen=proof.last_heavy + meter.epoch,
             packets=proof.packets,
@@ -143,8 +170,19 @@ class Detector:
         )
         return hitter.load > 1 and self._roster.declare(hitter)
 
-    def _threshold(self, prefix: Prefix) -> Threshold:
-        return Threshold(self._rules.own(prefix), self.settings.threshold.unit)
+    def _thresholds(self, prefix: Prefix) -> dict[str, Any]:
+        """The fields of a `Hitter` that say what it is held against."""
+        unit = self.settings.threshold.unit
+        if self.baseline is None:
+            threshold = Threshold(self._rules.own(prefix), unit)
+            return {"threshold": threshold, "normal": None, "learning": False}
+        usual = self.baseline.usual(prefix)
+        return {
+            "threshold": Threshold(usual.threshold, unit),
+            "normal": Threshold(usual.normal, unit),
+            "at_floor": not usual.learned,
+            "learning": self.baseline.learning_left > 0,
+        }
 
     def restore(self, hitters: Iterable[Hitter]) -> None:
         """Take over prefixes that were reported earlier. Call it before the first interval.
@@ -153,14 +191,25 @@ class Detector:
         """
         places = min(self._counters.most_pins, self.settings.max_active)
         for hitter in sorted(hitters, key=lambda hitter: -hitter.residual_pps):
-            threshold = self._threshold(hitter.prefix)
-            if threshold.value == math.inf:
+            floor = self._rules.own(hitter.prefix)
+            if floor == math.inf:
                 self._dismissed.append((hitter, "reconfigured"))
             elif not places:
                 self._dismissed.append((hitter, "displaced"))
             else:
                 places -= 1
-                self._roster.restore(replace(hitter, threshold=threshold))
+                self._roster.restore(replace(hitter, **self._restored_thresholds(hitter, floor)))
+
+    def _restored_thresholds(self, hitter: Hitter, floor: float) -> dict[str, Any]:
+        """A flood must not become normal by a restart, so a learned threshold is kept."""
+        threshold = Threshold(floor, self.settings.threshold.unit)
+        if self.baseline is None or hitter.threshold.unit != threshold.unit or not hitter.normal:
+            return {"threshold": threshold, "normal": None, "learning": bool(self.baseline)}
+        return (
+            {}
+            if hitter.threshold.value > floor and not hitter.at_floor
+            else {"threshold": threshold}
+        )
 
     def clear_all(self, time: int, reason: ClearReason) -> list[PrefixEvent]:
         """End every alert, at `time` in Unix time."""
@@ -199,4 +248,5 @@ class Detector:
             moves=self._pool.moves,
             shortages=self._pool.shortages,
             withheld=sum(1 for _ in self._roster.in_state(State.WITHHELD)),
+            learning_left=self.baseline.learning_left if self.baseline else None,
         )

@@ -80,7 +80,9 @@ class Hitter:
     match: str | None = None
     """The class of traffic that its detector counts."""
     normal: Threshold | None = None
-    """What the prefix usually stays under, if `threshold` was learned from that."""
+    """What the prefix usually stays under, if its detector has a baseline."""
+    at_floor: bool = False
+    """Its threshold was not learned from `normal`, which is too low to matter."""
     learning: bool = False
     """Its threshold is only half learned, so nothing may act on it."""
 
@@ -108,7 +110,7 @@ class Hitter:
             },
             **({"estimated": True} if self.estimated else {}),
             **({"match": self.match} if self.match else {}),
-            **({"normal": rate_json(self.normal)} if self.normal else {}),
+            **({"normal": rate_json(self.normal)} if self.normal and not self.at_floor else {}),
             **({"learning": True} if self.learning else {}),
         }
 

@@ -63,7 +63,7 @@ class BaselineSettings:
 
     factor: float = 2.0
     """The threshold over the normal rate; above 1."""
-    learn: int = HOUR
+    learn: int = 600 * SECOND
     """How long it watches before it trusts what it has learned."""
     memory: int = 7 * DAY
     accept: int = DAY

@@ -6,6 +6,8 @@ CLEARING_LOAD = 0.8
 """A target is quiet while it averages less than this share of its threshold."""
 TELLING_SILENCE = 32
 """No hold is shorter than the time in which the threshold allows so many packets."""
+TELLING_RETURN = 256
+"""The same with a baseline, where a prefix returns to its usual traffic and not to silence."""
 _PULSE = 3
 """One heavy window at this many times that average ends the quiet."""
 _STANDARD_ERRORS = 2.5

@@ -59,3 +59,6 @@ class Meter:
 
     def read(self, counts: list[int]) -> Reading:
         return Reading(self.time, self.watched, self.exposure, *counts)
+
+    def read_all(self) -> Reading:
+        return self.read([self.packets, self.bytes] * 2)

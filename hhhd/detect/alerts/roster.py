@@ -7,7 +7,7 @@ from operator import attrgetter
 
 from hhhd.detect.alerts.life import REPORTED, TRANSITIONS, Cause, State
 from hhhd.detect.alerts.meter import Meter
-from hhhd.detect.alerts.target import Target
+from hhhd.detect.alerts.target import Bursts, Target
 from hhhd.detect.events import Hitter, PrefixEvent
 from hhhd.detect.search.counters import Counters
 from hhhd.detect.settings import DetectorSettings
@@ -19,7 +19,10 @@ _strength = attrgetter("strength")
 
 
 class Roster:
-    def __init__(self, settings: DetectorSettings, meter: Meter, counters: Counters) -> None:
+    def __init__(
+        self, settings: DetectorSettings, meter: Meter, counters: Counters, bursts: Bursts | None
+    ) -> None:
+        self._bursts = bursts
         self._settings = settings
         self._meter = meter
         self._counters = counters
@@ -75,7 +78,9 @@ class Roster:
 
     def _add(self, hitter: Hitter) -> Target:
         pin = self._counters.pin(hitter.prefix).number
-        target = self.targets[hitter.prefix] = Target(self._settings, self._meter, hitter, pin)
+        target = self.targets[hitter.prefix] = Target(
+            self._settings, self._meter, hitter, pin, self._bursts
+        )
         return target
 
     def close_windows(self, shortest: int, *, everyone: bool = False, quiet: bool = False) -> None:

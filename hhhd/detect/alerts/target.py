@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 from hhhd.counting import SECOND
-from hhhd.detect.alerts.hold import CLEARING_LOAD, TELLING_SILENCE, Hold
+from hhhd.detect.alerts.hold import CLEARING_LOAD, TELLING_RETURN, TELLING_SILENCE, Hold
 from hhhd.detect.alerts.life import Cause, State
 from hhhd.detect.alerts.meter import Meter, Reading
 from hhhd.detect.events import Hitter, Window
 from hhhd.detect.settings import DetectorSettings
+from hhhd.prefix import Prefix
 
 TELLING_WINDOW = 32
 """A window gives a rate once it holds so many packets, or the threshold allows as many."""
@@ -22,6 +23,13 @@ _NEWS = 1.25
 _HEARTBEAT = 6
 """Without news, an `updated` event still comes after this many times `update_every`."""
 _SMOOTHING = 0.3
+
+
+class Bursts(Protocol):
+    """Knows what size of burst is usual, as a count over the threshold."""
+
+    def add(self, host: Prefix, size: float, *, ended: bool) -> None: ...
+    def is_usual(self, size: float, duration: int) -> bool: ...
 
 
 def measured(stretch: Reading, end: int, threshold: float, meter: Meter) -> dict[str, Any]:
@@ -37,18 +45,20 @@ def measured(stretch: Reading, end: int, threshold: float, meter: Meter) -> dict
     }
 
 
-def peak_of(stretch: Reading, meter: Meter) -> tuple[float, float]:
-    per_second = SECOND / max(stretch.time, min(PEAK_SPAN, meter.watched))
-    return stretch.packets * per_second, 8 * stretch.bytes * per_second
-
-
 def _load(stretch: Reading, threshold: float, meter: Meter) -> float:
     residual = stretch.residual_bytes if meter.by_bytes else stretch.residual_packets
     return residual and residual / (stretch.exposure * threshold)
 
 
 class Target:
-    def __init__(self, settings: DetectorSettings, meter: Meter, hitter: Hitter, pin: int) -> None:
+    def __init__(
+        self,
+        settings: DetectorSettings,
+        meter: Meter,
+        hitter: Hitter,
+        pin: int,
+        bursts: Bursts | None,
+    ) -> None:
         self._settings = settings
         self._meter = meter
         self.pin = pin
@@ -62,11 +72,17 @@ class Target:
         """Where the open window began."""
         self._latest: tuple[Reading, int, bool] | None = None
         self._peak_pps, self._peak_bps = hitter.peak_pps, hitter.peak_bps
+        self._note_peak(hitter.window.end - hitter.window.start, *hitter.window[2:])
         self._last_seen = hitter.last_seen
         self._hold = Hold()
         rate = hitter.residual_bps / 8 if meter.by_bytes else hitter.residual_pps
         self._allowed_per_ns = rate / hitter.load / SECOND if hitter.load else 0
         """What its threshold allowed while it was heavy. A share allows nothing in silence."""
+        self._bursts = bursts if hitter.prefix.is_host else None
+        """Only for a host, and until its first burst ends."""
+        self._excess = (rate * (hitter.window.end - hitter.window.start) / SECOND) * (
+            1 - 1 / max(hitter.load, 1)
+        )
         self._doubt = 0
         self._told_at = meter.time
         self._told_strength = self.strength
@@ -90,7 +106,8 @@ class Target:
 
     @property
     def _hold_time(self) -> int:
-        return max(self._settings.hold, int(TELLING_SILENCE * self._packet_gap) // 1000 * 1000)
+        packets = TELLING_RETURN if self._settings.baseline else TELLING_SILENCE
+        return max(self._settings.hold, int(packets * self._packet_gap) // 1000 * 1000)
 
     @property
     def overdue(self) -> int:
@@ -104,12 +121,18 @@ class Target:
             stretch, end, estimated = self._latest
             latest = measured(stretch, end, first.threshold.value, self._meter)
             latest["estimated"] = estimated
+        meter, last_seen = self._meter, self._last_seen
+        if (
+            counts[0]
+            and _load(meter.read(counts).since(self.mark), first.threshold.value, meter) > 1
+        ):
+            last_seen = meter.time + meter.epoch
         return replace(
             first,
             **latest,
             peak_pps=self._peak_pps,
             peak_bps=self._peak_bps,
-            last_seen=self._last_seen,
+            last_seen=last_seen,
             packets=first.packets + counts[0],
             bytes=first.bytes + counts[1],
             residual_packets=first.residual_packets + counts[2],
@@ -129,8 +152,11 @@ class Target:
         stretch, self.mark = now.since(self.mark), now
         load = _load(stretch, threshold, meter)
         self._hold.add(load, stretch.watched)
-        pps, bps = peak_of(stretch, meter)
-        self._peak_pps, self._peak_bps = max(self._peak_pps, pps), max(self._peak_bps, bps)
+        self._note_peak(stretch.time, stretch.packets, stretch.bytes)
+        if stretch.time < PEAK_SPAN:
+            first = self.identity
+            lifetime = now.time + meter.epoch - first.first_seen
+            self._note_peak(lifetime, first.packets + now.packets, first.bytes + now.bytes)
         if load > 1:
             self._last_seen = now.time + meter.epoch
         complete = stretch.watched == stretch.time
@@ -139,8 +165,17 @@ class Target:
             return []
         self._latest = stretch, now.time + meter.epoch, opened < meter.exact_since
         self.load = load
+        if self._bursts:
+            self._excess += max(load - 1, 0) * stretch.exposure * threshold
+            self._bursts.add(self.identity.prefix, self._excess, ended=load < CLEARING_LOAD)
+            self._bursts = None if load < CLEARING_LOAD else self._bursts
         self.strength += _SMOOTHING * (load * threshold - self.strength)
         return list(self._causes(now.time, complete=complete))
+
+    def _note_peak(self, duration: int, packets: int, size: int) -> None:
+        per_second = SECOND / max(duration, min(PEAK_SPAN, self._meter.watched), 1)
+        self._peak_pps = max(self._peak_pps, packets * per_second)
+        self._peak_bps = max(self._peak_bps, 8 * size * per_second)
 
     def _causes(self, time: int, *, complete: bool) -> Iterator[Cause]:
         settings = self._settings
@@ -165,6 +200,8 @@ class Target:
 
     @property
     def is_sustained(self) -> bool:
-        """Whether it is heavy, and has been for as long as `for` asks."""
+        """Whether it is heavy, and has been for as long as `for` asks and no usual burst would."""
         heavy_for = self._last_seen - self.identity.first_seen
+        if self._bursts and self._bursts.is_usual(self._excess, heavy_for):
+            return False
         return self.load > 1 and heavy_for >= self._settings.sustain

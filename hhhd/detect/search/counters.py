@@ -50,7 +50,7 @@ class Counters:
         self.meters = np.zeros((len(self.leases), 4), np.uint64)
         """Packets and bytes of each pin, then the same less the targets inside it."""
         self._usage = np.zeros((blocks, 2))
-        lowest = min(settings.threshold.value, *map(thresholds.lowest, ROOTS))
+        self.lowest = lowest = min(settings.threshold.value, *map(thresholds.lowest, ROOTS))
         self.evidence = new_evidence(
             settings, tuning, lowest, self.totals, self.meters, self._usage
         )
@@ -117,7 +117,7 @@ class Counters:
         return lease.number, node_number(prefix, prefix.length - top.length)
 
     def is_busy(self, lease: Lease) -> bool:
-        """Whether it holds heavy traffic that no target and no deeper block answers for."""
+        """Whether its heavy traffic, which nothing deeper answers for, may yet hold a target."""
         return not lease.counting or self._usage.item(lease.number, 0) > 0
 
     def lend(self, top: Prefix, *, urgent: bool) -> Lease | None:

@@ -21,7 +21,10 @@ from hhhd.prefix import Prefix
 
 _VERDICTS = tuple(Verdict)
 
-Signal = tuple[int, int, bool]
+_HEAVY, _AWAITED, _SURGE = range(3)
+"""Why a cell asks for a block. It is awaited if it is the first heavy one in a new block."""
+
+Signal = tuple[int, int, int]
 Declare = Callable[[Prefix, Proof], bool]
 """Offers a target. False if there is no room for it."""
 
@@ -32,6 +35,8 @@ class _Walker:
     walk: HierarchicalWalk[Prefix]
     urgent: bool
     """It follows a surge, and so may take a busy block."""
+    lease: Lease | None = None
+    """The last block that it took."""
 
 
 class Pool:
@@ -41,7 +46,7 @@ class Pool:
         self._epsilon = epsilon
         self._declare = declare
         self._walkers: dict[int, _Walker] = {}
-        """By the number of the block that each stands in."""
+        """By the number of a block: the walk that took it, and may have gone on since."""
         self._ids = count(len(counters.leases))
         self._spent_until = -math.inf
         self.moves = 0
@@ -50,30 +55,32 @@ class Pool:
     def resume(self, blocks: list[Lease]) -> None:
         """Let the walks that were waiting for these blocks act on their first sample."""
         for lease in blocks:
-            if self._counters.leases[lease.number] is lease and lease.number in self._walkers:
-                self._run(self._walkers.pop(lease.number))
+            walker = self._walkers.get(lease.number)
+            if walker and walker.lease is lease:
+                self._run(walker)
 
     def start(self, proved: list[Signal], heavy: list[Signal], now: int) -> None:
         """Send a walk to each prefix whose verdict has changed."""
-        proofs, demands = self._prefixes(proved), self._prefixes(heavy)
-        for prefix, _ in proofs:
-            self._run(self._new_walker(prefix, urgent=False), now)
-        clock = self._evidence.clock()
-        for prefix, surge in demands:
-            if self._counters.top_of(prefix) in self._counters.blocks:
-                continue
-            if surge or self._spent_until <= clock:
-                self._spend(1, clock)
-                if not self._take_block(self._new_walker(prefix, urgent=surge)):
-                    self._evidence.ration(clock + 1)
-                    return
+        leases, clock = self._counters.leases.copy(), self._evidence.clock()
+        for number, node, _ in proved:
+            if lease := leases[number]:
+                self._run(self._new_walker(node_prefix(lease.block.prefix, node)), now)
+        for number, node, reason in heavy:
+            if lease := leases[number]:
+                prefix = node_prefix(lease.block.prefix, node)
+                if self._counters.top_of(prefix) not in self._counters.blocks:
+                    self._send(prefix, lease, reason, clock)
 
-    def _prefixes(self, signals: list[Signal]) -> list[tuple[Prefix, bool]]:
-        return [
-            (node_prefix(lease.block.prefix, node), surge)
-            for number, node, surge in signals
-            if (lease := self._counters.leases[number]) is not None
-        ]
+    def _send(self, prefix: Prefix, around: Lease, reason: int, clock: float) -> None:
+        walker = self._walkers.get(around.number) if reason == _AWAITED else None
+        if walker and walker.lease is around:
+            walker.walk.move_to(prefix)
+            self._take_block(walker)
+        elif reason == _SURGE or self._spent_until <= clock:
+            if self._take_block(self._new_walker(prefix, urgent=reason == _SURGE)):
+                self._spend(1, clock)
+            else:
+                self._evidence.ration(clock + 1)
 
     def _spend(self, walks: int, clock: float) -> None:
         gap, turn = self._counters.tuning.walk_gap, self._counters.tuning.turn
@@ -81,7 +88,7 @@ class Pool:
         self._spent_until = min(spent_until, clock + gap)
         self._evidence.ration(self._spent_until)
 
-    def _new_walker(self, prefix: Prefix, *, urgent: bool) -> _Walker:
+    def _new_walker(self, prefix: Prefix, *, urgent: bool = False) -> _Walker:
         walk = HierarchicalWalk(TRIES[prefix.version], self._epsilon, start=prefix)
         return _Walker(next(self._ids), walk, urgent)
 
@@ -95,8 +102,6 @@ class Pool:
                 pass
             if move is Move.DECLARE and now:
                 self._conclude(walk.node, place, now)
-            elif move is Move.WAIT:
-                self._walkers[place[0]] = walker
             if move is not Move.DOWN:
                 return
             self.moves += 1
@@ -108,7 +113,7 @@ class Pool:
         if lease is None:
             self.shortages += 1
         else:
-            self._walkers[lease.number] = walker
+            self._walkers[lease.number], walker.lease = walker, lease
         return lease is not None
 
     def _conclude(self, prefix: Prefix, place: tuple[int, int], now: int) -> None:
@@ -137,7 +142,7 @@ class Pool:
             walker = self._walkers.get(lease.number)
             if not prefix.length:
                 yield WalkStatus(lease.number, prefix, "guarding")
-            elif walker and counters.is_busy(lease):
+            elif walker and walker.lease is lease and counters.is_busy(lease):
                 yield WalkStatus(walker.id, walker.walk.node, "roaming")
             elif counters.is_busy(lease):
                 yield WalkStatus(lease.number, prefix, "resting")

@@ -28,9 +28,9 @@ class Tuning(NamedTuple):
     """Steps in which that fades. It fades in a `turn` while a run lasts, since no swell does."""
 
     # A proved prefix, or its half
-    half_excess: float = 1 / 6
+    half_excess: float = 2 / 9
     """A half with this much of the excess may be the better answer, and is waited for until it
-    fades. Even halves have it from 1.25 times the threshold, the end of the indifference zone."""
+    fades. Even halves have it from 1.4 times the threshold: a lighter one is slow to prove."""
     half_traffic: float = 0.6
     """A heavy half with this much of the traffic is the answer or there is none, so that one
     host's burst is not blamed on its neighbours."""

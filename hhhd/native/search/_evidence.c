@@ -83,14 +83,14 @@ static PyObject *evidence_place(Evidence *self, PyObject *args)
         return refuse("the block does not fit");
     struct subtree *tree = block->subtree;
     if (tree)
-        for (uint32_t node = 1; node < 2 * block->cells; node++)
-            tree->nodes[node].test.doubt.value = tree->nodes[node].demand.peak.value = 0;
+        for (struct node *node = tree->nodes; node < tree->nodes + 2 * block->cells; node++)
+            node->test.doubt.value = node->demand.peak.value = node->demand.count = 0;
     else if (!(tree = calloc(1, sizeof *tree)))
         return PyErr_NoMemory();
     forget_subtree(tree, 1);
     double youth = search->sample.tuning.youth;
     *block = (struct lease){prefix, first, 1u << bits, bits, tree, .demand.backlog = youth,
-                            .since = search->sample.clock};
+                            .since = search->sample.clock, .awaited = true};
     if (!copy_thresholds(block, table, size))
         return NULL;
     for (int each = PACKETS; each <= BYTES; each++)
@@ -180,8 +180,7 @@ static PyObject *list_of(const struct signal *signals, uint32_t count)
 {
     PyObject *list = PyList_New(count);
     for (uint32_t i = 0; list && i < count; i++) {
-        PyObject *surge = signals[i].surge ? Py_True : Py_False;
-        PyObject *item = Py_BuildValue("IIO", signals[i].lease, signals[i].node, surge);
+        PyObject *item = Py_BuildValue("IIi", signals[i].lease, signals[i].node, signals[i].reason);
         if (!item || PyList_SetItem(list, i, item) < 0)
             Py_CLEAR(list);
     }

@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 _Prefix = tuple[int, int, int, int]
 """Version, the high and low 64 bits of a left-aligned address, and length."""
-_Signal = tuple[int, int, bool]
-"""Lease, node, and whether its traffic has just surged."""
+_Signal = tuple[int, int, int]
+"""Lease, node, and for a demand its `enum reason`."""
 _Proof = tuple[int, int, int, int, int, int, float, int, int]
 
 @final

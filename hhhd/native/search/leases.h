@@ -18,7 +18,8 @@ struct prefix {
 /* Traffic is *claimed* by the innermost target or busy block that holds it. */
 struct demand {
     double backlog;     /* unclaimed traffic over the lowest threshold below, in steps */
-    struct fading peak; /* of all the traffic, in thresholds */
+    struct fading peak; /* of all the traffic in a step, in thresholds */
+    double count, allowed, opened; /* all the traffic in the latest step */
 };
 
 struct node {
@@ -41,8 +42,9 @@ struct lease {
     int bits;
     struct subtree *subtree;
     struct demand demand;
-    double lowest, since;
+    double lowest, since, hinted_at;
     bool placed;
+    bool awaited; /* no cell has been heavy yet, so its walk is still waiting */
 };
 
 /* A lease comes before those inside it, so they are a range of positions. */

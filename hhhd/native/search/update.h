@@ -12,10 +12,12 @@
 #define MAX_DEMANDS 4
 #define MAX_BACKLOG 4096 /* steps, so that a cell whose flood has ended is not visited for long */
 
+enum reason { HEAVY, AWAITED, SURGE }; /* for a demand, by rank */
+
 struct signal {
     uint32_t lease, node;
     double priority;
-    bool surge;
+    enum reason reason;
 };
 
 struct search {
@@ -30,6 +32,7 @@ struct search {
     uint64_t (*meters)[4]; /* for each pin: packets and bytes, whole and residual */
     double (*usage)[2];    /* for each block: its backlog, and its unclaimed count of late */
 
+    bool hinted, passed_on; /* in the block at hand, a test is winning; its walk was called */
     const uint64_t *cells[2];                /* of the lease at hand */
     uint64_t sums[2][MAX_CELLS / GROUP + 1]; /* of its cells before each group */
     struct signal proofs[MAX_PROOFS], demands[MAX_DEMANDS];
@@ -79,7 +82,8 @@ static inline void add_demand(struct search *search, struct signal signal)
     uint32_t at = search->demand_count < MAX_DEMANDS ? search->demand_count++ : MAX_DEMANDS;
     for (; at; at--) {
         const struct signal *other = &search->demands[at - 1];
-        if (other->surge != signal.surge ? other->surge : other->priority >= signal.priority)
+        if (other->reason != signal.reason ? other->reason > signal.reason
+                                           : other->priority >= signal.priority)
             break;
         if (at < MAX_DEMANDS)
             search->demands[at] = *other;
@@ -96,15 +100,28 @@ static inline void follow(struct search *search, const struct lease *lease, stru
     const struct sample *sample = &search->sample;
     const struct tuning *tuning = &sample->tuning;
     double step = step_of(sample, threshold), allowed = threshold * sample->exposure;
-    double excess = (unclaimed - allowed) / step, level = count / larger(step, allowed);
     double peak = faded(demand->peak, sample->clock, tuning->turn);
-    if (level > peak)
-        demand->peak = (struct fading){level, sample->clock};
-    demand->backlog = smaller(larger(demand->backlog + excess, 0), MAX_BACKLOG);
-    signal.surge = sample->clock - lease->since > tuning->youth &&
-                   smaller(level - tuning->surge * peak, 1 + excess) > tuning->plainly;
-    signal.priority = signal.surge ? level - peak : signal.priority * demand->backlog;
-    if (signal.surge || (!search->rationed && excess > 0 && demand->backlog > 1))
+    if (sample->clock - demand->opened > 1 - tuning->least_cushion) {
+        double last = demand->count / larger(step, demand->allowed);
+        if (last > peak)
+            demand->peak = (struct fading){peak = last, demand->opened};
+        demand->count = demand->allowed = 0;
+        demand->opened = sample->clock;
+    }
+    demand->count += count;
+    demand->allowed += allowed;
+    double level = demand->count / larger(step, demand->allowed);
+    demand->backlog += (unclaimed - allowed) / step;
+    demand->backlog = smaller(larger(demand->backlog, 0), MAX_BACKLOG);
+    if (unclaimed <= allowed || demand->backlog <= 1)
+        return;
+    if (sample->clock - lease->since <= tuning->youth)
+        signal.reason = lease->awaited ? AWAITED : HEAVY;
+    else if (level - tuning->surge * peak > tuning->plainly)
+        signal.reason = SURGE;
+    search->passed_on |= signal.reason == AWAITED;
+    signal.priority = signal.reason == SURGE ? level - peak : signal.priority * demand->backlog;
+    if (signal.reason != HEAVY || !search->rationed)
         add_demand(search, signal);
 }
 
@@ -135,7 +152,7 @@ static void visit(struct search *search, const struct lease *block, uint32_t ind
     int measure = sample->measure, length = block->prefix.length + depth;
     bool is_cell = depth == block->bits, is_host = depth == host_bits(&block->prefix);
     bool awake = false, promising = false;
-    struct signal signal = {block - search->numbered, index, 1, false};
+    struct signal signal = {block - search->numbered, index, 1, HEAVY};
     struct window counted = {sample->start, sample->end, .exposure = sample->exposure};
     for (int each = PACKETS; each <= BYTES; each++) {
         counted.whole[each] = count_of(search, block, index, depth, each);
@@ -173,6 +190,7 @@ static void visit(struct search *search, const struct lease *block, uint32_t ind
         const struct standard *standard = &search->standards[block->prefix.version == 6];
         add_sample(sample, standard, tree->own[index], test, &counted);
         promising = test->proved || test->hinted;
+        search->hinted |= promising;
     }
     if (test->proved) {
         if (is_cell ? !is_host
@@ -214,6 +232,7 @@ static inline void update_block(struct search *search, struct position *at, stru
         read_groups(search, block, GROUP);
     uint64_t count = count_of(search, block, 1, 0, sample->measure);
     double allowed = block->lowest * sample->exposure;
+    search->hinted = search->passed_on = false;
     if (block->subtree->awake[1] || count > allowed)
         visit(search, block, 1, 0, inside);
 
@@ -222,7 +241,12 @@ static inline void update_block(struct search *search, struct position *at, stru
     double backlog = 0, *usage = search->usage[block - search->numbered];
     if (allowed < INFINITY)
         backlog = block->demand.backlog + (unclaimed - allowed) / step_of(sample, block->lowest);
-    usage[0] = block->demand.backlog = smaller(larger(backlog, 0), sample->tuning.patience);
+    block->demand.backlog = smaller(larger(backlog, 0), sample->tuning.patience);
+    block->awaited &= !search->passed_on;
+    if (search->hinted)
+        block->hinted_at = sample->clock;
+    double searched = sample->clock - larger(block->since, block->hinted_at);
+    usage[0] = searched < sample->tuning.patience ? block->demand.backlog : 0;
     usage[1] = larger(unclaimed, (float)(usage[1] * (1 - 1 / sample->tuning.walk_gap)));
     at->claimed += backlog > 0 ? unclaimed : 0;
 }
@@ -244,7 +268,7 @@ static inline void update_pin(struct search *search, struct position *at, struct
     if (!host_bits(&pin->prefix) || pin->lowest == INFINITY)
         return;
     /* A target is reported already, so a look inside it yields to a search elsewhere. */
-    struct signal signal = {number, 1, 1 / search->sample.tuning.patience, false};
+    struct signal signal = {number, 1, 1 / search->sample.tuning.patience, HEAVY};
     if (at->refined)
         pin->demand.backlog = unclaimed = 0;
     follow(search, pin, &pin->demand, signal, count, unclaimed, pin->lowest);

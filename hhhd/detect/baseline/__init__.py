@@ -1,0 +1,1 @@
+"""What is normal for each prefix, learned from the search's own counters."""
