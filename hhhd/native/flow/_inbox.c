@@ -157,27 +157,35 @@ static PyObject *inbox_fill(PyObject *self, PyObject *descriptors)
     Py_RETURN_NONE;
 }
 
+static PyObject *name_of(const struct in6_addr *sender)
+{
+    char name[INET6_ADDRSTRLEN];
+    bool is_ipv4 = IN6_IS_ADDR_V4MAPPED(sender);
+    inet_ntop(is_ipv4 ? AF_INET : AF_INET6, sender->s6_addr + 12 * is_ipv4, name, sizeof name);
+    return PyUnicode_FromString(name);
+}
+
 static PyObject *list_datagrams(struct queue queue, int64_t shift)
 {
     PyObject *datagrams = PyList_New(0);
     struct envelope envelope;
     struct in6_addr named;
-    char name[INET6_ADDRSTRLEN];
+    PyObject *name = NULL; /* one for a run of datagrams, which is then also hashed once */
     for (size_t at = 0; datagrams && at < queue.used; at += sizeof envelope + envelope.length) {
         memcpy(&envelope, queue.bytes + at, sizeof envelope);
         if (!at || memcmp(&named, &envelope.sender, sizeof named)) {
             named = envelope.sender;
-            bool is_ipv4 = IN6_IS_ADDR_V4MAPPED(&named);
-            const uint8_t *address = named.s6_addr + 12 * is_ipv4;
-            inet_ntop(is_ipv4 ? AF_INET : AF_INET6, address, name, sizeof name);
+            Py_XDECREF(name);
+            name = name_of(&named);
         }
-        PyObject *datagram = Py_BuildValue("LsHy#", (long long)(envelope.arrival + shift), name,
+        PyObject *datagram = Py_BuildValue("LOHy#", (long long)(envelope.arrival + shift), name,
                                            envelope.port, queue.bytes + at + sizeof envelope,
                                            (Py_ssize_t)envelope.length);
         if (!datagram || PyList_Append(datagrams, datagram) < 0)
             Py_CLEAR(datagrams);
         Py_XDECREF(datagram);
     }
+    Py_XDECREF(name);
     return datagrams;
 }
 

@@ -7,6 +7,8 @@
 #ifndef HHHD_FLOW_BACKLOG_H
 #define HHHD_FLOW_BACKLOG_H
 
+#include <sys/mman.h>
+
 #include "flow/clock.h"
 #include "flow/scatter.h"
 
@@ -14,6 +16,7 @@
 #define WHEEL_SLOTS 32768
 #endif
 #define SLOT_BITS 23 /* 8 ms to a slot, and 275 s to a lap */
+#define HUGE_PAGE (2 << 20)
 #ifndef CHUNK_RECORDS
 #define CHUNK_RECORDS 16
 #endif
@@ -54,7 +57,15 @@ static inline bool open_backlog(struct backlog *backlog, uint32_t capacity)
     backlog->per_packet = 1;
     backlog->longest = MAX_LEARNT_DELAY;
     size_t chunks = capacity / CHUNK_RECORDS + least(capacity, WHEEL_SLOTS) + 2;
-    return (backlog->untouched = backlog->chunks = malloc(chunks * sizeof *backlog->chunks));
+    size_t size = chunks * sizeof *backlog->chunks;
+    backlog->untouched = backlog->chunks = malloc(size);
+#ifdef MADV_HUGEPAGE
+    /* Records are written all over it, but a quiet collector should stay small. */
+    uintptr_t from = ((uintptr_t)backlog->chunks + 2 * HUGE_PAGE) / HUGE_PAGE * HUGE_PAGE;
+    if (backlog->chunks && size > 4 * HUGE_PAGE)
+        madvise((void *)from, (size / HUGE_PAGE - 2) * HUGE_PAGE, MADV_HUGEPAGE);
+#endif
+    return backlog->chunks;
 }
 
 static inline void close_backlog(struct backlog *backlog)
@@ -82,7 +93,8 @@ INLINE struct waiting *schedule(struct backlog *backlog, const struct waiting *r
         PREFETCH(backlog->free, 0);
     }
     struct waiting *kept = &chunk->records[chunk->count++];
-    PREFETCH(kept + 1, sizeof *kept - 1);
+    PREFETCH(kept + 1, 64);
+    PREFETCH(kept + 2, 0);
     *kept = *record;
     return kept;
 }

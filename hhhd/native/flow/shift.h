@@ -39,7 +39,8 @@ struct shifter {
     bool watches[2];            /* sources, destinations */
     float per_packet, per_byte; /* the load of one in a second */
     uint64_t random;
-    bool is_notable[2][HOST_BUCKETS]; /* it is guarded or heavy, so each of its records matters */
+    /* A bit for each host that is guarded or heavy, so that each of its records matters. */
+    uint8_t notable[2][(HOST_BUCKETS + 7) / 8];
     struct host hosts[2][HOST_BUCKETS];
 };
 
@@ -87,26 +88,28 @@ INLINE int64_t choose_shift(struct shifter *shifter, const int64_t shifts[FLOW_K
     bool is_long = kind_of(period) == LONG_FLOWS, is_heavy = false, is_rise = false;
     bool is_late = period.start < closed, keeps_step = false;
     bool is_sampled = load > LEAST_LOAD * (float)uniform(&shifter->random);
-    struct { struct host *host; bool *is_notable; float load; } noted[2];
+    struct { struct host *host; uint8_t *notable, bit; float load; } noted[2];
     int count = 0;
     for (int side = 0; side < 2; side++) {
         uint32_t bucket = hash_bytes(0, side ? traffic->dst : traffic->src, 16) % HOST_BUCKETS;
-        bool *is_notable = &shifter->is_notable[side][bucket];
-        if (!shifter->watches[side] || !(is_sampled || *is_notable))
+        uint8_t *notable = &shifter->notable[side][bucket / 8], bit = 1 << bucket % 8;
+        if (!shifter->watches[side] || !(is_sampled || *notable & bit))
             continue;
         struct host *host = brought_up_to(&shifter->hosts[side][bucket], arrival / SECOND);
-        float weighed = *is_notable ? load : fmaxf(load, LEAST_LOAD);
+        float weighed = *notable & bit ? load : fmaxf(load, LEAST_LOAD);
         is_heavy |= !is_long && is_heavy_with(host, weighed, period, is_late);
         keeps_step |= host->late_until - host->now <= PROMPT_DELAY / SECOND;
         is_rise |= host->long_load > SLIGHT_LOAD && host->short_load + load / 2 > host->usual_load;
-        noted[count++] = (typeof(*noted)){host, is_notable, weighed};
+        noted[count++] = (typeof(*noted)){host, notable, bit, weighed};
     }
     is_long |= is_rise && !is_heavy;
     while (count--) {
         struct host *host = noted[count].host;
         host->long_load += is_long ? noted[count].load / LOAD_MEMORY : 0;
         host->short_load += is_long ? 0 : noted[count].load;
-        *noted[count].is_notable = host->long_load > SLIGHT_LOAD || is_still_heavy(host);
+        *noted[count].notable &= ~noted[count].bit;
+        if (host->long_load > SLIGHT_LOAD || is_still_heavy(host))
+            *noted[count].notable |= noted[count].bit;
     }
     if (is_long)
         return most(shifts[LONG_FLOWS], shifts[SHORT_FLOWS]);
