@@ -109,14 +109,13 @@ class SflowAgent:
         traffic, size = _traffic(), self.records_per_datagram
         rows = zip(headers(traffic), traffic.size.tolist(), strict=True)
         samples = [wire.flow_sample(wire.raw_header(h.tobytes(), n), rate=10) for h, n in rows]
-        self._pool = [
-            wire.sflow(*samples[n : n + size], sequence=n // size) for n in range(0, POOL, size)
-        ]
+        self._pool = [samples[n : n + size] for n in range(0, POOL, size)]
         self._sent = 0
 
     def datagrams(self, count: int) -> list[bytes]:
         self._sent += count
-        return [self._pool[n % len(self._pool)] for n in range(self._sent - count, self._sent)]
+        numbers = range(self._sent - count, self._sent)
+        return [wire.sflow(*self._pool[n % len(self._pool)], sequence=n) for n in numbers]
 
 
 Router = FlowRouter | SflowAgent

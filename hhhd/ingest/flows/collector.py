@@ -110,10 +110,11 @@ class Collector(FlowSource):
 
     def _decode(self) -> bool:
         """Returns whether that may let another interval close."""
-        while self._waiting:
-            self._last_arrival, sender, port, payload = self._waiting.popleft()
-            if self._receive(sender, port, payload, self._last_arrival):
-                return True
+        datagrams, receive, crowd = self._waiting, self._exporters.receive, self._crowd
+        while datagrams:
+            self._last_arrival, sender, port, payload = datagrams.popleft()
+            if (waiting := receive(sender, port, payload, self._last_arrival)) > crowd:
+                return self._is_crowded(waiting, self._last_arrival)
         if self._fetched is None or self._fetched - self._horizon.now < REVIEW_EVERY:
             return False
         self._review(self._fetched)

@@ -81,7 +81,7 @@ class FlowReplay(FlowSource):
                 self._review(arrival)
                 if self._horizon.time >= self._first_arrival:
                     yield from self._cut(arrival)
-            if self._receive(sender, port, payload, arrival):
+            if self._is_crowded(self._exporters.receive(sender, port, payload, arrival), arrival):
                 yield from self._cut(max(arrival, self._backlog.extent()[1]))
         if self._epochs:
             yield from self._finish(arrival)

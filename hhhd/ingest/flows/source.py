@@ -62,14 +62,11 @@ class FlowSource(RecordSource):
         self._closed = time
         self._backlog.close_before(time)
 
-    def _receive(self, sender: str, port: int, payload: bytes, arrival: int) -> bool:
-        """Returns whether intervals should close before the next datagram is decoded."""
-        waiting = self._exporters.receive(sender, port, payload, arrival)
-        if waiting <= self._crowd:
-            return False
+    def _is_crowded(self, waiting: int, arrival: int) -> bool:
+        """Whether intervals should close before the next datagram is decoded."""
         if waiting == self._settings.buffer:
             self._horizon.add_loss(arrival)
-        return True
+        return waiting > self._crowd
 
     def _review(self, now: int) -> None:
         intake = self._backlog.take_intake()

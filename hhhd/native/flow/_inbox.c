@@ -17,7 +17,7 @@
 #define INBOX_BYTES (16 << 20) /* of datagrams that wait to be decoded */
 #define MAX_SOCKETS 64
 #define MAX_PAYLOAD 65535
-#define TURN 64 /* datagrams from one socket before the next is served */
+#define TURN 32 /* datagrams from one socket, in one call, before the next is served */
 #define LONGEST_NAP 4000000 /* nanoseconds */
 #define FASTEST_FILL 2      /* bytes of a socket's buffer a nanosecond, at 10 Gbit/s */
 
@@ -33,10 +33,18 @@ struct queue {
     size_t used;
 };
 
+struct buffer {
+    struct sockaddr_in6 from;
+    struct iovec vector;
+    union { struct cmsghdr aligned; char bytes[128]; } ancillary;
+    uint8_t payload[MAX_PAYLOAD];
+};
+
 typedef struct {
     PyObject_HEAD
     pthread_mutex_t lock; /* over `filling` and `lost` */
     struct queue filling, spare;
+    struct buffer *buffers; /* one for each datagram of a turn */
     uint64_t lost;
 } Inbox;
 
@@ -63,15 +71,16 @@ static void note_sender(struct envelope *envelope, const struct sockaddr_in6 *fr
 }
 
 /* The kernel's stamp keeps datagrams apart that queued up while this process was stopped. */
-static void read_ancillary(struct socket_state *state, struct msghdr *message)
+static void read_ancillary(struct socket_state *state, struct msghdr *message, int64_t now,
+                           int64_t calendar)
 {
-    int64_t now = clock_now(CLOCK_MONOTONIC), arrival = now;
+    int64_t arrival = now;
     for (struct cmsghdr *item = CMSG_FIRSTHDR(message); item; item = CMSG_NXTHDR(message, item)) {
         if (item->cmsg_type == SCM_TIMESTAMP) {
             struct timeval stamp;
             memcpy(&stamp, CMSG_DATA(item), sizeof stamp);
             int64_t microseconds = stamp.tv_sec * INT64_C(1000000) + stamp.tv_usec;
-            arrival -= clock_now(CLOCK_REALTIME) - microseconds * 1000;
+            arrival -= calendar - microseconds * 1000;
         }
 #ifdef SO_RXQ_OVFL
         if (item->cmsg_type == SO_RXQ_OVFL)
@@ -82,34 +91,55 @@ static void read_ancillary(struct socket_state *state, struct msghdr *message)
         state->last_arrival = arrival < now ? arrival : now;
 }
 
-static bool receive(Inbox *inbox, int socket, struct socket_state *state)
+#ifndef __linux__
+struct mmsghdr {
+    struct msghdr msg_hdr;
+    unsigned msg_len;
+};
+
+static int recvmmsg(int socket, struct mmsghdr *messages, unsigned count, int flags, void *timeout)
 {
-    uint8_t payload[MAX_PAYLOAD];
-    union { struct cmsghdr aligned; char bytes[128]; } ancillary;
-    struct sockaddr_in6 from = {0};
-    struct iovec vector = {payload, sizeof payload};
-    struct msghdr message = {.msg_name = &from, .msg_namelen = sizeof from,
-                             .msg_iov = &vector, .msg_iovlen = 1,
-                             .msg_control = &ancillary, .msg_controllen = sizeof ancillary};
-    ssize_t length = recvmsg(socket, &message, MSG_DONTWAIT);
-    if (length < 0)
-        return false;
-    uint32_t drops_before = state->kernel_drops;
-    read_ancillary(state, &message);
-    struct envelope envelope = {.arrival = state->last_arrival, .length = length};
-    note_sender(&envelope, &from);
+    unsigned done = 0;
+    for (ssize_t length; done < count; messages[done++].msg_len = length)
+        if ((length = recvmsg(socket, &messages[done].msg_hdr, flags)) < 0)
+            break;
+    return done;
+}
+#endif
+
+/* Returns how many datagrams there were. */
+static int receive(Inbox *inbox, int socket, struct socket_state *state)
+{
+    struct mmsghdr messages[TURN];
+    for (int i = 0; i < TURN; i++) {
+        struct buffer *to = &inbox->buffers[i];
+        to->vector = (struct iovec){to->payload, sizeof to->payload};
+        messages[i].msg_hdr = (struct msghdr){
+            .msg_name = &to->from, .msg_namelen = sizeof to->from,
+            .msg_iov = &to->vector, .msg_iovlen = 1,
+            .msg_control = &to->ancillary, .msg_controllen = sizeof to->ancillary};
+    }
+    int count = recvmmsg(socket, messages, TURN, MSG_DONTWAIT, NULL);
+    int64_t now = clock_now(CLOCK_MONOTONIC), calendar = clock_now(CLOCK_REALTIME);
 
     pthread_mutex_lock(&inbox->lock);
     struct queue *queue = &inbox->filling;
-    bool fits = queue->used + sizeof envelope + length <= INBOX_BYTES;
-    inbox->lost += (uint32_t)(state->kernel_drops - drops_before) + !fits;
-    if (fits) {
-        memcpy(queue->bytes + queue->used, &envelope, sizeof envelope);
-        memcpy(queue->bytes + queue->used + sizeof envelope, payload, length);
-        queue->used += sizeof envelope + length;
+    for (int i = 0; i < count; i++) {
+        uint32_t drops_before = state->kernel_drops, length = messages[i].msg_len;
+        read_ancillary(state, &messages[i].msg_hdr, now, calendar);
+        struct envelope envelope = {.arrival = state->last_arrival, .length = length};
+        note_sender(&envelope, &inbox->buffers[i].from);
+        bool fits = queue->used + sizeof envelope + length <= INBOX_BYTES;
+        inbox->lost += (uint32_t)(state->kernel_drops - drops_before) + !fits;
+        if (fits) {
+            memcpy(queue->bytes + queue->used, &envelope, sizeof envelope);
+            memcpy(queue->bytes + queue->used + sizeof envelope, inbox->buffers[i].payload,
+                   length);
+            queue->used += sizeof envelope + length;
+        }
     }
     pthread_mutex_unlock(&inbox->lock);
-    return true;
+    return count;
 }
 
 /* The first of `watched` is the signal to stop. Waking for each datagram would cost more than
@@ -119,12 +149,8 @@ static void receive_all(Inbox *inbox, struct pollfd *watched, int count, long na
     struct socket_state states[MAX_SOCKETS + 1] = {0};
     while ((poll(watched, count, -1) >= 0 || errno == EINTR) && !watched[0].revents) {
         bool has_more = false;
-        for (int i = 1; i < count; i++) {
-            int turn = 0;
-            while (watched[i].revents && turn < TURN && receive(inbox, watched[i].fd, &states[i]))
-                turn++;
-            has_more |= turn == TURN;
-        }
+        for (int i = 1; i < count; i++)
+            has_more |= watched[i].revents && receive(inbox, watched[i].fd, &states[i]) == TURN;
         if (!has_more)
             nanosleep(&(struct timespec){0, nap}, NULL);
     }
@@ -211,7 +237,10 @@ static PyObject *inbox_new(PyTypeObject *type, PyObject *arguments, PyObject *ke
     if (!inbox)
         return NULL;
     pthread_mutex_init(&inbox->lock, NULL);
-    if ((inbox->filling.bytes = malloc(INBOX_BYTES)) && (inbox->spare.bytes = malloc(INBOX_BYTES)))
+    inbox->filling.bytes = malloc(INBOX_BYTES);
+    inbox->spare.bytes = malloc(INBOX_BYTES);
+    inbox->buffers = malloc(TURN * sizeof *inbox->buffers);
+    if (inbox->filling.bytes && inbox->spare.bytes && inbox->buffers)
         return (PyObject *)inbox;
     Py_DECREF(inbox);
     return PyErr_NoMemory();
@@ -222,6 +251,7 @@ static void inbox_free(PyObject *self)
     Inbox *inbox = (Inbox *)self;
     free(inbox->filling.bytes);
     free(inbox->spare.bytes);
+    free(inbox->buffers);
     pthread_mutex_destroy(&inbox->lock);
     free_instance(self);
 }

@@ -152,14 +152,18 @@ static inline int64_t reach_after(struct known_flow *known, const struct report 
     return gap;
 }
 
+/* Most records are of short flows, and stand alone. */
+INLINE bool may_have_history(const struct report *report, const struct stamps *stamps)
+{
+    bool is_long = stamps->has_start && stamps->end - stamps->start >= SHORTEST_TIMEOUT * 1000 / 2;
+    return is_long || report->counting != SINCE_LAST || report->is_event;
+}
+
 /* Cuts a record's counts and its start down to what is new in it, which may be nothing. */
 INLINE void keep_what_is_new(struct known_flow *table, const struct report *report,
                              struct traffic *traffic, struct stamps *stamps, uint32_t *timeout)
 {
     int64_t age = (stamps->end - stamps->start) / 1000, reach = age;
-    bool is_plain = report->counting == SINCE_LAST && !report->is_event;
-    if (is_plain && (age < SHORTEST_TIMEOUT / 2 || !stamps->has_start))
-        return;
     uint32_t start = stamps->has_start ? stamps->start / 1000 : 0, end = stamps->end / 1000;
     bool is_known;
     struct known_flow *known = find_flow(table, report->hash, report->arrived, &is_known);

@@ -84,7 +84,9 @@ INLINE int64_t choose_shift(struct shifter *shifter, const int64_t shifts[FLOW_K
                             const struct traffic *traffic, struct period period, int64_t closed,
                             int64_t arrival)
 {
-    float load = fmaxf(traffic->packets * shifter->per_packet, traffic->bytes * shifter->per_byte);
+    float by_packets = (int64_t)traffic->packets * shifter->per_packet;
+    float by_bytes = (int64_t)traffic->bytes * shifter->per_byte;
+    float load = by_packets > by_bytes ? by_packets : by_bytes;
     bool is_long = kind_of(period) == LONG_FLOWS, is_heavy = false, is_rise = false;
     bool is_late = period.start < closed, keeps_step = false;
     bool is_sampled = load > LEAST_LOAD * (float)uniform(&shifter->random);

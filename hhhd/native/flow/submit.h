@@ -147,9 +147,9 @@ static inline void admit(struct exporter *exporter, const struct flow *flow, uin
 {
     struct backlog *backlog = &exporter->shared->backlog;
     const struct traffic *traffic = &flow->traffic;
+    struct period period = place_in_time(exporter, flow, arrival);
     struct waiting record;
     record.traffic = *traffic;
-    struct period period = place_in_time(exporter, flow, arrival);
     backlog->intake.packets += traffic->packets;
     backlog->intake.bytes += traffic->bytes;
     backlog->intake.weighted_packets += traffic->packets * exporter->rate.value;
@@ -198,31 +198,37 @@ static inline void submit(struct exporter *exporter, struct flow *flow, int64_t 
         admit(exporter, flow, sampled, arrival);
 }
 
-/* Submits what is new in a record from a flow cache. `report` has the hash of its other keys. */
-static inline void submit_record(struct exporter *exporter, const struct domain *domain,
-                                 struct flow *flow, struct stamps stamps, struct report report,
-                                 int64_t arrival)
+/* Leaves what is new in a record, and returns whether there is any. */
+static inline bool consult_history(struct exporter *exporter, const struct domain *domain,
+                                   struct flow *flow, struct stamps *stamps, struct report report,
+                                   int64_t arrival)
+{
+    struct traffic *traffic = &flow->traffic;
+    const struct packet_fields *fields = &traffic->fields;
+    uint64_t hash = hash_word(report.hash, exporter->serial << 48), told = traffic->packets;
+    hash = hash_word(hash, (uint64_t)flow->input << 32 | flow->output);
+    hash = hash_word(hash, (uint64_t)fields->src_port << 48 | (uint64_t)fields->dst_port << 32 |
+                               fields->protocol << 16 | fields->icmp_type << 8 |
+                               flow->is_reply << 1 | flow->is_egress);
+    report.hash = hash_bytes(hash_bytes(hash, traffic->src, 16), traffic->dst, 16);
+    report.arrived = arrival / MILLISECOND;
+    report.listened = (arrival - domain->began) / MILLISECOND;
+    keep_what_is_new(exporter->shared->history, &report, traffic, stamps,
+                     &exporter->sessions.of[flow->session].timeout);
+    if (!has_counts(traffic))
+        drop(exporter, DROP_REPEATED, least(most(told, 1), MAX_RECORD_PACKETS));
+    return has_counts(traffic);
+}
+
+/* Submits a record from a flow cache. `report` has the hash of its other keys. */
+INLINE void submit_record(struct exporter *exporter, const struct domain *domain, struct flow *flow,
+                          struct stamps stamps, struct report report, int64_t arrival)
 {
     struct traffic *traffic = &flow->traffic;
     if (!flow->header.left) {
-        const struct packet_fields *fields = &traffic->fields;
-        uint64_t hash = hash_word(report.hash, exporter->serial << 48);
-        hash = hash_word(hash, (uint64_t)flow->input << 32 | flow->output);
-        hash = hash_word(hash, (uint64_t)fields->src_port << 48 | (uint64_t)fields->dst_port << 32 |
-                                   fields->protocol << 16 | fields->icmp_type << 8 |
-                                   flow->is_reply << 1 | flow->is_egress);
-        report.hash = hash_bytes(hash_bytes(hash, traffic->src, 16), traffic->dst, 16);
-        report.arrived = arrival / MILLISECOND;
-        report.listened = (arrival - domain->began) / MILLISECOND;
-        uint64_t told = traffic->packets;
-        bool had_counts = has_counts(traffic);
-        if (had_counts && traffic->version)
-            keep_what_is_new(exporter->shared->history, &report, traffic, &stamps,
-                             &exporter->sessions.of[flow->session].timeout);
-        if (had_counts && !has_counts(traffic)) {
-            drop(exporter, DROP_REPEATED, least(most(told, 1), MAX_RECORD_PACKETS));
+        if (may_have_history(&report, &stamps) && has_counts(traffic) && traffic->version &&
+            !consult_history(exporter, domain, flow, &stamps, report, arrival))
             return;
-        }
         interpret_fields(traffic);
     }
     flow->period = read_clock(stamps, arrival);

@@ -32,7 +32,8 @@ INLINE void interpret_fields(struct traffic *traffic)
 {
     struct packet_fields *fields = &traffic->fields;
     if (traffic->packets && traffic->bytes) {
-        fields->length = fmin((double)traffic->bytes / traffic->packets + 0.5, UINT16_MAX);
+        float mean = (float)traffic->bytes / traffic->packets + 0.5f;
+        fields->length = mean < UINT16_MAX ? mean : UINT16_MAX;
         fields->known |= KNOWN_LENGTH;
     }
     fields->protocol = protocol_in(traffic->version, fields->protocol);
