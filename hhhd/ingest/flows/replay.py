@@ -125,7 +125,7 @@ class FlowReplay(FlowSource):
             yield from self._step(end)
 
     def _step(self, end: int) -> Iterator[Interval]:
-        start, batches = self._closed, self._release(end)
+        start, batches = self._closed, list(self._release(end))
         packets = sum(int(batch.packets.sum()) for batch in batches)
         load = self._resolution.load(packets, sum(int(batch.bytes.sum()) for batch in batches))
         allowed = _LIGHT_LOAD * (end - start) / self._resolution.interval
@@ -158,7 +158,7 @@ class FlowReplay(FlowSource):
 
     def _untimed(self, start: int, end: int) -> Interval:
         """Count all the traffic before `end`, as no evidence."""
-        batches, epoch = self._release(end), self._epoch_at(start)
+        batches, epoch = list(self._release(end)), self._epoch_at(start)
         self._note_progress(batches)
         self._count(batches, epoch)
         return self._take(start, end, Coverage.VOID, epoch)

@@ -104,26 +104,33 @@ class FlowSource(RecordSource):
         """Whether time without traffic may be taken in one step."""
         return self._empty_intervals >= QUIET_INTERVALS
 
-    def _release(self, end: int) -> list[Batch]:
-        wants_samples = any(self._sampled[each.key] < each.limit for each in self._requests)
-        batches = list(self._releaser.release(end, with_headers=wants_samples))
+    def _release(self, end: int) -> Iterator[Batch]:
+        """Counting each batch as it comes keeps it in the cache, and fills the samples early."""
+        self._empty_intervals += 1
+        for batch in self._releaser.release(end, self._wants_samples):
+            self._empty_intervals = 0
+            yield batch
         self._close_before(end)
-        self._empty_intervals = 0 if batches else self._empty_intervals + 1
-        return batches
 
-    def _count(self, batches: Iterable[Batch], epoch: int) -> None:
+    def _wants_samples(self) -> bool:
+        return any(self._sampled[request.key] < request.limit for request in self._requests)
+
+    def _count(self, batches: Iterable[Batch], epoch: int) -> int:
+        """Returns their packets."""
+        packets = 0
         for batch in batches:
             if batch.has_headers:
                 batch.times[:] += epoch
             self._add(batch)
+            packets += int(batch.packets.sum())
+        return packets
 
-    def _close(self, start: int, batches: list[Batch], epoch: int) -> Interval:
-        """Count what was released since `start`."""
+    def _close(self, start: int, batches: Iterable[Batch], epoch: int) -> Interval:
+        """Count what is released after `start`."""
+        packets = self._count(batches, epoch)
         length = self._closed - start
-        self._count(batches, epoch)
-        packets = sum(int(batch.packets.sum()) for batch in batches)
         if self._horizon.is_complete(start, self._closed):
-            is_lull = length > QUIET_INTERVALS * self._resolution.interval and not batches
+            is_lull = length > QUIET_INTERVALS * self._resolution.interval and not packets
             coverage = Coverage.LULL if is_lull else Coverage.WHOLE
         elif self._empty_intervals >= QUIET_INTERVALS or self._skews_shares(packets, length):
             coverage = Coverage.VOID

@@ -2,7 +2,7 @@
 
 from array import array
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -47,10 +47,14 @@ class Releaser:
         self._records = np.empty(_BATCH, RECORD)
         self._headers = np.empty((_BATCH, HEADER_BYTES), np.uint8)
 
-    def release(self, until: int, *, with_headers: bool) -> Iterator[Batch]:
+    def release(
+        self, until: int, wants_headers: Callable[[], bool] = lambda: False
+    ) -> Iterator[Batch]:
         """The traffic before `until`, in batches that are not sorted by time."""
-        headers, count = self._headers.data if with_headers else None, _BATCH
+        count = _BATCH
         while count == _BATCH and len(self._backlog):
+            with_headers = wants_headers()
+            headers = self._headers.data if with_headers else None
             if count := self._backlog.release(until, self._records.data, headers):
                 yield Batch(self._records[:count], self._headers[: count * with_headers])
 
