@@ -105,12 +105,12 @@ def test_lasting_growth_is_accepted_after_the_stated_time():
 
 @pytest.mark.parametrize("hourly", [1.1, 1.01])
 def test_a_slow_ramp_cannot_take_the_threshold_along(hourly):
-    run = network(seconds=600)
+    run = network(seconds=200)
     run.run(12 * HOUR, USUAL)
     hours = 0
     while not detected(run.run(HOUR, {BUSY: 10 * hourly**hours})):
         hours += 1
-        assert hourly**hours < 7.5 * 2 ** (hours / 168)
+        assert threshold_of(run, BUSY) < 7 * USUAL[BUSY] * 2 ** ((12 + hours) / 168)
 
 
 def test_a_ceiling_always_alerts():

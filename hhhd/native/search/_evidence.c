@@ -114,8 +114,10 @@ static PyObject *evidence_set_thresholds(Evidence *self, PyObject *args)
     memcpy(before, block->subtree->own, sizeof before);
     if (!copy_thresholds(block, table, size))
         return NULL;
+    /* Evidence against a far lower threshold is none against this one. */
     for (uint32_t node = 1; node < 2 * block->cells; node++)
-        if (block->subtree->own[node] > before[node] && block->subtree->awake[node])
+        if (block->subtree->own[node] > self->search.sample.tuning.surge * before[node] &&
+            block->subtree->awake[node])
             forget(&block->subtree->nodes[node].test);
     Py_RETURN_NONE;
 }
