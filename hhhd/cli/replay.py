@@ -59,7 +59,7 @@ def replay(
     recording = Recording(files, config, flows)
     detectors = [Detector(settings) for settings in recording.detectors]
     engine = Engine(detectors, config.incidents, config.sampling)
-    source = _source(recording, config, flows)
+    source = replay_source(recording, config, flows)
     ledger = Ledger(detectors)
     narrator = Narrator(engine.incidents, recording.detectors, config.names, everything=top == 0)
     report = None
@@ -104,7 +104,7 @@ def replay(
     return recording.conclude(summary, as_json, top)
 
 
-def _source(recording: Recording, config: Config, flows: bool) -> "ReplaySource | FlowReplay":
+def replay_source(recording: Recording, config: Config, flows: bool) -> "ReplaySource | FlowReplay":
     scopes = [detector.scope for detector in recording.detectors]
     thresholds = thresholds_of(recording.detectors)
     if flows:

@@ -69,7 +69,11 @@ class Part:
         return snapshot
 
     def save(self) -> None:
-        """While leading: every few seconds, before a reload and before a stop."""
+        """Every few seconds, while leading."""
+
+    def save_all(self) -> None:
+        """While leading, before a reload or a stop."""
+        self.save()
 
     async def step_down(self) -> None:
         """Stop acting, within half a second, and leave the store as it is."""

@@ -8,6 +8,10 @@ from hhhd.daemon.part import Part
 
 
 def wanted_parts(config: Config) -> Iterator[type[Part]]:
+    if any(detector.baseline for detector in config.detectors):
+        from hhhd.daemon.baselines import Baselines
+
+        yield Baselines
     if config.mitigation:
         from hhhd.daemon.mitigation import Mitigation
 

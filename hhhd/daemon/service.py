@@ -113,7 +113,7 @@ class Service:
             if getattr(config, key) != getattr(self.config, key):
                 raise InputError(f"`{key}` cannot change in a reload: restart hhhd")
         newcomers = self._checked_parts(config)
-        self._save()
+        self._save(thorough=True)
         async with AsyncExitStack() as undo:
             for part in newcomers:
                 undo.push_async_callback(part.close)
@@ -215,17 +215,17 @@ class Service:
     async def _save_now_and_then(self) -> None:
         while True:
             await asyncio.sleep(_SAVE_SECONDS)
-            self._save()
+            self._save(thorough=False)
 
-    def _save(self) -> None:
+    def _save(self, thorough: bool) -> None:
         if self.leading:
             self.detection.save()
             for part in self._parts:
-                part.save()
+                (part.save_all if thorough else part.save)()
 
     async def _stop(self) -> None:
         await self.tasks.cancel()
-        self._save()
+        self._save(thorough=True)
         # With state saved, the next leader confirms or clears each alert, and none flaps.
         is_remembered = self.store.durable and self.store.health().ok
         if self.leading and not (is_remembered or any(part.elects for part in self._parts)):
