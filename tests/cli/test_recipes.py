@@ -14,8 +14,13 @@ SERVER, SERVER6 = net("198.18.0.80"), net("2001:db8::80")
 
 RECIPES = {
     "hhhd": (
-        15,
-        [Flood(SERVER, 30_000, vector="https"), Flood(SERVER, 500), Flood(SERVER, 9000, start=12)],
+        20,
+        [
+            Flood(SERVER, 30_000, vector="https"),
+            Flood(SERVER, 3000, vector="dns"),
+            Flood(SERVER, 500),
+            Flood(SERVER, 9000, start=17),
+        ],
         {("syn", "198.18.0.80/32")},
     ),
     "carpet-bombing": (
