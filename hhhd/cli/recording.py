@@ -18,6 +18,9 @@ from hhhd.errors import InputError
 from hhhd.ingest.files.capture import STDIN
 from hhhd.ingest.files.captures import Captures
 
+_SWITCH_SECONDS = 0.0002
+"""The reading thread needs the interpreter after each batch, and by default would wait 5 ms."""
+
 recording_options = together(
     click.argument("files", nargs=-1, required=True, metavar="FILE..."),
     click.option(
@@ -33,6 +36,7 @@ class Recording:
     """Keeps results, warnings and the progress bar out of each other's way."""
 
     def __init__(self, files: Sequence[str], config: Config, flows: bool) -> None:
+        sys.setswitchinterval(_SWITCH_SECONDS)
         kind: Input = "flows" if flows else "packets"
         self.detectors = config.detectors_on(kind)
         if not self.detectors:
