@@ -18,6 +18,8 @@ from hhhd.prefix import Prefix
 
 MAX_TREE_PREFIXES = 600
 """The busiest are drawn, and every detected prefix besides."""
+_NAMED_SHARE = 0.1
+"""A narrower part of the tree has no room for a name."""
 
 
 def picture(status: DetectorStatus, traffic: Sequence[Traffic]) -> dict[str, Any]:
@@ -54,14 +56,17 @@ def _tree(traffic: Iterable[Traffic], hitters: Iterable[Hitter], *, in_bits: boo
 def names_in(
     incidents: Iterable[Mapping[str, Any]], pictures: Iterable[Mapping[str, Any]], names: Names
 ) -> dict[str, str]:
-    """Of the prefixes that a reader sees in these. In the tree, only detected ones are named."""
+    """Of the prefixes that a reader sees in these."""
 
     def texts() -> Iterator[str]:
         for incident in incidents:
             yield incident["prefix"]
             others = incident.get("profile", {}).get("other_side", {}).get("prefixes", ())
             yield from (other["prefix"] for other in others)
-        yield from (row[0] for picture in pictures for row in picture["hitters"])
+        for picture in pictures:
+            yield from (row[0] for row in picture["hitters"])
+            least = _NAMED_SHARE * max((rate for _, rate in picture["tree"]), default=0)
+            yield from (prefix for prefix, rate in picture["tree"] if rate > least)
 
     return names.known(map(Prefix.parse, set(texts()))) if names else {}
 

@@ -6,7 +6,7 @@ const EFFECTS = { blackhole: "Blackholed", discard: "Filtered", rate_limit: "Rat
 /** What a rule does now. One that no router or firewall can have taken does nothing. */
 function effectOf(view, rule) {
   if (rule.state === "proposed") return { text: "Awaits approval", mood: "waiting" };
-  if (rule.dry_run) return { text: "Dry run", mood: "neutral" };
+  if (rule.dry_run) return { text: `Would be ${EFFECTS[rule.action].toLowerCase()}`, mood: "neutral" };
   if (!view.mitigation.targets.some(({ up }) => up)) return { text: "Not delivered", mood: "waiting" };
   return { text: EFFECTS[rule.action], mood: "done" };
 }
