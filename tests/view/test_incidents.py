@@ -261,3 +261,14 @@ def test_every_incident_is_well_told_and_closes(phases, max_active):
     scene.play(7)
     assert check_stories(scene.events) == {}
     assert scene.engine.incidents() == []
+
+
+@pytest.mark.parametrize(("hosts", "covers"), [(2, 2), (4, 1)])
+def test_three_hosts_that_rise_in_one_subnet_are_one_incident_and_two_are_two(hosts, covers):
+    loads = {f"198.18.3.{n}/32": 3 for n in (7, 200, 77, 130)[:hosts]}
+    scene = Scene(*loads, **HOLD)
+    scene.play(6, loads)
+    assert len(scene.covers()) == covers
+    later = scene.play(6, dict(list(loads.items())[:2])) + scene.play(3)
+    assert not named("incident_opened", later)
+    assert scene.covers() == []

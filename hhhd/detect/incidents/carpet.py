@@ -12,7 +12,7 @@ from hhhd.counting import SECOND, Counts, Interval
 from hhhd.detect.detector import Detector
 from hhhd.detect.incidents.cover import size, tightest_cover
 from hhhd.detect.incidents.group import Group
-from hhhd.detect.incidents.merging import are_alike
+from hhhd.detect.incidents.merging import are_alike, have_risen_together
 from hhhd.detect.incidents.timing import Timing
 from hhhd.detect.status import Traffic
 from hhhd.detect.take import LONG_AGO
@@ -85,7 +85,7 @@ class CarpetWatch:
         """The cheap checks, which spare most detections a survey of the tree."""
         if (
             opened.cover.version != new.cover.version
-            or abs(opened.rose - new.rose) > self._timing.together
+            or not have_risen_together(opened, new, self._timing.together)
             or not are_alike(opened, new, _VERY_ALIKE)
             or (opened.reach and opened.reach.covers(new.cover))
         ):

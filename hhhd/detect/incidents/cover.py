@@ -4,6 +4,9 @@ from collections.abc import Iterable
 
 from hhhd.prefix import WIDTH, Prefix, outermost
 
+SUBNET = {4: 24, 6: 48}
+"""Prefixes inside one of this length have one owner."""
+
 
 def size(prefix: Prefix) -> int:
     return 1 << prefix.host_bits

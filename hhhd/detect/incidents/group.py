@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterable
 
 from hhhd.detect.events import Hitter
-from hhhd.detect.incidents.cover import area, mostly_fills, tightest_cover
+from hhhd.detect.incidents.cover import SUBNET, area, mostly_fills, tightest_cover
 from hhhd.detect.incidents.events import MAX_LISTED_MEMBERS, CloseReason, Incident
 from hhhd.detect.profile.sample import Profile, Sample, joint_profile
 from hhhd.detect.settings import Threshold
@@ -49,6 +49,10 @@ class Group:
         """The flooded range around it, in which more members are expected."""
         self.expects_more_until = LONG_AGO
         self.review_at = LONG_AGO
+        proofs = [member.detected_at - member.first_seen for member in self.members.values()]
+        self.proof_time = max(proofs, default=0)
+        self.is_cluster = False
+        """Its members are scattered over one subnet, and need not fill their cover."""
         self.last_reason: CloseReason = "not_confirmed"
         """Why the member that left last did so."""
         self._survey()
@@ -77,7 +81,8 @@ class Group:
 
     @property
     def is_tight(self) -> bool:
-        return self.cover == self._tightest and mostly_fills(self.area, self.cover)
+        is_filled = self.is_cluster or mostly_fills(self.area, self.cover)
+        return is_filled and self.cover == self._tightest
 
     @property
     def profile(self) -> Profile | None:
@@ -115,12 +120,15 @@ class Group:
         for other in others:
             self.members |= other.members
             self.rose = min(self.rose, other.rose)
+            self.proof_time = max(self.proof_time, other.proof_time)
+            self.is_cluster |= other.is_cluster
             self._peak_pps = max(self._peak_pps, other._peak_pps)
             self._peak_bps = max(self._peak_bps, other._peak_bps)
             for sample in other._samples:
                 self.add_sample(sample)
         self._reshape()
         self.move_to(tightest_cover(group.cover for group in (self, *others)))
+        self.is_cluster &= self.cover.length >= SUBNET[self.cover.version]
 
     def move_to(self, cover: Prefix) -> None:
         """What was usual under another cover says nothing of this one."""

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from itertools import groupby
 from operator import itemgetter
 
-from hhhd.detect.incidents.cover import area, mostly_fills, shared_length
+from hhhd.detect.incidents.cover import SUBNET, area, mostly_fills, shared_length, size
 from hhhd.detect.incidents.group import Group
 from hhhd.prefix import Prefix
 
@@ -16,6 +16,8 @@ _SAME_TRAFFIC = 2
 """When a member gives way to one of its halves, that half is at most twice as dense."""
 _SLIGHTEST_SURROUND = 1 / 16
 """A prefix with less of the traffic than this is no reason to widen a cover."""
+_PROOFS_APART = 2
+_CLUSTER, _WIDE_PART = 3, 1 / 8
 
 
 def is_narrow(prefix: Prefix) -> bool:
@@ -27,6 +29,33 @@ def are_alike(one: Group, other: Group, factor: float = _ALIKE) -> bool:
     return high <= factor * low
 
 
+def have_risen_together(one: Group, other: Group, together: int) -> bool:
+    """In a subnet, allow for proofs so slow that they date a rise only roughly."""
+    if shared_length(one.cover, other.cover) >= SUBNET[one.cover.version]:
+        together = max(together, _PROOFS_APART * max(one.proof_time, other.proof_time))
+    return abs(one.rose - other.rose) <= together
+
+
+def cluster_partners(group: Group, others: Iterable[Group], together: int) -> list[Group]:
+    """The groups of its subnet that rose with it, if they are too many or too wide for chance."""
+    length = SUBNET[group.cover.version]
+    if group.cover.length < length:
+        return []
+    subnet = group.cover.ancestor(length)
+    partners = [
+        other
+        for other in others
+        if other is not group
+        and subnet.covers(other.cover)
+        and other.members
+        and have_risen_together(group, other, together)
+    ]
+    parts = [group, *partners]
+    is_many = len(parts) >= _CLUSTER or any(part.is_cluster for part in parts)
+    is_wide = all(part.area >= _WIDE_PART * size(subnet) for part in parts)
+    return partners if is_many or is_wide else []
+
+
 def merge_partners(group: Group, others: Iterable[Group], together: int) -> list[Group]:
     """The groups that `group` should become one with now. Ask again after that."""
     cover = group.cover
@@ -34,7 +63,7 @@ def merge_partners(group: Group, others: Iterable[Group], together: int) -> list
     for other in others:
         if other is group or other.cover.version != cover.version:
             continue
-        rose_together = abs(other.rose - group.rose) <= together
+        rose_together = have_risen_together(group, other, together)
         length = shared_length(cover, other.cover)
         if length == other.cover.length:
             if _nests(other, group, rose_together):

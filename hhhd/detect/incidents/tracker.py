@@ -8,9 +8,10 @@ from hhhd.detect.detector import Detector
 from hhhd.detect.events import ClearReason, Hitter, PrefixEvent
 from hhhd.detect.incidents.announcer import Announcer
 from hhhd.detect.incidents.carpet import CarpetWatch
+from hhhd.detect.incidents.cover import SUBNET, tightest_cover
 from hhhd.detect.incidents.events import Incident, IncidentEvent
 from hhhd.detect.incidents.group import Group
-from hhhd.detect.incidents.merging import merge_partners
+from hhhd.detect.incidents.merging import cluster_partners, merge_partners
 from hhhd.detect.incidents.settings import IncidentSettings
 from hhhd.detect.incidents.timing import Timing
 from hhhd.detect.profile.sample import Sample
@@ -19,7 +20,8 @@ from hhhd.prefix import Prefix
 from hhhd.signature import Signature
 
 _LINGERING_LOAD = 0.25
-"""Members that leave with this load may be about to give way to a wider prefix."""
+"""Members that leave with this load may be about to give way to a wider prefix.
+A part with less, which was split from an incident, has subsided and opens none."""
 _SETTLING_REVIEWS, _LONGEST_PERIOD = 4, 8
 
 
@@ -82,7 +84,10 @@ class Tracker:
             else:
                 self._unassigned.append(hitter)
         for incident in incidents:
-            self._add(Group(members[incident.id], incident.first_seen, incident))
+            group = Group(members[incident.id], incident.first_seen, incident)
+            is_scattered = len(group.members) > 1 and not group.is_tight
+            group.is_cluster = is_scattered and group.cover.length >= SUBNET[group.cover.version]
+            self._add(group)
 
     def advance(self, interval: Interval, counts: Counts, events: Iterable[PrefixEvent]) -> None:
         was_idle = not self._groups
@@ -127,7 +132,8 @@ class Tracker:
             if not group.members:
                 self._close(group)
             elif group.announced is None:
-                self._announcer.open(group)
+                if group.load > _LINGERING_LOAD:
+                    self._announcer.open(group)
             elif group.is_tight:
                 self._announcer.update_if_changed(group, at_once=True)
 
@@ -186,7 +192,7 @@ class Tracker:
     def _merge(self, group: Group, among: list[Group]) -> None:
         """Merge `group` with its partners, again and again. The oldest incident keeps its id."""
         merged = []
-        while partners := merge_partners(group, among, self.timing.together):
+        while partners := self._partners(group, among):
             group, *others = sorted([group, *partners], key=_seniority)
             group.absorb(others)
             for other in others:
@@ -199,13 +205,20 @@ class Tracker:
         for other in merged:
             self._announcer.close(other, "merged", merged_into=group)
 
+    def _partners(self, group: Group, among: list[Group]) -> list[Group]:
+        if partners := merge_partners(group, among, self.timing.together):
+            return partners
+        partners = cluster_partners(group, among, self.timing.together)
+        group.is_cluster |= bool(partners)
+        return partners
+
     def _open_or_hold(self, interval: Interval, counts: Counts) -> None:
         new = sorted(
             (group for group in self._groups if not group.announced), key=lambda g: -g.rate
         )
         self._carpets.note_traffic(interval, counts)
         for group in new:
-            if not self._carpets.holds(group, self._groups):
+            if group.load > _LINGERING_LOAD and not self._carpets.holds(group, self._groups):
                 self._tighten(group)
                 self._announcer.open(group)
                 self.reshaped = True
@@ -242,6 +255,9 @@ class Tracker:
 
     def _tighten(self, group: Group) -> None:
         """Shrink a loose group to its heaviest part. The other parts become groups of their own."""
+        if group.is_cluster:
+            group.move_to(tightest_cover(member.prefix for member in group.members.values()))
+            self.reshaped = True
         if group.is_tight:
             return
         parts: list[Group] = []
@@ -251,6 +267,7 @@ class Tracker:
         heaviest, *others = sorted(parts, key=lambda part: -part.rate)
         group.remove([member_id for part in others for member_id in part.members])
         group.move_to(heaviest.cover)
+        group.is_cluster = heaviest.is_cluster
         self.reshaped = True
         self._group_of |= dict.fromkeys(group.members, group)
         for part in others:
