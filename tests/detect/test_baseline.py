@@ -88,6 +88,19 @@ def test_a_daily_flood_is_reported_every_day(victim):
         assert detected(run.run(2 * HOUR, USUAL | {victim: 150})) == [victim]
 
 
+def test_a_daily_carpet_is_not_learned_by_its_parts():
+    run = network(seconds=300)
+    for _ in range(5):
+        run.run(21 * HOUR, USUAL)
+        assert detected(run.run(3 * HOUR, USUAL | {SUBNET: 12}))
+
+
+def test_a_host_just_under_the_floor_has_a_normal_too():
+    run = network()
+    run.run(3 * HOUR, {QUIET: 0.85})
+    assert run.run(6 * HOUR, {QUIET: 1.3}) == []
+
+
 def test_a_daily_peak_is_learned():
     run = network(seconds=300)
     days = [detected(run.run(18 * HOUR, USUAL) + run.run(6 * HOUR, {BUSY: 50})) for _ in range(4)]

@@ -14,7 +14,7 @@ from hhhd.detect.rules import Rules
 from hhhd.detect.search.counters import Counters, Lease
 from hhhd.detect.search.tuning import Tuning
 from hhhd.detect.settings import BaselineSettings, DetectorSettings
-from hhhd.prefix import Prefix
+from hhhd.prefix import ROOTS, Prefix
 
 _FIRST_LOOK = 12
 """Windows in which the walks find the busy prefixes. Until then, each has all traffic's normal."""
@@ -43,7 +43,8 @@ class Baseline:
         self, detector: DetectorSettings, rules: Rules, meter: Meter, tuning: Tuning
     ) -> None:
         self.settings = settings = detector.baseline or BaselineSettings()
-        self._thresholds = LearnedThresholds(settings, rules)
+        self._floor = min(detector.threshold.value, *map(rules.lowest, ROOTS))
+        self._thresholds = LearnedThresholds(settings, rules, self._floor / settings.factor)
         self.counters = counters = Counters(detector, self._thresholds, tuning)
         """The detector's, which search by the learned thresholds."""
         self.bursts = Bursts(meter)
@@ -52,7 +53,7 @@ class Baseline:
         self.revision = 0
         """Grows whenever the thresholds may have changed."""
         self._meter = meter
-        self._history = History(settings, counters.lowest / settings.factor)
+        self._history = History(settings, self._floor / settings.factor)
         self._rates = Rates(counters, rules, settings.factor, settings.prefixes)
         self._shortest = min(SECOND, settings.learn // (2 * _FIRST_LOOK))
         self._windows = 0
@@ -71,8 +72,7 @@ class Baseline:
     def usual(self, prefix: Prefix) -> Usual:
         thresholds = self._thresholds
         floor, own = thresholds.rules.own(prefix), thresholds.own(prefix)
-        least = thresholds.lowest(prefix) / self.settings.factor
-        normal = max(thresholds.normal(prefix), least)
+        normal = max(thresholds.normal(prefix), thresholds.lowest(prefix))
         return Usual(prefix, _rounded(normal), _rounded(own) if own > floor else own, own > floor)
 
     def normals(self) -> list[Usual]:
@@ -86,7 +86,7 @@ class Baseline:
         """Learn from the open window, if it can give rates. True if that revised the thresholds."""
         meter, now = self._meter, self._meter.read_all()
         window = now.since(self._opened)
-        enough = TELLING_WINDOW * meter.grain / self.counters.lowest
+        enough = TELLING_WINDOW * meter.grain / self._floor
         if window.time < self._shortest or window.exposure < enough:
             return False
         self._opened, measure = now, BYTES if meter.by_bytes else PACKETS
@@ -105,7 +105,7 @@ class Baseline:
         was_learning = bool(self.learning_left)
         self.age += window.watched
         self._windows += max(int(min(window.exposure / enough, window.time / self._shortest)), 1)
-        if self._thresholds.least_normal:
+        if self._thresholds.common:
             self._first_totals.append(
                 (window.bytes if meter.by_bytes else window.packets) / window.exposure
             )
@@ -125,7 +125,7 @@ class Baseline:
             self._rates.rows_changed(self._history)
         if not is_first_look:
             self._first_totals = []
-        least = max(highest, self.counters.lowest / self.settings.factor / 2)
+        least = max(highest, self._floor / self.settings.factor / 2)
         self._thresholds.update(normals, least if is_first_look else 0)
         self.counters.refresh_thresholds()
         self._revised_at = self.age

@@ -9,6 +9,7 @@ import math
 import zipfile
 import zlib
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +21,7 @@ from hhhd.prefix import Prefix
 _PER_OCTAVE, _BUCKETS = 4, 96
 _RARELY = 0.05
 """A lower percentile leaves more noise, and a higher one loses floods."""
-_LEEWAY, _PEAK_LEEWAY = 2, 3
+_LEEWAY, PEAK_LEEWAY = 2, 3
 """How far over the established rate a normal may be: at once, and for a peak that keeps coming."""
 _PEAK_TIME = 1 / 6
 """Of `accept`: how long such a peak must have lasted in all."""
@@ -30,6 +31,11 @@ _FIRST_TRAFFIC = 1 / 3
 _UNREADABLE = (ValueError, KeyError, TypeError, OSError, EOFError, zipfile.BadZipFile, zlib.error)
 
 Floats = NDArray[np.float64]
+
+
+class Learned(NamedTuple):
+    normal: float
+    established: float
 
 
 class History:
@@ -72,7 +78,9 @@ class History:
         self._times[rows, buckets] += duration
         self._unweighed += duration
 
-    def normals(self, alerted: Iterable[Prefix], adopt_under: float | None) -> dict[Prefix, float]:
+    def normals(
+        self, alerted: Iterable[Prefix], adopt_under: float | None
+    ) -> dict[Prefix, Learned]:
         """Bring the established rates up to date, and give each prefix that has a normal.
 
         While learning, a prefix's median is established at once if it would raise no alert, or is
@@ -93,7 +101,7 @@ class History:
 
         def normal_over(established: Floats) -> Floats:
             base = np.maximum(established, self._least)
-            return np.minimum(usual, np.clip(peak, _LEEWAY * base, _PEAK_LEEWAY * base))
+            return np.minimum(usual, np.clip(peak, _LEEWAY * base, PEAK_LEEWAY * base))
 
         established = self._established[: self.used]
         threshold = settings.factor * np.maximum(normal_over(established), self._least)
@@ -112,11 +120,12 @@ class History:
             np.maximum(established, median, out=established, where=quiet)
 
         normals = np.maximum(normal_over(established), established).tolist()
+        learned = list(map(Learned, normals, established.tolist()))
         fading = math.exp(-elapsed / settings.memory)
         times *= fading
         self._watched *= fading
         self._make_room(time_over[:, -1])
-        return {prefix: normals[row] for prefix, row in self.rows.items() if normals[row]}
+        return {prefix: learned[row] for prefix, row in self.rows.items() if normals[row]}
 
     def _make_room(self, busy_time: Floats) -> None:
         """Under a spray of addresses, the prefixes that were busy for least time give way."""

@@ -6,66 +6,88 @@ from collections.abc import Mapping
 from itertools import accumulate
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
+from hhhd.detect.baseline.history import PEAK_LEEWAY, Learned
 from hhhd.detect.rules import Rules
 from hhhd.detect.search.trie import node_number
 from hhhd.detect.settings import BaselineSettings
 from hhhd.prefix import Prefix
 
 
-class LearnedThresholds:
-    """A prefix's normal is at least the sum of those inside it. So a busy host needs no entry for
-    the prefixes around it, and never makes one of them look unusual."""
+class _NestedRates:
+    """A prefix's rate is at least the sum of those inside it. So a busy host needs no entry for the
+    prefixes around it, and never makes one of them look unusual."""
 
-    def __init__(self, settings: BaselineSettings, rules: Rules) -> None:
-        self._factor = settings.factor
-        self._ceiling = settings.ceiling.value if settings.ceiling else math.inf
-        self.rules = rules
-        self.lowest = rules.lowest
-        """Any prefix may hold a host with no past, so walks steer by the floor."""
-        self.update({}, math.inf)
-
-    def update(self, normals: Mapping[Prefix, float], least_normal: float) -> None:
-        """`least_normal` stands for every prefix whose own is lower."""
-        self.least_normal = least_normal
-        self.prefixes = sorted(normals)
-        # What each adds to the normals inside it, found from the innermost out.
+    def __init__(self, prefixes: list[Prefix], rates: list[float]) -> None:
+        """In address order."""
+        self._prefixes = prefixes
         added: list[float] = []
         inner: list[tuple[Prefix, float]] = []
-        for prefix in reversed(self.prefixes):
+        for prefix, rate in zip(reversed(prefixes), reversed(rates), strict=True):
             inside = 0.0
             while inner and prefix.covers(inner[-1][0]):
                 inside += inner.pop()[1]
-            inner.append((prefix, max(normals[prefix], inside)))
-            added.append(inner[-1][1] - inside)
+            inner.append((prefix, max(rate, inside)))
+            added.append(max(rate - inside, 0))
         self._added = added[::-1]
+        """What each adds to the rates inside it."""
         self._before = [0.0, *accumulate(self._added)]
 
+    def of(self, prefix: Prefix) -> float:
+        inside = self._within(prefix)
+        return self._before[inside.stop] - self._before[inside.start]
+
+    def of_block(self, top: Prefix, bits: int) -> NDArray[np.float64]:
+        rates, inside = [0.0] * (2 << bits), self._within(top)
+        for prefix, added in zip(self._prefixes[inside], self._added[inside], strict=True):
+            depth = min(prefix.length - top.length, bits)
+            node = node_number(prefix.ancestor(top.length + depth), depth) if added else 0
+            while node:
+                rates[node] += added
+                node //= 2
+        return np.array(rates)
+
+    def _within(self, prefix: Prefix) -> slice:
+        beyond = (prefix.version, prefix.network + (1 << prefix.host_bits), 0)
+        return slice(bisect_left(self._prefixes, prefix), bisect_left(self._prefixes, beyond))
+
+
+class LearnedThresholds:
+    def __init__(self, settings: BaselineSettings, rules: Rules, least: float) -> None:
+        self._factor = settings.factor
+        self._ceiling = settings.ceiling.value if settings.ceiling else math.inf
+        self._least = least
+        self.rules = rules
+        self.update({}, math.inf)
+
+    def update(self, learned: Mapping[Prefix, Learned], common: float) -> None:
+        """`common` is the normal of every prefix whose own is lower."""
+        self.common = common
+        self.prefixes = prefixes = sorted(learned)
+        self._normals = _NestedRates(prefixes, [learned[each].normal for each in prefixes])
+        self._established = _NestedRates(prefixes, [learned[each].established for each in prefixes])
+
+    def lowest(self, prefix: Prefix) -> float:
+        """Walks go wherever a normal could matter, for they are also how it is learned."""
+        return self.rules.lowest(prefix) / self._factor
+
     def normal(self, prefix: Prefix) -> float:
-        first, beyond = self._within(prefix)
-        return max(self._before[beyond] - self._before[first], self.least_normal)
+        return float(self._normal(self._normals.of(prefix), self._established.of(prefix)))
 
     def own(self, prefix: Prefix) -> float:
         return max(self.rules.own(prefix), min(self._factor * self.normal(prefix), self._ceiling))
 
     def table(self, top: Prefix, bits: int) -> bytes:
-        floors = self.rules.table(top, bits)
-        first, beyond = self._within(top)
-        if first == beyond and not self.least_normal:
-            return floors
-        normals = [0.0] * (2 << bits)
-        for prefix, added in zip(
-            self.prefixes[first:beyond], self._added[first:beyond], strict=True
-        ):
-            depth = min(prefix.length - top.length, bits)
-            node = node_number(prefix.ancestor(top.length + depth), depth)
-            while node:
-                normals[node] += added
-                node //= 2
-        learned = np.minimum(self._factor * np.maximum(normals, self.least_normal), self._ceiling)
-        table = np.frombuffer(floors).reshape(2, -1)
-        return np.stack([np.maximum(table[0], learned), table[1]]).tobytes()
+        own, lowest = np.frombuffer(self.rules.table(top, bits)).reshape(2, -1)
+        normals = self._normal(
+            *(each.of_block(top, bits) for each in (self._normals, self._established))
+        )
+        learned = np.minimum(self._factor * normals, self._ceiling)
+        return np.stack([np.maximum(own, learned), lowest / self._factor]).tobytes()
 
-    def _within(self, prefix: Prefix) -> tuple[int, int]:
-        beyond = (prefix.version, prefix.network + (1 << prefix.host_bits), 0)
-        return bisect_left(self.prefixes, prefix), bisect_left(self.prefixes, beyond)
+    def _normal(self, summed: ArrayLike, established: ArrayLike) -> NDArray[np.float64]:
+        """The sum has the leeway of one prefix, or a flood would be learned by its small parts."""
+        most = PEAK_LEEWAY * np.maximum(established, self._least)
+        normal: NDArray[np.float64] = np.maximum(np.minimum(summed, most), self.common)
+        return normal
