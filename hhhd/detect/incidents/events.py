@@ -39,7 +39,7 @@ class Incident:
     threshold: Threshold | None = None
     """That of its heaviest member."""
     normal: Threshold | None = None
-    """What its members together usually stay under, as far as that was learned."""
+    """What it usually stays under, as far as that was learned."""
     learning: bool = False
     """A member's threshold is only half learned, so nothing may act on it."""
     sensors: Mapping[str, Mapping[str, float]] | None = None

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import replace
 
 from hhhd.counting import Counts, Interval
 from hhhd.detect.detector import Detector
@@ -143,7 +144,12 @@ class Tracker:
         self._groups, self._group_of, self._unassigned = [], {}, []
 
     def _describe(self, group: Group, members: Iterable[Hitter] | None = None) -> Incident:
-        return self.annotate(group.describe(self.timing.time, members))
+        incident = group.describe(self.timing.time, members)
+        if (normal := incident.normal) and (baseline := self._detector.baseline):
+            # Each quiet member's normal is only a bound, and their sum a loose one.
+            least = min(normal.value, baseline.usual(incident.prefix).normal)
+            incident = replace(incident, normal=replace(normal, value=least))
+        return self.annotate(incident)
 
     def _add(self, group: Group) -> None:
         self._groups.append(group)
