@@ -47,7 +47,7 @@ class Baseline:
         self._thresholds = LearnedThresholds(settings, rules, self._floor / settings.factor)
         self.counters = counters = Counters(detector, self._thresholds, tuning)
         """The detector's, which search by the learned thresholds."""
-        self.bursts = Bursts(meter)
+        self.bursts = Bursts(meter, settings.factor)
         self.age = 0
         """The time that it has watched, over all runs."""
         self.revision = 0

@@ -18,7 +18,8 @@ _LONGEST = 600 * SECOND
 class Bursts:
     """The size of a burst is its count over the threshold."""
 
-    def __init__(self, meter: Meter) -> None:
+    def __init__(self, meter: Meter, factor: float) -> None:
+        self._factor = factor
         self._meter = meter
         self._ended: dict[Prefix, tuple[int, float]] = {}
         """By site, oldest first: when, and the size."""
@@ -38,7 +39,8 @@ class Bursts:
         self._ended = dict([each for each in self._ended.items() if each[1][0] > since][-_MOST:])
         self._usual = _usual([size for _, size in self._ended.values()])
         if self._usual:
-            self._usual = max(self._usual, _usual(list(self._under_way.values())))
+            # Among many that are still growing, one must be far ahead to stand out.
+            self._usual = max(self._usual, self._factor * _usual(list(self._under_way.values())))
         self._under_way = {}
 
     def is_usual(self, size: float, duration: int) -> bool:
