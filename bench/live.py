@@ -14,6 +14,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from statistics import median
+from typing import NamedTuple
 
 from bench import kernel, previous
 from bench.monitors import AS_THE_SERVICE, THRESHOLD, Monitor, fastnetmon, hhhd
@@ -153,13 +154,23 @@ def alerts(network: Network) -> Iterator[Row]:
     yield Row("200 kpps over a /22", measured, "the /22 and nothing else", cover == CARPET)
 
 
+class Usage(NamedTuple):
+    share: float
+    megabytes: float
+
+    def __str__(self) -> str:
+        return f"{self.share:.1%} of a core, {self.megabytes:.0f} MB"
+
+
 def growth(network: Network) -> Iterator[Row]:
     """Hosts at 400 pps each, against a threshold of half that."""
 
-    def cost(hosts: int, detectors: int = 2, counters: int = 8192) -> str:
+    def cost(hosts: int, detectors: int = 2, counters: int = 8192, idle: int = 0) -> Usage:
         sides = ["dst", "src"] * (detectors // 2)
         each = {"threshold": "200pps", "counters": counters}
         config = {"detectors": {f"{by}{n}": {"by": by} | each for n, by in enumerate(sides)}}
+        for number in range(idle):
+            config["detectors"][f"idle{number}"] = {"by": "dst", "match": "icmp"} | each
         frames = [udp_frame(f"198.18.{number}.77") for number in range(hosts)]
         with hhhd(network.receiver, config=config) as monitor:
             flood = network.send(frames, rate=400 * hosts)
@@ -167,12 +178,14 @@ def growth(network: Network) -> Iterator[Row]:
             time.sleep(1)
             share = cpu_share(monitor.pid, MEASURE_SECONDS)
             flood.stop()
-            return f"{share:.1%} of a core, {resident_mb(monitor.pid):.0f} MB"
+            return Usage(share, resident_mb(monitor.pid))
 
-    yield Row("Daemon with 2 detectors, 8,192 counters, 20 active prefixes", cost(20))
-    yield Row("With 10x the counters", cost(20, counters=81_920))
-    yield Row("With 10x the active prefixes", cost(200))
-    yield Row("With 8 detectors", cost(20, detectors=8))
+    yield Row("Daemon with 2 detectors, 8,192 counters, 20 active prefixes", str(cost(20)))
+    yield Row("With 10x the counters", str(cost(20, counters=81_920)))
+    yield Row("With 10x the active prefixes", str(cost(200)))
+    yield Row("With 6 more detectors that see nothing", str(cost(20, idle=6)))
+    eight = cost(20, detectors=8)
+    yield Row("With 8 detectors", str(eight), "at most 130 MB", eight.megabytes <= 130)
 
 
 def program() -> Iterator[Row]:

@@ -18,7 +18,7 @@ from hhhd.ingest.files.stream import Progress
 from hhhd.ingest.source import SourceHealth
 from hhhd.native.records import NO_TIME, SKIP_REASONS, Batch
 
-_BATCHES_AHEAD = 12
+_BATCHES_AHEAD = 8
 """Enough for the reader to go on while the detectors work through a busy interval."""
 _SKIP_REASONS = (*SKIP_REASONS, "unknown_link")
 
