@@ -9,6 +9,8 @@ from pathlib import Path
 BENCHMARKS = (
     "detection",
     "stress",
+    "search",
+    "ablation",
     "replay",
     "sampling",
     "signatures",
