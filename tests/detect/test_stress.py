@@ -111,3 +111,10 @@ def test_pulsing_decoys_do_not_hide_a_flood():
         rates = decoys * (phases == interval % 4) + flood * (interval >= 120)
         run.step(run.random.poisson(rates / 40))
     assert HOST in run.active
+
+
+@pytest.mark.parametrize(("counters", "hosts"), [(8192, 100), (512, 20)])
+def test_more_barely_heavy_hosts_than_blocks_are_all_found(counters, hosts):
+    run = simulate(hosts=scattered("0.0.0.0/0", hosts), counters=counters)
+    run.run(20, np.full(hosts, 12_000.0))
+    assert sum(prefix.endswith("/32") for prefix in run.active) == hosts

@@ -120,13 +120,16 @@ class Counters:
         """Whether its heavy traffic, which nothing deeper answers for, may yet hold a target."""
         return not lease.counting or self._usage.item(lease.number, 0) > 0
 
-    def lend(self, top: Prefix, *, urgent: bool) -> Lease | None:
-        """Put a block on `top`. None if it has to wait."""
+    def lend(self, top: Prefix, *, urgent: bool, held: Lease | None = None) -> Lease | None:
+        """Put a block on `top`. None if it has to wait.
+
+        With no other to be had, a walk takes along the one that it `held`. Otherwise walks could
+        fill every block near the root, and none get further.
+        """
         clock, number = self.evidence.clock(), len(self.blocks)
         if number == self.most_blocks:
-            if (
-                victim := self._least_needed(clock if urgent else clock - self.tuning.turn)
-            ) is None:
+            victim = self._least_needed(clock if urgent else clock - self.tuning.turn) or held
+            if victim is None:
                 return None
             number = self.blocks.pop(victim.block.prefix).number
             self.evidence.release(number)

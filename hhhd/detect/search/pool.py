@@ -109,7 +109,8 @@ class Pool:
             self._take_block(walker)
 
     def _take_block(self, walker: _Walker) -> bool:
-        lease = self._counters.lend(self._counters.top_of(walker.walk.node), urgent=walker.urgent)
+        top = self._counters.top_of(walker.walk.node)
+        lease = self._counters.lend(top, urgent=walker.urgent, held=walker.lease)
         if lease is None:
             self.shortages += 1
         else:

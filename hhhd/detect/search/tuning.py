@@ -43,11 +43,12 @@ class Tuning(NamedTuple):
 
     # The counters
     surge: float = 1.25
-    """A count that is plainly heavy over this many times its recent peak gets a block at once."""
+    """A count that is plainly heavy over this many times its recent peak gets a block at once.
+    A peak fades in `patience` steps."""
     youth: float = 3
     """Steps before a new counter's silence, or its surge, means anything."""
     turn: float = 256
-    """Steps for which a busy block is left in place, or a peak remembered: time to prove 1.05."""
+    """Steps for which a busy block is left in place: time to prove 1.05."""
     walk_gap: float = 8
     """Moving counters is the one dear thing, so but for a surge a walk sets out only this often.
     A `turn` of unused walks can be saved, and a target earns its walk back."""

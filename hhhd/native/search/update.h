@@ -100,7 +100,7 @@ static inline void follow(struct search *search, const struct lease *lease, stru
     const struct sample *sample = &search->sample;
     const struct tuning *tuning = &sample->tuning;
     double step = step_of(sample, threshold), allowed = threshold * sample->exposure;
-    double peak = faded(demand->peak, sample->clock, tuning->turn);
+    double peak = faded(demand->peak, sample->clock, tuning->patience);
     if (sample->clock - demand->opened > 1 - tuning->least_cushion) {
         double last = demand->count / larger(step, demand->allowed);
         if (last > peak)
