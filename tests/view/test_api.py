@@ -6,6 +6,7 @@ import http.client
 import json
 import socket
 from contextlib import ExitStack, closing
+from dataclasses import replace
 
 import pytest
 
@@ -15,8 +16,11 @@ from hhhd.export.settings import HistorySettings
 from hhhd.export.snapshot import SourceRow
 from hhhd.export.store import Store
 from hhhd.export.web import replies
+from hhhd.export.web.curves import MAX_POINTS, Curves
 from hhhd.export.web.history import History
+from hhhd.export.web.picture import past_floods
 from hhhd.export.web.timeline import MAX_STEPS, Timeline
+from hhhd.mitigation.events import MitigationEvent
 from hhhd.prefix import Prefix
 from tests.support.scene import Scene
 from tests.support.served_page import serve
@@ -148,6 +152,40 @@ def test_history_is_limited_by_count_and_age_and_survives_a_restart(tmp_path):
     assert asyncio.run(run(limits, lambda h: h.record(events))) == ["id4", "id3", "id2"]
     assert asyncio.run(run(limits, lambda h: h.expire(START + 63 * SECOND))) == ["id4", "id3"]
     assert asyncio.run(run(HistorySettings(), History.reload)) == ["id4", "id3"]
+
+
+def test_what_mitigation_did_is_kept_beside_the_incidents(served):
+    actions = [
+        MitigationEvent(f"mitigation_{kind}", "r", START, "", Prefix.parse(HOST), None, "", "", {})
+        for kind in ("announced", "withdrawn")
+    ]
+    served.page.history.record(actions)
+    served.page.history.reload()
+    reply = json.loads(ask(served, "/api/v1/history").body)
+    assert reply["actions"] == [action.as_json() for action in reversed(actions)]
+    assert (reply["actions_total"], reply["total"]) == (2, 0)
+
+
+def test_closed_incidents_are_one_flood_only_if_they_were_open_together():
+    def closed(name, detector, start, end):
+        began = START + start * SECOND
+        incident = Incident(name, detector, Prefix.parse(HOST), 1, (), began, began, peak_pps=end)
+        return IncidentEvent("incident_closed", START + end * SECOND, incident).as_json()
+
+    history = [closed("a", "syn", 0, 20), closed("b", "all", 5, 30), closed("c", "udp", 90, 99)]
+    sides = dict.fromkeys(["syn", "all", "udp"], "dst")
+    assert past_floods(history, sides) == [["b", "a"], ["c"]]
+
+
+def test_a_long_curve_is_bounded_and_keeps_its_start_and_its_peak():
+    curves, incident = Curves(1), ending(0).incident
+    for second in range(5000):
+        curves.sample(second * SECOND, [replace(incident, pps=900 if second == 777 else 10)])
+    (points,) = curves.as_json([incident.id]).values()
+    assert MAX_POINTS // 3 < len(points) <= MAX_POINTS
+    assert (points[0][0], max(rate for _, rate in points)) == (0, 900)
+    curves.sample(0, [ending(1).incident])
+    assert not curves.as_json([incident.id])
 
 
 def timeline_of(stretches, **options):
