@@ -75,8 +75,7 @@ def _rates(subject: Hitter | Incident) -> str:
 def _prefix_remarks(event: PrefixEvent) -> list[str]:
     hitter = event.hitter
     if event.reason:
-        heavy_for = round_duration(max(0, hitter.last_seen - hitter.first_seen))
-        return [_REASONS[event.reason], f"heavy for {heavy_for}"]
+        return [_REASONS[event.reason], _heavy_for(hitter, event.time)]
     # Two rates stand before these words, so the unit is always said.
     usual = [usually(hitter.normal.value, hitter.normal.unit)] if hitter.normal else []
     if event.profile:
@@ -90,6 +89,16 @@ def _prefix_remarks(event: PrefixEvent) -> list[str]:
     if hitter.residual_pps < 0.99 * hitter.pps:
         load += " on its own"
     return [*usual, load] + ["still learning"] * hitter.learning
+
+
+def _heavy_for(hitter: Hitter, cleared_at: int) -> str:
+    """A slight excess takes long to prove, so it may have lasted longer than its alert."""
+    heavy_for = max(0, hitter.last_seen - hitter.first_seen)
+    if heavy_for <= cleared_at - hitter.detected_at:
+        return f"heavy for {round_duration(heavy_for)}"
+    proof = round_duration(hitter.detected_at - hitter.first_seen)
+    rest = round_duration(max(0, hitter.last_seen - hitter.detected_at))
+    return f"heavy for {rest} after a proof of {proof}"
 
 
 def _incident_remarks(event: IncidentEvent) -> list[str]:
