@@ -15,6 +15,7 @@ from hhhd.prefix import Prefix
 if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
+    from typing_extensions import Buffer
 
     from hhhd.match import Match
 
@@ -78,6 +79,24 @@ class Counts(NamedTuple):
     """Packets left out because they lacked a field that the scope's `match` asks about."""
 
 
+class TickCounts(NamedTuple):
+    """One detector's counts for a few sparse ticks. The lists have a total for each tick."""
+
+    packets: list[int]
+    bytes: list[int]
+    unjudged: list[int]
+    cells: Buffer = b""
+    """Those that are not zero, as native/ticks.h lays them out."""
+
+
+class Ticks(NamedTuple):
+    """Whole intervals in a row, counted ahead under one placement. Each is still a sample."""
+
+    edges: list[int]
+    """Where the first begins, and then where each ends, in Unix time."""
+    counts: tuple[TickCounts, ...]
+
+
 class Coverage(enum.Enum):
     """How far an interval's counts can be taken for a sample of the traffic."""
 
@@ -94,7 +113,7 @@ class Coverage(enum.Enum):
 class Interval:
     """The time from `start` up to but not including `end`, on a clock that never steps.
 
-    Intervals follow each other without gaps and may differ in length.
+    Intervals follow each other without gaps, `earlier` ticks included, and may differ in length.
     """
 
     start: int
@@ -108,6 +127,9 @@ class Interval:
     """What to add to `start` and `end` to get Unix time."""
     weight: float = 1.0
     """The packets that one sampled packet stands for."""
+    earlier: Ticks | None = None
+    """Set if the detectors ran on to this interval: the ticks in which nothing happened on the way.
+    They have then tested this one too, and its counts have no cells."""
 
 
 class SampleRequest(NamedTuple):
