@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from hhhd.counting import SECOND, Counts, Coverage, Interval
+from hhhd.counting import SECOND, Counts, Coverage, Interval, TickCounts
 
 MAX_STEPS = 600
 
@@ -40,9 +40,17 @@ class Timeline:
             start, end = start + interval.epoch, end + interval.epoch
         else:
             self._epoch = interval.epoch
+        self._spread(start, end, counts.packets, counts.bytes)
+
+    def add_ticks(self, edges: list[int], counts: TickCounts) -> None:
+        """For a capture. `edges` are in Unix time."""
+        for tick in zip(edges, edges[1:], counts.packets, counts.bytes, strict=False):
+            self._spread(*tick)
+
+    def _spread(self, start: int, end: int, packets: int, size: int) -> None:
         index = start // self._length
         if (end - 1) // self._length == index and (step := self._steps.get(index)):
-            step.add(end - start, counts.packets, counts.bytes)
+            step.add(end - start, packets, size)
             return
         if index not in self._steps or (end - 1) // self._length not in self._steps:
             self._make_room(start, end)
@@ -52,7 +60,7 @@ class Timeline:
             overlap = min(end, (index + 1) * length) - max(start, index * length)
             part = overlap / (end - start)
             step = self._steps.setdefault(index, _Step())
-            step.add(overlap, part * counts.packets, part * counts.bytes)
+            step.add(overlap, part * packets, part * size)
 
     def _make_room(self, start: int, end: int) -> None:
         if not self._whole:
