@@ -1,0 +1,168 @@
+"""The search and the baseline, beside the previous release.
+
+`python -m bench.search [PART...]` runs some of the parts. Those with a daemon need root.
+"""
+
+import os
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from bench import previous
+from bench.daemon import background
+from bench.table import Row, print_table
+from bench.usage import cpu_share, run
+from tests.support.daemon import Daemon
+from tests.support.needs import PROJECT
+from tests.support.network import LINK, Network, udp_frame
+
+TOOLS = PROJECT.parent / "shared" / "tools"
+HHHD = str(Path(sys.executable).with_name("hhhd"))
+ROUNDS = 3
+SETTLING, MEASURING = 10, 10
+"""Seconds, for each run of a daemon."""
+
+
+def _tool(name: str, *arguments: str) -> str:
+    command = [sys.executable, TOOLS / name, *arguments]
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def _faster(figure: str, ours: float, theirs: float, target: float | None = None) -> Row:
+    measured = f"{ours:.2f} s against {theirs:.2f} s: {theirs / ours:.1f}x faster"
+    verdict = (f"{target}x", theirs >= target * ours) if target else ()
+    return Row(figure, measured, *verdict)
+
+
+def _totals(output: str) -> Counter[str]:
+    totals: Counter[str] = Counter()
+    for name, number in re.findall(r" ([a-z]+) (\d+) ", output):
+        totals[name] += int(number)
+    totals["seconds"] = sum(map(float, re.findall(r"([\d.]+) s$", output, re.MULTILINE)))
+    return totals
+
+
+def score() -> Iterator[Row]:
+    """Every row of `tools/score`."""
+    ours, theirs = (_totals(_tool("score", program)) for program in (HHHD, previous.program()))
+    for figure, name, whole, most in [
+        ("Episodes missed", "missed", "episodes", 0.02),
+        ("Stale detections", "stale", "detections", 0),
+        ("Inexact detections", "inexact", "detections", 0),
+        ("Needless detections", "needless", "detections", 0.03),
+    ]:
+        measured = " against ".join(f"{each[name]:,} of {each[whole]:,}" for each in (ours, theirs))
+        yield Row(f"`score`: {figure}", measured, f"{most:.0%}", ours[name] <= most * ours[whole])
+    ratio = ours["detections"] / theirs["detections"]
+    yield Row("`score`: Detections", f"{ratio:.2f} as many", "no more", ratio <= 1)
+    yield _faster("`score`: All its replays", ours["seconds"], theirs["seconds"], 3)
+
+
+def samples() -> Iterator[Row]:
+    """Each sample in pcaps/, with no flags."""
+    programs = HHHD, previous.program()
+    for sample in sorted((PROJECT / "pcaps").glob("*.pcap.xz")):
+        rounds = [
+            [run(program, "replay", str(sample)).seconds for program in programs]
+            for _ in range(ROUNDS)
+        ]
+        yield _faster(f"`replay {sample.name}`", *np.median(rounds, axis=0).tolist(), 2.5)
+
+
+def _daemon_cpu(
+    frames: Sequence[bytes], *setups: tuple[Path, dict], rate: int = 200_000
+) -> list[float]:
+    """The median share of a core for each release and its detectors. They take turns."""
+    shares: list[list[float]] = [[] for _ in setups]
+    with tempfile.TemporaryDirectory() as folder, Network() as network:
+        for _ in range(ROUNDS):
+            for (release, detectors), measured in zip(setups, shares, strict=True):
+                config = {"detectors": detectors}
+                daemon = Daemon(folder, "--interface", LINK, config=config, host=network.receiver)
+                daemon.wrapper = ["env", f"--chdir={release}"]
+                with daemon:
+                    sending = frames and network.send(frames, rate=rate)
+                    time.sleep(SETTLING)
+                    measured.append(cpu_share(daemon.process.pid, MEASURING))
+                    if sending:
+                        sending.stop()
+    return [statistics.median(measured) for measured in shares]
+
+
+def _shares(ours: float, theirs: float) -> str:
+    return f"{ours:.1%} of a core against {theirs:.1%}: {ours / theirs:.2f}"
+
+
+def crowded() -> Iterator[Row]:
+    """200 hosts of a /16, each at 0.8 to 1.2 times the threshold."""
+    random = np.random.default_rng(0)
+    hosts, loads = random.choice(2**16, 200, replace=False), random.uniform(0.8, 1.2, 200)
+    order = random.choice(hosts, 50_000, p=loads / loads.sum())
+    frames = [udp_frame(f"198.18.{host >> 8}.{host & 255}") for host in order]
+    detectors = {"dst": {"by": "dst", "threshold": "1kpps"}}
+    ours, theirs = _daemon_cpu(frames, (PROJECT, detectors), (previous.checkout(), detectors))
+    figure = "The daemon, with 200 prefixes near their threshold"
+    yield Row(figure, _shares(ours, theirs), "1/3", ours <= theirs / 3)
+
+
+def idle() -> Iterator[Row]:
+    """Two detectors on a silent link."""
+    detectors = {side: {"by": side, "threshold": "10kpps"} for side in ("src", "dst")}
+    ours, theirs = _daemon_cpu([], (PROJECT, detectors), (previous.checkout(), detectors))
+    yield Row("The daemon, idle", _shares(ours, theirs), "under 1.5%", ours < 0.015)
+
+
+def normal() -> Iterator[Row]:
+    """`tools/score-normal` with a baseline, against the previous release, which has none."""
+    pattern = re.compile(r"found (\d+) of 24 .* (\d+) incidents; (\d+) s")
+    outputs = _tool("score-normal", HHHD, "--baseline"), _tool("score-normal", previous.program())
+    found, incidents, seconds = zip(
+        *(map(int, pattern.findall(output)[0]) for output in outputs), strict=True
+    )
+    measured = "{} against {}".format
+    yield Row("`score-normal`: Floods found, of 24", measured(*found), "22", found[0] >= 22)
+    yield Row("`score-normal`: Other incidents a day", measured(*incidents), "5", incidents[0] <= 5)
+    yield _faster("`score-normal`: Its replay", *seconds, 3)
+
+
+def baseline() -> Iterator[Row]:
+    """200 kpps of Zipf-like traffic, once the baseline has learned it."""
+    fixed = {"by": "dst", "threshold": "10kpps"}
+    learned = fixed | {"baseline": {"learn": f"{SETTLING / 2}s"}}
+    ours, without = _daemon_cpu(
+        background(), (PROJECT, {"dst": learned}), (PROJECT, {"dst": fixed})
+    )
+    figure = "The daemon with a baseline, against without"
+    yield Row(figure, _shares(ours, without), "1.25", ours <= 1.25 * without)
+
+
+PARTS = {part.__name__: part for part in (score, samples, crowded, idle, normal, baseline)}
+
+
+def rows(names: Sequence[str]) -> Iterator[Row]:
+    for name in names:
+        if PARTS[name] in (score, normal) and not TOOLS.is_dir():
+            yield Row(f"`{name}`", "left out: it needs ../shared")
+        elif PARTS[name] in (crowded, idle, baseline) and os.geteuid():
+            yield Row(f"`{name}`", "left out: it needs root")
+        else:
+            yield from PARTS[name]()
+
+
+def main() -> None:
+    names = sys.argv[1:] or list(PARTS)
+    if unknown := set(names) - PARTS.keys():
+        sys.exit(f"no part named {', '.join(sorted(unknown))}; there are {', '.join(PARTS)}")
+    print_table(f"The search, against {previous.COMMIT}", rows(names))
+
+
+if __name__ == "__main__":
+    main()
