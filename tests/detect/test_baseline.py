@@ -8,6 +8,7 @@ import pytest
 
 from hhhd.counting import SECOND, Coverage
 from hhhd.detect.settings import BaselineSettings, Rule, Threshold
+from hhhd.match import CLASSES
 from hhhd.prefix import Prefix
 from tests.support.simulate import PACKET_BYTES, simulate, story
 
@@ -137,6 +138,27 @@ def test_an_outage_is_not_a_quiet_hour(coverage):
     run.run(2 * HOUR, USUAL)
     run.run(24 * HOUR, {}, coverage)
     assert run.run(2 * HOUR, USUAL) == []
+
+
+def test_a_source_that_always_loses_packets_still_learns_and_alerts():
+    run = network(pps=10_000, seconds=0.025, baseline={"learn": 10 * SECOND})
+    assert run.run(15, {BUSY: 50_000}, Coverage.LOSSY) == []
+    [event] = run.run(1, {BUSY: 50_000, QUIET: 50_000}, Coverage.LOSSY)
+    assert (str(event.prefix), event.hitter.learning) == (QUIET, False)
+
+
+def test_a_class_that_falls_silent_ends_its_learning_and_forgets_its_first_flood():
+    run = network(match=CLASSES["reflection"], seconds=30)
+    run.run(420, {QUIET: 50})
+    run.run(HOUR, {})
+    [event] = run.run(600, {QUIET: 50})[:1]
+    assert (event.event, event.hitter.learning) == ("detected", False)
+
+
+def test_the_ceiling_holds_before_anything_is_learned():
+    run = network(pps=10_000, seconds=0.025, baseline={"ceiling": Threshold(50_000, "pps")})
+    [event] = run.run(0.5, {BUSY: 900_000})
+    assert (event.as_json()["threshold"]["value"], event.hitter.normal.value) == (50_000, 5_000)
 
 
 def test_what_was_learned_survives_a_restart_with_another_floor_and_can_be_forgotten():

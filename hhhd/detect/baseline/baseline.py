@@ -4,7 +4,7 @@ import struct
 from typing import NamedTuple
 
 from hhhd.counting import BYTES, PACKETS, SECOND
-from hhhd.detect.alerts.meter import Meter
+from hhhd.detect.alerts.meter import Meter, Reading
 from hhhd.detect.alerts.target import TELLING_WINDOW
 from hhhd.detect.baseline.bursts import Bursts
 from hhhd.detect.baseline.history import History
@@ -53,6 +53,7 @@ class Baseline:
         self.revision = 0
         """Grows whenever the thresholds may have changed."""
         self._meter = meter
+        self._counts_all = detector.match is None
         self._history = History(settings, self._floor / settings.factor)
         self._rates = Rates(counters, rules, settings.factor, settings.prefixes)
         self._shortest = min(SECOND, settings.learn // (2 * _FIRST_LOOK))
@@ -65,14 +66,13 @@ class Baseline:
     def learning_left(self) -> int:
         """At a low threshold, the first look alone may take longer than `learn`."""
         first_look = self.age * _FIRST_LOOK // self._windows if self._windows else self.age + 1
-        return max(
-            max(self.settings.learn, first_look * (self._windows < _FIRST_LOOK)) - self.age, 0
-        )
+        first_look *= self._windows < _FIRST_LOOK
+        return max(self.settings.learn - self.age, first_look - self.age, 0)
 
     def usual(self, prefix: Prefix) -> Usual:
         thresholds = self._thresholds
         floor, own = thresholds.rules.own(prefix), thresholds.own(prefix)
-        normal = max(thresholds.normal(prefix), thresholds.lowest(prefix))
+        normal = max(thresholds.normal(prefix) if self._windows else 0, thresholds.lowest(prefix))
         return Usual(prefix, _rounded(normal), _rounded(own) if own > floor else own, own > floor)
 
     def normals(self) -> list[Usual]:
@@ -90,29 +90,30 @@ class Baseline:
         if window.time < self._shortest or window.exposure < enough:
             return False
         self._opened, measure = now, BYTES if meter.by_bytes else PACKETS
-        # An outage is not a quiet hour: not if packets were lost, and not if none came at all.
-        has_lost = 2 * window.watched < window.time
-        history = (
-            None
-            if has_lost or (not window.packets and self._history.has_traffic)
-            else self._history
-        )
+        # A window may reach across a gap, so its length is the time that was watched, if any was.
+        elapsed = max(window.watched, self._shortest)
+        history = None if self._is_outage(window) else self._history
         rates = self._rates.read(history, measure, now.exposure, window.exposure / 4)
-        if history is None:
-            return False
-        history.add(rates, window.watched)
+        if history:
+            history.add(rates, elapsed)
         self.bursts.revise()
         was_learning = bool(self.learning_left)
-        self.age += window.watched
-        self._windows += max(int(min(window.exposure / enough, window.time / self._shortest)), 1)
+        self.age += elapsed
+        self._windows += max(int(min(window.exposure / enough, elapsed / self._shortest)), 1)
         if self._thresholds.common:
-            self._first_totals.append(
-                (window.bytes if meter.by_bytes else window.packets) / window.exposure
-            )
+            total = window.bytes if meter.by_bytes else window.packets
+            self._first_totals.append(total / window.exposure)
         is_due = self.age - self._revised_at >= min(self.age, self.settings.accept) // _REVISIONS
         if is_due := is_due or (was_learning and not self.learning_left):
             self._revise(was_learning)
         return is_due
+
+    def _is_outage(self, window: Reading) -> bool:
+        """It is not a quiet hour. But a lower bound is a better start than none, and a class of
+        traffic may well fall silent."""
+        if 2 * window.watched < window.time:
+            return self._windows >= _FIRST_LOOK
+        return not window.packets and self._counts_all and self._history.has_traffic
 
     def _revise(self, learning: bool) -> None:
         # The latest windows are left out, or a flood would raise the threshold before its proof.

@@ -39,7 +39,8 @@ class _NestedRates:
         return self._before[inside.stop] - self._before[inside.start]
 
     def of_block(self, top: Prefix, bits: int) -> NDArray[np.float64]:
-        rates, inside = [0.0] * (2 << bits), self._within(top)
+        rates: list[float] = [0.0] * (2 << bits)
+        inside = self._within(top)
         for prefix, added in zip(self._prefixes[inside], self._added[inside], strict=True):
             depth = min(prefix.length - top.length, bits)
             node = node_number(prefix.ancestor(top.length + depth), depth) if added else 0
