@@ -87,10 +87,11 @@ def test_a_daily_flood_is_reported_every_day(victim):
     for _ in range(10):
         run.run(22 * HOUR, USUAL)
         assert detected(run.run(2 * HOUR, USUAL | {victim: 150})) == [victim]
+    assert threshold_of(run, victim) < max(2.4 * USUAL[victim], 1.1)
 
 
 def test_a_daily_carpet_is_not_learned_by_its_parts():
-    run = network(seconds=300)
+    run = network(seconds=100)
     for _ in range(5):
         run.run(21 * HOUR, USUAL)
         assert detected(run.run(3 * HOUR, USUAL | {SUBNET: 12}))

@@ -90,20 +90,24 @@ class History:
         self._watched, self._unweighed = self._watched + elapsed, 0
         times = self._times[: self.used]
         time_over = times[:, ::-1].cumsum(1)
+        established = self._established[: self.used]
 
-        def lasting(duration: float) -> Floats:
+        def lasting(duration: float | Floats) -> Floats:
             """The highest rate that each row has reached for so long in all."""
-            rates: Floats = self._middles.take((time_over >= max(duration, 1)).sum(1))
+            rates: Floats = self._middles.take((time_over.T >= np.maximum(duration, 1)).sum(0))
             return rates
 
         accepted = lasting(-settings.memory * math.expm1(-settings.accept / settings.memory))
-        usual, peak = lasting(_RARELY * self._watched), lasting(_PEAK_TIME * settings.accept)
+        # What no leeway could make normal is a flood, and counts only towards being accepted.
+        reach = settings.factor * PEAK_LEEWAY * np.maximum(established, self._least)
+        flooded = (times * (self._middles[1:] > reach[:, None])).sum(1)
+        usual = lasting(flooded + _RARELY * self._watched)
+        peak = lasting(flooded + _PEAK_TIME * settings.accept)
 
         def normal_over(established: Floats) -> Floats:
             base = np.maximum(established, self._least)
             return np.minimum(usual, np.clip(peak, _LEEWAY * base, PEAK_LEEWAY * base))
 
-        established = self._established[: self.used]
         threshold = settings.factor * np.maximum(normal_over(established), self._least)
         # Growth that raises no alert is followed slowly, or a ramp could take a threshold anywhere.
         crept = np.maximum(established, self._least) * 2 ** min(elapsed / settings.memory, 1)

@@ -36,7 +36,8 @@ class _NestedRates:
 
     def of(self, prefix: Prefix) -> float:
         inside = self._within(prefix)
-        return self._before[inside.stop] - self._before[inside.start]
+        first, beyond = self._before[inside.start], self._before[inside.stop]
+        return float(beyond - first)
 
     def of_block(self, top: Prefix, bits: int) -> NDArray[np.float64]:
         rates: list[float] = [0.0] * (2 << bits)
