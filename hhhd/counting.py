@@ -7,15 +7,15 @@ Times are integer nanoseconds.
 from __future__ import annotations
 
 import enum
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
 
 from hhhd.prefix import Prefix
 
 if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
-    from typing_extensions import Buffer
 
     from hhhd.match import Match
 
@@ -85,8 +85,12 @@ class TickCounts(NamedTuple):
     packets: list[int]
     bytes: list[int]
     unjudged: list[int]
-    cells: Buffer = b""
+    cells: bytes = b""
     """Those that are not zero, as native/ticks.h lays them out."""
+
+    def first(self, ticks: int) -> TickCounts:
+        """The totals alone."""
+        return TickCounts(self.packets[:ticks], self.bytes[:ticks], self.unjudged[:ticks])
 
 
 class Ticks(NamedTuple):
@@ -95,6 +99,9 @@ class Ticks(NamedTuple):
     edges: list[int]
     """Where the first begins, and then where each ends, in Unix time."""
     counts: tuple[TickCounts, ...]
+
+    def first(self, ticks: int) -> Ticks:
+        return Ticks(self.edges[: ticks + 1], tuple([each.first(ticks) for each in self.counts]))
 
 
 class Coverage(enum.Enum):
@@ -158,3 +165,16 @@ class SampledPacket(NamedTuple):
     """How many packets it stands for."""
     synthetic: bool = False
     """The header was rebuilt from a flow record, not seen on the wire."""
+
+
+class Runner(Protocol):
+    """Takes the ticks of a replay in runs, so that those in which nothing happens cost little."""
+
+    def reach(self, edges: list[int]) -> int:
+        """How many of these ticks are worth counting ahead."""
+
+    def run_on(self, ticks: Ticks, packets: Sequence[SampledPacket]) -> int:
+        """Test ticks until something happens, and say how many. The last must be observed next.
+
+        `packets` are those that would be sampled if it took them all, request by request.
+        """

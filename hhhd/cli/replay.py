@@ -68,6 +68,8 @@ def replay(
 
         report = Report(report_path, engine, files, config.names)
         report.open()
+    elif isinstance(source, ReplaySource):  # A report draws every tick.
+        source.runner = engine
 
     with ExitStack() as stack:
         listeners = [ledger.record, _printer(recording, narrator, as_json)]

@@ -24,6 +24,13 @@ class Take:
     any_class: bool = False
     packets: list[SampledPacket] = field(default_factory=list)
 
+    def due_with(self, times: list[int]) -> int:
+        """When it would come due, if packets of these times were added one by one."""
+        lacking, wanted = self.enough - len(self.packets), self.limit - len(self.packets)
+        full = times[wanted - 1] + 1 if 0 < wanted <= len(times) else NEVER
+        enough = times[lacking - 1] + 1 if 0 < lacking <= len(times) else NEVER
+        return min(self.due, full, max(enough, self.began + self.wait))
+
     @property
     def due(self) -> int:
         if len(self.packets) >= self.limit:

@@ -1,6 +1,7 @@
 """What files and flow export share: counters and samples, over batches of records."""
 
 from collections.abc import Sequence
+from operator import attrgetter
 
 from hhhd.counting import Counts, Placement, SampledPacket, SampleRequest, Scope
 from hhhd.native.records import Batch
@@ -32,17 +33,26 @@ class RecordSource:
         if not self._samples:
             return []
         samples, self._samples = self._samples, []
-        return sorted(samples, key=lambda sample: (sample.time, sample.key))
+        return sorted(samples, key=attrgetter("time", "key"))
 
     def _add(self, batch: Batch) -> None:
         """Count a batch and, if it has headers, sample it."""
         for tally in self._tallies:
             tally.add(batch)
+        if self._requests:
+            self._keep(self._wanted_of(batch))
+
+    def _wanted_of(self, batch: Batch) -> list[SampledPacket]:
+        packets = []
         for request in self._requests:
             if (wanted := request.limit - self._sampled[request.key]) > 0:
-                packets = self._tallies[request.detector].sample(batch, request, wanted)
-                self._sampled[request.key] += len(packets)
-                self._samples += packets
+                packets += self._tallies[request.detector].sample(batch, request, wanted)
+        return packets
+
+    def _keep(self, packets: list[SampledPacket]) -> None:
+        self._samples += packets
+        for packet in packets:
+            self._sampled[packet.key] += 1
 
     def _take_counts(self) -> tuple[Counts, ...]:
         return tuple(map(Tally.take, self._tallies))

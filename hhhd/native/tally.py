@@ -5,7 +5,7 @@ import mmap
 import numpy as np
 from numpy.typing import NDArray
 
-from hhhd.counting import Counts, Placement, SampledPacket, SampleRequest, Scope
+from hhhd.counting import Counts, Placement, SampledPacket, SampleRequest, Scope, TickCounts
 from hhhd.native.counters._tally import Counters
 from hhhd.native.counters.scopes import Table, native_scope
 from hhhd.native.records import Batch
@@ -37,6 +37,10 @@ class Tally:
         elif self._nothing.placement is not self.placement:
             self._nothing = Counts(self.placement, self._nothing.cells, 0, 0)
         return self._nothing
+
+    def count_ahead(self, batch: Batch, stops: list[int]) -> TickCounts:
+        """Just after `take`: the ticks that end at these rows, while they are few and sparse."""
+        return TickCounts(*self._counters.count_ahead(batch.rows, stops, _zeros))
 
     def sample(self, batch: Batch, request: SampleRequest, limit: int) -> list[SampledPacket]:
         """The first `limit` of the batch's packets that the request asks for."""

@@ -88,6 +88,23 @@ class Cursor:
                 return None
         return times[position]
 
+    def times_ahead(self) -> Sequence[int]:
+        """From the upcoming record on, as far as they are at hand. It never waits for more."""
+        times = self._times[self._position :]
+        return times if times and times[0] >= self.latest else ()
+
+    def ahead(self, records: int) -> Batch:
+        """The first of those records."""
+        assert self._batch is not None
+        return self._batch.part(self._position, self._position + records)
+
+    def skip(self, records: int) -> None:
+        """Move past records that were counted `ahead`."""
+        if records:
+            self.passed += records
+            self._position += records
+            self.latest = self._times[self._position - 1]
+
     def resume(self) -> int | None:
         """Go on past a step back. Gives the next record's time, or None at the end."""
         self.latest = NO_TIME
@@ -113,10 +130,9 @@ class Cursor:
                 until = limits.end_of_tick
 
     def _pass_on(self, stop: int) -> None:
-        assert self._batch is not None
-        self._sink(self._batch.part(self._position, stop))
-        self.passed += stop - self._position
-        self._position, self.latest = stop, self._times[stop - 1]
+        records = stop - self._position
+        self._sink(self.ahead(records))
+        self.skip(records)
 
     def _queue(self) -> Batch | None:
         for batch in self._batches:

@@ -11,6 +11,8 @@
 /* The last interval's cells are often still held while the next one's are taken. */
 #define KEPT_ARRAYS 3
 
+#define MOST_TICKS 32 /* that are counted ahead at once */
+
 struct array {
     Py_buffer view;
     struct cells cells;
@@ -27,6 +29,7 @@ typedef struct {
     struct table table; /* this and `lane` are made when a placement first meets a busy interval */
     struct lane *lane;  /* it has a spare leaf, for the grand total */
     struct array arrays[KEPT_ARRAYS];
+    struct counted_cell *ticks; /* room for counting ahead, made at its first use */
 } Counters;
 
 static void drop_table(Counters *self)
@@ -87,11 +90,10 @@ static PyObject *counters_place(Counters *self, PyObject *args)
 
 static bool is_dense(const Counters *self) { return self->lane && self->lane->is_used; }
 
-/* Gives how many rows were added before an address did not fit. */
-static size_t add_sparsely(Counters *self, const struct batch *batch)
+/* From `row` on. Gives the row whose address did not fit, or else the batch's end. */
+static size_t add_sparsely(Counters *self, const struct batch *batch, size_t row)
 {
     const struct scope *scope = &self->scope;
-    size_t row = 0;
     for (; row < batch->count; row++) {
         if (!is_in_class(scope, batch, row, &self->unjudged) || !is_in_networks(scope, batch, row))
             continue;
@@ -110,7 +112,7 @@ static PyObject *counters_add(Counters *self, PyObject *rows)
     struct batch batch;
     if (!borrow_batch(rows, &view, &batch))
         return NULL;
-    size_t done = !is_dense(self) && batch.count <= SPARSE_ROWS ? add_sparsely(self, &batch) : 0;
+    size_t done = !is_dense(self) && batch.count <= SPARSE_ROWS ? add_sparsely(self, &batch, 0) : 0;
     if (done < batch.count && make_table(self)) {
         PyThreadState *thread = batch.count >= WORTH_RELEASING_GIL ? PyEval_SaveThread() : NULL;
         count_rows(&self->scope, &self->table, self->lane, &batch, done);
@@ -208,6 +210,62 @@ static PyObject *counters_take(Counters *self, PyObject *make_zeros)
                          many.bytes + few.bytes, unjudged);
 }
 
+static bool append_count(PyObject *list, uint64_t count)
+{
+    PyObject *item = PyLong_FromUnsignedLongLong(count);
+    bool ok = item && !PyList_Append(list, item);
+    Py_XDECREF(item);
+    return ok;
+}
+
+/* Fills `ticks` and appends their totals, up to the first that is not sparse. Gives their end. */
+static struct counted_cell *count_ticks(Counters *self, struct batch *batch, PyObject *stops,
+                                        struct cells *cells, PyObject *totals[3])
+{
+    struct counted_cell *end = self->ticks;
+    size_t rows = batch->count, start = 0;
+    for (Py_ssize_t tick = 0; tick < Py_MIN(PyList_Size(stops), MOST_TICKS); tick++) {
+        size_t stop = batch->count = PyLong_AsSize_t(PyList_GetItem(stops, tick));
+        if (stop < start || stop > rows || add_sparsely(self, batch, start) < stop)
+            break;
+        struct count total = sum_sparse(&self->sparse, self->blocks, self->block_count, cells);
+        if (cells->used > NOTED_CELLS || !append_count(totals[0], total.packets) ||
+            !append_count(totals[1], total.bytes) || !append_count(totals[2], self->unjudged))
+            break;
+        end = move_cells(cells, end);
+        self->sparse.count = self->unjudged = 0;
+        start = stop;
+    }
+    self->sparse.count = self->unjudged = 0;
+    return end;
+}
+
+static PyObject *counters_count_ahead(Counters *self, PyObject *args)
+{
+    PyObject *rows, *stops, *make_zeros;
+    Py_buffer view;
+    struct batch batch;
+    struct array *array;
+    if (!PyArg_ParseTuple(args, "OO!O", &rows, &PyList_Type, &stops, &make_zeros))
+        return NULL;
+    if (is_dense(self) || self->sparse.count || self->unjudged)
+        return PyErr_Format(PyExc_ValueError, "the last counts have not been taken");
+    if (!self->ticks &&
+        !(self->ticks = calloc(MOST_TICKS * (NOTED_CELLS + 1), sizeof *self->ticks)))
+        return PyErr_NoMemory();
+    if (!(array = blank_array(self, make_zeros)) || !borrow_batch(rows, &view, &batch))
+        return NULL;
+    PyObject *totals[] = {PyList_New(0), PyList_New(0), PyList_New(0)}, *ticks = NULL;
+    if (!PyErr_Occurred()) {
+        struct counted_cell *end = count_ticks(self, &batch, stops, &array->cells, totals);
+        if (!PyErr_Occurred())
+            ticks = PyBytes_FromStringAndSize((char *)self->ticks,
+                                              (end - self->ticks) * sizeof *end);
+    }
+    PyBuffer_Release(&view);
+    return Py_BuildValue("NNNN", totals[0], totals[1], totals[2], ticks);
+}
+
 static PyObject *counters_table(Counters *self, PyObject *unused)
 {
     if (!make_table(self))
@@ -285,6 +343,7 @@ static void counters_free(Counters *self)
     free_scope(&self->scope);
     drop_table(self);
     free(self->blocks);
+    free(self->ticks);
     Py_XDECREF(self->placed);
     free_instance((PyObject *)self);
 }
@@ -294,6 +353,7 @@ static PyMethodDef methods[] = {
     {"add", (PyCFunction)counters_add, METH_O, NULL},
     {"drain", (PyCFunction)counters_drain, METH_VARARGS, NULL},
     {"take", (PyCFunction)counters_take, METH_O, NULL},
+    {"count_ahead", (PyCFunction)counters_count_ahead, METH_VARARGS, NULL},
     {"table", (PyCFunction)counters_table, METH_NOARGS, NULL},
     {"sample", (PyCFunction)counters_sample, METH_VARARGS, NULL},
     {0},

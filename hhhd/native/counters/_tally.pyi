@@ -18,6 +18,11 @@ class Counters:
     ) -> tuple[NDArray[np.uint64], int, int, int] | None:
         """The fields of `Counts` after its placement, or None if all would be zero."""
 
+    def count_ahead(
+        self, rows: Rows, stops: list[int], make_zeros: Callable[[int], NDArray[np.uint64]]
+    ) -> tuple[list[int], list[int], list[int], bytes]:
+        """The fields of `TickCounts`."""
+
     def table(self) -> tuple[bytes, int, int]: ...
     def sample(
         self, rows: Rows, prefix: Prefix | None, limit: int, any_class: bool

@@ -1,5 +1,6 @@
 /* Python's handle on the evidence of one detector. See _evidence.pyi. */
 #include "binding.h"
+#include "ticks.h"
 #include "update.h"
 
 enum verdict { BELOW, ABOVE, UNDECIDED };
@@ -11,6 +12,8 @@ typedef struct {
     uint32_t cells, blocks, capacity;
     double lowest, rationed_until;
     Py_buffer arrays[ARRAYS];
+    uint64_t *spare; /* two rows of cells for a sparse tick, zero between ticks like `touched` */
+    bool *touched;
 } Evidence;
 
 static void *refuse(const char *message)
@@ -189,10 +192,33 @@ static PyObject *list_of(const struct signal *signals, uint32_t count)
     return list;
 }
 
-static PyObject *evidence_update(Evidence *self, PyObject *args)
+static PyObject *evidence_signals(Evidence *self, PyObject *unused)
+{
+    const struct search *search = &self->search;
+    if (!search->proof_count && !search->demand_count)
+        Py_RETURN_NONE;
+    return Py_BuildValue("NN", list_of(search->proofs, search->proof_count),
+                         list_of(search->demands, search->demand_count));
+}
+
+/* The sample has its times, its exposure and its grain. */
+static void take_sample(Evidence *self, const uint64_t *cells, size_t size, bool is_lull)
 {
     struct search *search = &self->search;
     struct sample *sample = &search->sample;
+    if (!sample->usual)
+        sample->usual = sample->exposure;
+    sample->lull = is_lull ? larger(sample->exposure / sample->usual, 1) : 0;
+    sample->clock += self->lowest * sample->exposure / step_of(sample, self->lowest);
+    search->rationed = sample->clock < self->rationed_until;
+    update(search, cells, size);
+    if (!is_lull)
+        sample->usual += (smaller(sample->exposure, 4 * sample->usual) - sample->usual) / 4;
+}
+
+static PyObject *evidence_update(Evidence *self, PyObject *args)
+{
+    struct sample *sample = &self->search.sample;
     PyObject *array;
     Py_buffer view;
     int is_lull;
@@ -204,19 +230,92 @@ static PyObject *evidence_update(Evidence *self, PyObject *args)
     Py_ssize_t size = borrow_array(array, &view, 2 * sizeof(uint64_t), PyBUF_SIMPLE);
     if (size < 0)
         return NULL;
-    if (!sample->usual)
-        sample->usual = sample->exposure;
-    sample->lull = is_lull ? larger(sample->exposure / sample->usual, 1) : 0;
-    sample->clock += self->lowest * sample->exposure / step_of(sample, self->lowest);
-    search->rationed = sample->clock < self->rationed_until;
-    update(search, view.buf, size);
+    self->search.touched = NULL;
+    take_sample(self, view.buf, size, is_lull);
     PyBuffer_Release(&view);
-    if (!is_lull)
-        sample->usual += (smaller(sample->exposure, 4 * sample->usual) - sample->usual) / 4;
-    if (!search->proof_count && !search->demand_count)
-        Py_RETURN_NONE;
-    return Py_BuildValue("NN", list_of(search->proofs, search->proof_count),
-                         list_of(search->demands, search->demand_count));
+    return evidence_signals(self, NULL);
+}
+
+/* One detector's part in a run of ticks. */
+struct run {
+    Evidence *evidence;
+    const char *next, *end; /* the counted cells that are left */
+    PyObject *exposures;
+    long long due;
+    double due_clock;
+};
+
+static bool parse_run(PyObject *type, PyObject *item, struct run *run)
+{
+    Py_ssize_t size;
+    double grain;
+    if (!PyTuple_Check(item))
+        return refuse("a run is a tuple");
+    if (!PyArg_ParseTuple(item, "O!y#O!dLd", type, &run->evidence, &run->next, &size, &PyList_Type,
+                          &run->exposures, &grain, &run->due, &run->due_clock))
+        return false;
+    Evidence *self = run->evidence;
+    run->end = run->next + size - size % sizeof(struct counted_cell);
+    self->search.sample.grain = grain;
+    return grain > 0 || refuse("the grain must be positive");
+}
+
+/* Writes the next tick into the spare cells, or wipes it from them. Gives where it ends. */
+static const char *spread_tick(const struct run *run, bool wipe)
+{
+    Evidence *self = run->evidence;
+    struct counted_cell counted;
+    for (const char *at = run->next; at < run->end;) {
+        memcpy(&counted, at, sizeof counted);
+        at += sizeof counted;
+        if (counted.cell >= self->cells)
+            return at;
+        self->spare[counted.cell] = wipe ? 0 : counted.packets;
+        self->spare[self->cells + counted.cell] = wipe ? 0 : counted.bytes;
+        self->touched[counted.cell / GROUP] = !wipe;
+    }
+    return run->end;
+}
+
+/* Gives whether Python must see this tick. */
+static bool take_tick(struct run *run, int64_t start, int64_t end, double exposure)
+{
+    Evidence *self = run->evidence;
+    struct search *search = &self->search;
+    bool is_sample = exposure > 0;
+    if (is_sample) {
+        search->sample.start = start, search->sample.end = end, search->sample.exposure = exposure;
+        search->touched = self->touched;
+        spread_tick(run, false);
+        take_sample(self, self->spare, self->cells, false);
+    }
+    run->next = spread_tick(run, true);
+    return (is_sample && (search->proof_count || search->demand_count)) ||
+           (end >= run->due && (!is_sample || search->sample.clock >= run->due_clock));
+}
+
+static PyObject *evidence_run_on(PyObject *type, PyObject *args)
+{
+    PyObject *items, *edges;
+    if (!PyArg_ParseTuple(args, "O!O!", &PyTuple_Type, &items, &PyTuple_Type, &edges))
+        return NULL;
+    Py_ssize_t count = PyTuple_Size(items), taken = 0;
+    struct run *runs = calloc(count + 1, sizeof *runs);
+    bool ok = runs || PyErr_NoMemory(), stop = false;
+    for (Py_ssize_t i = 0; ok && i < count; i++)
+        ok = parse_run(type, PyTuple_GetItem(items, i), &runs[i]);
+    for (; ok && !stop && taken + 1 < PyTuple_Size(edges); taken++) {
+        int64_t start = PyLong_AsLongLong(PyTuple_GetItem(edges, taken));
+        int64_t end = PyLong_AsLongLong(PyTuple_GetItem(edges, taken + 1));
+        for (struct run *run = runs; ok && run < runs + count; run++) {
+            PyObject *item = PyList_GetItem(run->exposures, taken);
+            double exposure = item ? PyFloat_AsDouble(item) : 0;
+            if ((ok = !PyErr_Occurred()))
+                stop |= take_tick(run, start, end, exposure);
+        }
+    }
+    free(runs);
+    return ok ? PyLong_FromSsize_t(taken) : NULL;
 }
 
 static double load_of(const struct sample *sample, const struct node *node)
@@ -325,7 +424,10 @@ static bool set_up(Evidence *self, PyObject *args)
             (struct standard){odds[family], {tables, tables + length, length}};
     search->numbered = calloc(self->capacity + 1, sizeof *search->numbered);
     search->leases.order = calloc(self->capacity + 1, sizeof *search->leases.order);
-    return (search->numbered && search->leases.order) || PyErr_NoMemory();
+    self->spare = calloc(2 * self->cells + 1, sizeof *self->spare);
+    self->touched = calloc(self->cells / GROUP + 1, sizeof *self->touched);
+    return (search->numbered && search->leases.order && self->spare && self->touched) ||
+           PyErr_NoMemory();
 }
 
 static PyObject *evidence_new(PyTypeObject *type, PyObject *args, PyObject *keywords)
@@ -342,6 +444,8 @@ static void evidence_free(Evidence *self)
         free(self->search.numbered[number].subtree);
     free(self->search.numbered);
     free(self->search.leases.order);
+    free(self->spare);
+    free(self->touched);
     for (int which = 0; which < ARRAYS; which++)
         PyBuffer_Release(&self->arrays[which]);
     free_instance((PyObject *)self);
@@ -355,6 +459,7 @@ static PyMethodDef methods[] = {
     METHOD(update, METH_VARARGS),   METHOD(verdicts, METH_VARARGS),
     METHOD(proof, METH_VARARGS),    METHOD(clock, METH_NOARGS),
     METHOD(ration, METH_O),         METHOD(wealth, METH_VARARGS),
+    METHOD(signals, METH_NOARGS),   METHOD(run_on, METH_VARARGS | METH_CLASS),
     {0},
 };
 static PyType_Slot slots[] = {

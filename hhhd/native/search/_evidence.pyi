@@ -8,6 +8,8 @@ _Prefix = tuple[int, int, int, int]
 _Signal = tuple[int, int, int]
 """Lease, node, and for a demand its `enum reason`."""
 _Proof = tuple[int, int, int, int, int, int, float, int, int]
+_Run = tuple[Evidence, bytes, list[float], float, int, float]
+"""The fields of `Run` in detect/search/evidence.py."""
 
 @final
 class Evidence:
@@ -48,8 +50,13 @@ class Evidence:
         is_lull: bool,
         /,
     ) -> tuple[list[_Signal], list[_Signal]] | None:
-        """Take in one interval. Gives the nodes that are proved while neither half contends,
-        innermost first, and the cells and pins that most need counters below them."""
+        """Take in one interval, and give its signals."""
+    def signals(self) -> tuple[list[_Signal], list[_Signal]] | None:
+        """Of the latest sample: the nodes that are proved while neither half contends, innermost
+        first, and the cells and pins that most need counters below them."""
+    @classmethod
+    def run_on(cls, runs: tuple[_Run, ...], edges: tuple[int, ...], /) -> int:
+        """Update all the runs tick by tick, until one has signals or is due. Gives how many."""
     def verdicts(self, block: int, node: int, /) -> tuple[int, int, int]:
         """Values of `Verdict`, for the node and its halves."""
     def proof(self, block: int, node: int, /) -> _Proof | None: ...

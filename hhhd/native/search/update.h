@@ -32,6 +32,7 @@ struct search {
     uint64_t (*meters)[4]; /* for each pin: packets and bytes, whole and residual */
     double (*usage)[2];    /* for each block: its backlog, and its unclaimed count of late */
 
+    const bool *touched; /* for each GROUP cells, whether any was counted; NULL if not known */
     bool hinted, passed_on; /* in the block at hand, a test is winning; its walk was called */
     const uint64_t *cells[2];                /* of the lease at hand */
     uint64_t sums[2][MAX_CELLS / GROUP + 1]; /* of its cells before each group */
@@ -203,15 +204,28 @@ static void visit(struct search *search, const struct lease *block, uint32_t ind
     tree->awake[index] = awake || promising || test->running || test->proved;
 }
 
+static inline bool is_untouched(const struct search *search, uint32_t first, uint32_t cells)
+{
+    if (!search->touched)
+        return false;
+    bool touched = false;
+    for (uint32_t group = first / GROUP; group <= (first + cells - 1) / GROUP; group++)
+        touched |= search->touched[group];
+    return !touched;
+}
+
 /* Adds a block's cells to its totals, and sums them by groups. */
 static inline void read_groups(struct search *search, const struct lease *block, uint32_t size)
 {
+    const bool *touched = search->touched;
     for (uint32_t group = 0, first = 0; first < block->cells; group++, first += size) {
-        uint64_t sums[2] = {sum_of(search->cells[PACKETS] + first, size), 0};
-        if (sums[PACKETS] || search->sample.measure == BYTES) {
+        uint32_t at = block->first + first;
+        bool is_read = !touched || touched[at / GROUP] || touched[(at + size - 1) / GROUP];
+        uint64_t sums[2] = {is_read ? sum_of(search->cells[PACKETS] + first, size) : 0, 0};
+        if (sums[PACKETS] || (is_read && search->sample.measure == BYTES)) {
             sums[BYTES] = sum_of(search->cells[BYTES] + first, size);
             for (int each = PACKETS; each <= BYTES; each++) {
-                uint64_t *restrict totals = search->totals[each] + block->first + first;
+                uint64_t *restrict totals = search->totals[each] + at;
                 const uint64_t *restrict cells = search->cells[each] + first;
                 for (uint32_t cell = 0; cell < size; cell++)
                     totals[cell] += cells[cell];
@@ -226,7 +240,9 @@ static inline void update_block(struct search *search, struct position *at, stru
 {
     const struct sample *sample = &search->sample;
     struct lease *block = at->lease;
-    if (block->cells < GROUP)
+    if (is_untouched(search, block->first, block->cells))
+        memset(search->sums, 0, sizeof search->sums);
+    else if (block->cells < GROUP)
         read_groups(search, block, block->cells);
     else
         read_groups(search, block, GROUP);
