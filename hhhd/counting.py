@@ -6,6 +6,7 @@ Times are integer nanoseconds.
 
 from __future__ import annotations
 
+import builtins
 import enum
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -85,7 +86,7 @@ class TickCounts(NamedTuple):
     packets: list[int]
     bytes: list[int]
     unjudged: list[int]
-    cells: bytes = b""
+    cells: builtins.bytes = b""
     """Those that are not zero, as native/ticks.h lays them out."""
 
     def first(self, ticks: int) -> TickCounts:

@@ -21,8 +21,9 @@ class Prefix(NamedTuple):
         return cls(network.version, int(network.network_address), network.prefixlen)
 
     def __str__(self) -> str:
-        family = ipaddress.IPv4Address if self.version == 4 else ipaddress.IPv6Address
-        return f"{family(self.network)}/{self.length}"
+        if self.version == 4:
+            return "{}.{}.{}.{}/{}".format(*self.network.to_bytes(4), self.length)
+        return f"{ipaddress.IPv6Address(self.network)}/{self.length}"
 
     @property
     def host_bits(self) -> int:

@@ -60,6 +60,8 @@ def replay(
     detectors = [Detector(settings) for settings in recording.detectors]
     engine = Engine(detectors, config.incidents, config.sampling)
     source = replay_source(recording, config, flows)
+    if isinstance(source, ReplaySource):
+        source.runner = engine
     ledger = Ledger(detectors)
     narrator = Narrator(engine.incidents, recording.detectors, config.names, everything=top == 0)
     report = None
@@ -68,8 +70,6 @@ def replay(
 
         report = Report(report_path, engine, files, config.names)
         report.open()
-    elif isinstance(source, ReplaySource):  # A report draws every tick.
-        source.runner = engine
 
     with ExitStack() as stack:
         listeners = [ledger.record, _printer(recording, narrator, as_json)]

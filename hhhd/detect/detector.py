@@ -1,7 +1,7 @@
 """Counts in, events out: the one detector that replay and the daemon both drive."""
 
 import math
-from collections.abc import Container, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +9,7 @@ from hhhd.counting import SECOND, Counts, Coverage, Interval, Placement, TickCou
 from hhhd.detect.alerts.life import State
 from hhhd.detect.alerts.meter import Meter, Reading
 from hhhd.detect.alerts.roster import Roster
-from hhhd.detect.alerts.target import TELLING_WINDOW, measured
+from hhhd.detect.alerts.target import TELLING_WINDOW, measure
 from hhhd.detect.events import ClearReason, Hitter, PrefixEvent, Window
 from hhhd.detect.rules import Rules
 from hhhd.detect.search.counters import Counters, Lease
@@ -180,14 +180,14 @@ class Detector:
         self._next_window()
 
     def _declare(self, prefix: Prefix, proof: Proof) -> bool:
-        meter, thresholds = self._meter, self._thresholds(prefix)
+        meter = self._meter
         stretch = Reading(proof.end - proof.start, 0, proof.exposure, *proof[2:6])
         hitter = Hitter(
             "",
             self.settings.name,
             prefix,
-            **thresholds,
-            **measured(stretch, proof.end + meter.epoch, thresholds["threshold"].value, meter),
+            **self._thresholds(prefix),
+            window=self._window,
             first_seen=proof.start + meter.epoch,
             last_seen=proof.last_heavy + meter.epoch,
             packets=proof.packets,
@@ -196,6 +196,7 @@ class Detector:
             estimated=proof.start < meter.exact_since,
             match=None if self.settings.match is None else str(self.settings.match),
         )
+        measure(hitter, stretch, proof.end + meter.epoch, meter)
         return hitter.load > 1 and self._roster.declare(hitter)
 
     def _thresholds(self, prefix: Prefix) -> dict[str, Any]:
@@ -245,7 +246,7 @@ class Detector:
         self._dismissed = []
         return [PrefixEvent("cleared", time, hitter, reason) for hitter in hitters]
 
-    def hitters(self, among: Container[Prefix] | None = None) -> list[Hitter]:
+    def hitters(self, among: Iterable[Prefix] | None = None) -> list[Hitter]:
         """The prefixes that are detected now, in address order."""
         return self._roster.hitters(among)
 

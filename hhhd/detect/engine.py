@@ -158,9 +158,10 @@ class Engine:
                 sampler.advance(interval, str(position))
             due = min(due, sampler.due)
         for follow_up, counts, own in zip(self._follow_ups, interval.counts, found, strict=True):
-            if own or interval.end >= follow_up.due:
+            if own or interval.end >= (own_due := follow_up.due):
                 events += follow_up.advance(interval, counts, own, self.keep)
-            due = min(due, follow_up.due)
+                own_due = follow_up.due
+            due = min(due, own_due)
         self.due = due
         self._refresh_requests()
         events.sort(key=attrgetter("time"))

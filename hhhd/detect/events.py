@@ -1,15 +1,16 @@
 """What a detector says, and its JSON form. Times are nanoseconds of Unix time."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from dataclasses import dataclass, fields
+from datetime import datetime, timedelta
+from operator import attrgetter
 from typing import Any, Literal, NamedTuple, Protocol
 
 from hhhd.detect.settings import Threshold
 from hhhd.prefix import Prefix
 
 SCHEMA = 1
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_EPOCH = datetime(1970, 1, 1)
 
 ClearReason = Literal[
     "below_threshold", "refined", "displaced", "reconfigured", "not_confirmed", "stopped"
@@ -17,7 +18,7 @@ ClearReason = Literal[
 
 
 def rfc3339(time: int) -> str:
-    return f"{_EPOCH + timedelta(microseconds=time // 1000):%Y-%m-%dT%H:%M:%S.%f}Z"
+    return (_EPOCH + timedelta(0, 0, time // 1000)).isoformat("T", "microseconds") + "Z"
 
 
 def rate_json(rate: Threshold) -> dict[str, Any]:
@@ -49,7 +50,7 @@ class Window(NamedTuple):
     bytes: int
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, unsafe_hash=True)  # not frozen, which would be five times as slow to build
 class Hitter:
     """A detected prefix at one moment. Residuals leave out the detected prefixes inside it."""
 
@@ -86,6 +87,10 @@ class Hitter:
     learning: bool = False
     """Its threshold is only half learned, so nothing may act on it."""
 
+    def copy(self) -> "Hitter":
+        """For its maker to change before anyone else sees it. It is quicker than `replace`."""
+        return Hitter(*_values(self))
+
     @property
     def kind(self) -> Literal["hh", "hhh"]:
         return "hh" if self.prefix.is_host else "hhh"
@@ -113,6 +118,9 @@ class Hitter:
             **({"normal": rate_json(self.normal)} if self.normal and not self.at_floor else {}),
             **({"learning": True} if self.learning else {}),
         }
+
+
+_values = attrgetter(*(field.name for field in fields(Hitter)))
 
 
 @dataclass(frozen=True, slots=True)

@@ -76,5 +76,5 @@ TRANSITIONS: dict[State, dict[Cause, Transition]] = {
     State.GONE: {},
 }
 
-REPORTED = frozenset({State.ACTIVE, State.RESTORED})
+REPORTED = (State.ACTIVE, State.RESTORED)
 """The states in which subscribers have had a `detected` and are owed a `cleared`."""

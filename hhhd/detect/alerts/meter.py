@@ -1,7 +1,8 @@
 """Running totals, from which any stretch of a target's traffic is a difference."""
 
 import operator
-from functools import reduce
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
 from typing import NamedTuple
 
 from hhhd.counting import SECOND, Counts, Coverage, Interval, TickCounts
@@ -24,7 +25,11 @@ class Reading(NamedTuple):
     residual_bytes: int
 
     def since(self, earlier: "Reading") -> "Reading":
-        return Reading._make(map(operator.sub, self, earlier))
+        return _reading(map(operator.sub, self, earlier))
+
+
+_reading: Callable[[Iterable[float]], Reading] = partial(tuple.__new__, Reading)
+"""Twice as quick as the constructor, and each target is read for each of its windows."""
 
 
 class Meter:
@@ -72,7 +77,7 @@ class Meter:
         self.exposure = reduce(operator.add, exposures, self.exposure)
 
     def read(self, counts: list[int]) -> Reading:
-        return Reading(self.time, self.watched, self.exposure, *counts)
+        return _reading((self.time, self.watched, self.exposure, *counts))
 
     def read_all(self) -> Reading:
         return self.read([self.packets, self.bytes] * 2)

@@ -1,7 +1,7 @@
 """A detector's targets: who gets a place, and the events of their lives."""
 
 import hashlib
-from collections.abc import Container, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from operator import attrgetter
 
@@ -34,12 +34,10 @@ class Roster:
     def in_state(self, *states: State) -> Iterator[Target]:
         return (target for target in self.targets.values() if target.state in states)
 
-    def hitters(self, among: Container[Prefix] | None = None) -> list[Hitter]:
-        return [
-            self._hitter(target)
-            for prefix, target in sorted(self.targets.items())
-            if target.state in REPORTED and (among is None or prefix in among)
-        ]
+    def hitters(self, among: Iterable[Prefix] | None = None) -> list[Hitter]:
+        prefixes = self.targets if among is None else self.targets.keys() & among
+        targets = map(self.targets.__getitem__, sorted(prefixes))
+        return [self._hitter(target) for target in targets if target.state in REPORTED]
 
     def _hitter(self, target: Target) -> Hitter:
         return target.hitter(self._counters.meters[target.pin].tolist())

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Protocol
 
 from hhhd.counting import SECOND
 from hhhd.detect.alerts.hold import CLEARING_LOAD, TELLING_RETURN, TELLING_SILENCE, Hold
@@ -32,17 +32,15 @@ class Bursts(Protocol):
     def is_usual(self, size: float, duration: int) -> bool: ...
 
 
-def measured(stretch: Reading, end: int, threshold: float, meter: Meter) -> dict[str, Any]:
-    """The fields of a `Hitter` that describe one window, which ends at `end` in Unix time."""
-    per_second = SECOND / stretch.time
-    return {
-        "window": Window(end - stretch.time, end, stretch.packets, stretch.bytes),
-        "pps": stretch.packets * per_second,
-        "bps": 8 * stretch.bytes * per_second,
-        "residual_pps": stretch.residual_packets * per_second,
-        "residual_bps": 8 * stretch.residual_bytes * per_second,
-        "load": _load(stretch, threshold, meter),
-    }
+def measure(hitter: Hitter, stretch: Reading, end: int, meter: Meter) -> None:
+    """Fill in the fields that describe one window, which ends at `end` in Unix time."""
+    time, _, _, packets, size, residual_packets, residual_bytes = stretch
+    per_second = SECOND / time
+    hitter.window = Window(end - time, end, packets, size)
+    hitter.pps, hitter.bps = packets * per_second, 8 * size * per_second
+    hitter.residual_pps = residual_packets * per_second
+    hitter.residual_bps = 8 * residual_bytes * per_second
+    hitter.load = _load(stretch, hitter.threshold.value, meter)
 
 
 def _load(stretch: Reading, threshold: float, meter: Meter) -> float:
@@ -116,34 +114,28 @@ class Target:
 
     def hitter(self, counts: list[int]) -> Hitter:
         """The rates of its latest window, and its totals with the `counts` of its pin."""
-        first, latest = self.identity, {}
+        hitter, meter = self.identity.copy(), self._meter
         if self._latest:
-            stretch, end, estimated = self._latest
-            latest = measured(stretch, end, first.threshold.value, self._meter)
-            latest["estimated"] = estimated
-        meter, last_seen = self._meter, self._last_seen
-        if (
+            stretch, end, hitter.estimated = self._latest
+            measure(hitter, stretch, end, meter)
+        hitter.peak_pps, hitter.peak_bps = self._peak_pps, self._peak_bps
+        is_heavy = (
             counts[0]
-            and _load(meter.read(counts).since(self.mark), first.threshold.value, meter) > 1
-        ):
-            last_seen = meter.time + meter.epoch
-        return replace(
-            first,
-            **latest,
-            peak_pps=self._peak_pps,
-            peak_bps=self._peak_bps,
-            last_seen=last_seen,
-            packets=first.packets + counts[0],
-            bytes=first.bytes + counts[1],
-            residual_packets=first.residual_packets + counts[2],
+            and _load(meter.read(counts).since(self.mark), hitter.threshold.value, meter) > 1
         )
+        hitter.last_seen = meter.time + meter.epoch if is_heavy else self._last_seen
+        hitter.packets += counts[0]
+        hitter.bytes += counts[1]
+        hitter.residual_packets += counts[2]
+        return hitter
 
     def is_telling(self, counts: list[int]) -> bool:
         """Whether the open window has enough in it to give a rate."""
         meter, mark = self._meter, self.mark
         count = counts[1] - mark.bytes if meter.by_bytes else counts[0] - mark.packets
         allowed = (meter.time - mark.time) * self._allowed_per_ns
-        return max(count, allowed) >= TELLING_WINDOW * meter.grain or not allowed
+        enough = TELLING_WINDOW * meter.grain
+        return count >= enough or allowed >= enough or not allowed
 
     def close_window(self, counts: list[int], *, full: bool) -> list[Cause]:
         """End the open window. One that is not `full` is too short to give a rate."""
@@ -173,13 +165,18 @@ class Target:
         return list(self._causes(now.time, complete=complete))
 
     def _note_peak(self, duration: int, packets: int, size: int) -> None:
-        per_second = SECOND / max(duration, min(PEAK_SPAN, self._meter.watched), 1)
-        self._peak_pps = max(self._peak_pps, packets * per_second)
-        self._peak_bps = max(self._peak_bps, 8 * size * per_second)
+        if duration < PEAK_SPAN:
+            duration = max(duration, min(PEAK_SPAN, self._meter.watched), 1)
+        per_second = SECOND / duration
+        if (pps := packets * per_second) > self._peak_pps:
+            self._peak_pps = pps
+        if (bps := 8 * size * per_second) > self._peak_bps:
+            self._peak_bps = bps
 
     def _causes(self, time: int, *, complete: bool) -> Iterator[Cause]:
         settings = self._settings
-        if self.state is not State.ACTIVE:
+        is_active = self.state is State.ACTIVE
+        if not is_active:
             if self.load >= CLEARING_LOAD:
                 yield Cause.HEAVY
             elif complete:
@@ -190,11 +187,12 @@ class Target:
             self._doubt -= 1
             if complete and self.load < _EXPLAINED_LOAD:
                 yield Cause.REFINED
-        if self._hold.quiet_for and self._hold.has_lasted(self._hold_time, self._packet_gap):
+        hold = self._hold
+        if hold.quiet_for >= settings.hold and hold.has_lasted(self._hold_time, self._packet_gap):
             yield Cause.FADED
-        if self.state is State.ACTIVE and time - self._told_at >= settings.update_every:
-            low, high = sorted((self.strength, self._told_strength))
-            news = high > _NEWS * low and not self._hold.quiet_for
+        if is_active and time - self._told_at >= settings.update_every:
+            now, told = self.strength, self._told_strength
+            news = not hold.quiet_for and (now > _NEWS * told or told > _NEWS * now)
             if news or time - self._told_at >= _HEARTBEAT * settings.update_every:
                 yield Cause.CHANGED
 

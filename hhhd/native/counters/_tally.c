@@ -274,23 +274,23 @@ static PyObject *counters_table(Counters *self, PyObject *unused)
     return Py_BuildValue("y#II", self->table.segments, size, self->table.ipv4, self->table.leaves);
 }
 
-static PyObject *sampled_row(const struct batch *batch, size_t row, const uint8_t *header,
-                             Py_ssize_t captured)
+static PyObject *sampled_row(PyObject *key, const struct batch *batch, size_t row,
+                             const uint8_t *header, Py_ssize_t captured)
 {
-    return Py_BuildValue("LKy#KN", batch->times[row],
+    return Py_BuildValue("OLKy#KN", key, batch->times[row],
                          batch->bytes[row] / Py_MAX(batch->packets[row], 1), header, captured,
                          batch->packets[row], PyBool_FromLong(batch->synthetic[row]));
 }
 
 static PyObject *counters_sample(Counters *self, PyObject *args)
 {
-    PyObject *rows, *prefix, *network;
+    PyObject *rows, *key, *prefix, *network;
     int version = 0, length = 0, any_class;
     Py_ssize_t limit;
     struct address first = {0, 0};
     Py_buffer view;
     struct batch batch;
-    if (!PyArg_ParseTuple(args, "OOnp", &rows, &prefix, &limit, &any_class) ||
+    if (!PyArg_ParseTuple(args, "OOOnp", &rows, &key, &prefix, &limit, &any_class) ||
         (prefix != Py_None && !(PyArg_Parse(prefix, "(iOi)", &version, &network, &length) &&
                                 parse_prefix(version, network, length, &first))) ||
         !borrow_batch(rows, &view, &batch))
@@ -310,7 +310,7 @@ static PyObject *counters_sample(Counters *self, PyObject *args)
         size_t captured = get_header(&batch, row, header);
         if (!captured)
             continue;
-        PyObject *sample = sampled_row(&batch, row, header, captured);
+        PyObject *sample = sampled_row(key, &batch, row, header, captured);
         if (!sample || PyList_Append(samples, sample) < 0)
             Py_CLEAR(samples);
         Py_XDECREF(sample);

@@ -25,6 +25,6 @@ class Counters:
 
     def table(self) -> tuple[bytes, int, int]: ...
     def sample(
-        self, rows: Rows, prefix: Prefix | None, limit: int, any_class: bool
-    ) -> list[tuple[int, int, bytes, int, bool]]:
-        """The fields of `SampledPacket` after its key."""
+        self, rows: Rows, key: str, prefix: Prefix | None, limit: int, any_class: bool
+    ) -> list[tuple[str, int, int, bytes, int, bool]]:
+        """The fields of `SampledPacket`."""

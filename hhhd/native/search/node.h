@@ -163,8 +163,9 @@ static inline void extend(struct window *window, const struct window *next)
 }
 
 /* `counted` is the sample as a window. A proof uses its samples up: the bets begin again. */
-static inline void add_sample(const struct sample *sample, const struct standard *standard,
-                              double threshold, struct test *test, const struct window *counted)
+static inline __attribute__((always_inline)) void
+add_sample(const struct sample *sample, const struct standard *standard, double threshold,
+           struct test *test, const struct window *counted)
 {
     const struct tuning *tuning = &sample->tuning;
     double excess = excess_of(counted, sample->measure, threshold);

@@ -143,9 +143,10 @@ static inline bool contends(const struct sample *sample, const struct subtree *t
            (part->running || part->proved);
 }
 
-/* The halves come first. A subtree with no state and too little traffic for any is skipped. */
+/* The halves come first. A subtree with no state and too little traffic for any is skipped.
+ * `count` is the node's, in the measure of the threshold. */
 static void visit(struct search *search, const struct lease *block, uint32_t index, int depth,
-                  struct range range)
+                  struct range range, uint64_t count)
 {
     const struct sample *sample = &search->sample;
     struct subtree *tree = block->subtree;
@@ -154,22 +155,19 @@ static void visit(struct search *search, const struct lease *block, uint32_t ind
     bool is_cell = depth == block->bits, is_host = depth == host_bits(&block->prefix);
     bool awake = false, promising = false;
     struct signal signal = {block - search->numbered, index, 1, HEAVY};
-    struct window counted = {sample->start, sample->end, .exposure = sample->exposure};
-    for (int each = PACKETS; each <= BYTES; each++) {
-        counted.whole[each] = count_of(search, block, index, depth, each);
-        counted.residual[each] = less_targets(search, counted.whole[each], range, each);
-    }
-    double unclaimed = less_claimed(search, counted.whole[measure], range);
+    uint64_t in_halves[2] = {0, 0};
+    double unclaimed = less_claimed(search, count, range);
     node->load = (struct fading){unclaimed / tree->lowest[index] / sample->exposure, sample->clock};
 
     if (!is_cell) {
         struct range halves[2];
         split(search->leases.order, range, length, halves);
+        uint64_t left = count ? count_of(search, block, 2 * index, depth + 1, measure) : 0;
         for (uint32_t side = 0, half = 2 * index; side < 2; side++, half++) {
-            uint64_t count = count_of(search, block, half, depth + 1, measure);
-            counted.halves[side] = less_targets(search, count, halves[side], measure);
-            if (tree->awake[half] || count > tree->lowest[half] * sample->exposure)
-                visit(search, block, half, depth + 1, halves[side]);
+            uint64_t part = side ? count - left : left;
+            in_halves[side] = less_targets(search, part, halves[side], measure);
+            if (tree->awake[half] || part > tree->lowest[half] * sample->exposure)
+                visit(search, block, half, depth + 1, halves[side], part);
             awake |= tree->awake[half];
             promising |= tree->awake[half] && tree->nodes[half].promising;
         }
@@ -179,8 +177,7 @@ static void visit(struct search *search, const struct lease *block, uint32_t ind
             node->demand.backlog = 0;
             promising = below->subtree->awake[1] && below->subtree->nodes[1].promising;
         } else if (tree->lowest[index] < INFINITY) {
-            follow(search, block, &node->demand, signal, counted.whole[measure], unclaimed,
-                   tree->lowest[index]);
+            follow(search, block, &node->demand, signal, count, unclaimed, tree->lowest[index]);
             awake = node->demand.backlog > 0;
             promising = node->demand.backlog > 1;
         }
@@ -189,7 +186,20 @@ static void visit(struct search *search, const struct lease *block, uint32_t ind
     struct test *test = &node->test;
     if (tree->own[index] < INFINITY) {
         const struct standard *standard = &search->standards[block->prefix.version == 6];
-        add_sample(sample, standard, tree->own[index], test, &counted);
+        uint64_t residual = less_targets(search, count, range, measure);
+        if (test->running || residual > tree->own[index] * sample->exposure) {
+            uint64_t other = count_of(search, block, index, depth, !measure);
+            uint64_t other_residual = less_targets(search, other, range, !measure);
+            struct window counted = {
+                sample->start,
+                sample->end,
+                {measure ? other : count, measure ? count : other},
+                {measure ? other_residual : residual, measure ? residual : other_residual},
+                sample->exposure,
+                {in_halves[0], in_halves[1]},
+            };
+            add_sample(sample, standard, tree->own[index], test, &counted);
+        }
         promising = test->proved || test->hinted;
         search->hinted |= promising;
     }
@@ -250,7 +260,7 @@ static inline void update_block(struct search *search, struct position *at, stru
     double allowed = block->lowest * sample->exposure;
     search->hinted = search->passed_on = false;
     if (block->subtree->awake[1] || count > allowed)
-        visit(search, block, 1, 0, inside);
+        visit(search, block, 1, 0, inside, count);
 
     /* An idle block claims nothing, so that those around it see the traffic that it holds. */
     uint64_t unclaimed = less_claimed(search, count, inside);
