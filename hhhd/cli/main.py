@@ -1,6 +1,7 @@
 """The `hhhd` command: finds the subcommand, and turns each failure into one line and a status."""
 
 import difflib
+import gc
 import importlib
 import io
 import os
@@ -41,7 +42,12 @@ class _LazyGroup(click.Group):
                 ctx.fail(f"No such command {cmd_name!r}. Did you mean {near[0]!r}?")
             return None
         name = cmd_name.replace("-", "_")
-        command: click.Command = getattr(importlib.import_module(f"hhhd.cli.{name}"), name)
+        gc.disable()  # What a command imports lasts for good, so collecting it is wasted time.
+        try:
+            command: click.Command = getattr(importlib.import_module(f"hhhd.cli.{name}"), name)
+        finally:
+            gc.freeze()
+            gc.enable()
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
@@ -63,7 +69,9 @@ def main() -> NoReturn:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    sys.exit(_run())
+    status = _run()
+    gc.freeze()  # The process is ending, and need not look for cycles first.
+    sys.exit(status)
 
 
 def _run() -> int:
