@@ -53,7 +53,7 @@ def replay(
 
     Prints events as they happen, then every prefix that was detected.
     """
-    gc.set_threshold(10_000)  # A replay makes few cycles, and need not look for them often.
+    gc.set_threshold(50_000)  # A replay makes few cycles, and need not look for them often.
     # Old traffic must never set off the daemon's actions, so only the flag turns on MQTT.
     config = load(path, Flags(**flags), ("hooks",) if flags["mqtt"] else ("hooks", "mqtt"))
     recording = Recording(files, config, flows)

@@ -39,5 +39,5 @@ def joint_profile(samples: Sequence[Sample]) -> Profile:
     headers = []
     for sample in samples:
         scale = (sample.hitter.residual_pps or 1) / sum(h.weight for h in sample.headers)
-        headers += [Header(*header[:-1], header.weight * scale) for header in sample.headers]
+        headers += [tuple.__new__(Header, (*h[:-1], h.weight * scale)) for h in sample.headers]
     return summarise(headers, samples[0].by, samples[0].hitter.match)

@@ -34,8 +34,9 @@ _CHANCE_PACKETS = 2
 """So many over the threshold in one interval do not end a lull."""
 _LULL_PARTS = 64
 """A lull is cut into parts that grow with the input, so that usual traffic is sampled all along."""
-_PLANNED_TICKS, _SPARSE_RECORDS = 48, 512
-"""So many intervals are cut in advance, while each has fewer records than this."""
+_PLANNED_TICKS, _SPARSE_RECORDS = 48, 128
+"""So many intervals are cut in advance, while each has fewer records than this. The counters
+take no more addresses sparsely."""
 
 
 class Cutter:
