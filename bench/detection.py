@@ -1,5 +1,6 @@
 """Delay and accuracy of `hhhd replay` at its defaults, on seeded traffic, in capture time."""
 
+import contextlib
 import json
 import math
 import statistics
@@ -7,22 +8,24 @@ import subprocess
 import sys
 import tempfile
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from datetime import datetime
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from bench import previous
 from bench.table import Row, print_table
 from hhhd.counting import SECOND
-from hhhd.prefix import Prefix
+from hhhd.prefix import ROOTS, WIDTH, Prefix
 from hhhd.synth.background import Background
 from hhhd.synth.capture import write_capture
 from hhhd.synth.flood import Flood
 from hhhd.synth.packets import START, Stream, generate
+from tests.support.simulate import Crowd
 
 THRESHOLD = 10_000
 BACKGROUND = Background(200_000)
@@ -37,14 +40,19 @@ class Event(NamedTuple):
     seconds: float
 
 
-def replay(streams: Sequence[Stream], duration: float, seed: int, *flags: str) -> list[Event]:
-    """The `detected` and `cleared` events."""
-    command = [sys.executable, "-m", "hhhd", "replay", "--json", "--by", "dst", *flags]
+@contextlib.contextmanager
+def captured(streams: Sequence[Stream], duration: float, seed: int) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         capture = Path(folder, "traffic.pcap")
         write_capture(str(capture), generate(streams, duration, seed), snaplen=54)
-        command += ["--threshold", f"{THRESHOLD}pps", str(capture)]
-        output = subprocess.run(command, capture_output=True, check=True).stdout
+        yield capture
+
+
+def replay(capture: Path, *flags: str, release: Path | None = None) -> list[Event]:
+    """The `detected` and `cleared` events. `release` is the folder of another than this one."""
+    command = [sys.executable, "-m", "hhhd", "replay", "--json", "--by", "dst", *flags]
+    command += ["--threshold", f"{THRESHOLD}pps", str(capture)]
+    output = subprocess.run(command, capture_output=True, check=True, cwd=release).stdout
     return alerts_in(map(json.loads, output.splitlines()))
 
 
@@ -62,7 +70,8 @@ def alerts_in(lines: Iterable[dict]) -> list[Event]:
 
 def delay(target: Prefix, load: float, patience: float, flags: Sequence[str], seed: int) -> float:
     flood = Flood(target, load * THRESHOLD, start=ONSET)
-    events = replay([BACKGROUND, flood], ONSET + patience, seed, *flags)
+    with captured([BACKGROUND, flood], ONSET + patience, seed) as capture:
+        events = replay(capture, *flags)
     return next((event.seconds - ONSET for event in events if event.prefix == target), math.inf)
 
 
@@ -83,7 +92,8 @@ def delays(pool: ProcessPoolExecutor) -> Iterator[Row]:
 
 
 def events_of_host(flood: Flood, duration: float, seed: int) -> list[str]:
-    events = replay([BACKGROUND, flood], duration, seed)
+    with captured([BACKGROUND, flood], duration, seed) as capture:
+        events = replay(capture)
     return [event.kind for event in events if Prefix.parse("198.18.0.0/16").covers(event.prefix)]
 
 
@@ -103,49 +113,79 @@ def active_at(events: list[Event], seconds: float) -> set[Prefix]:
     return {prefix for prefix, kind in last.items() if kind == "detected"}
 
 
-def host_loads(duration: float, seed: int) -> Counter[Prefix]:
-    """Each destination's mean rate, in thresholds."""
-    loads: Counter[Prefix] = Counter()
+def mean_loads(duration: float, seed: int) -> Callable[[Prefix], float]:
+    """Any prefix's mean rate, in thresholds."""
+    packets: Counter[tuple[int, int, int]] = Counter()
     for batch in generate([BACKGROUND], duration, seed):
         _, first, counts = np.unique(batch.dst, return_index=True, return_counts=True)
         hosts = batch.select(first)
         columns = (hosts.version, hosts.dst_high, hosts.dst, counts)
         for version, high, low, count in zip(*(c.tolist() for c in columns), strict=True):
-            loads[version, high << 64 | low, 32 if version == 4 else 128] += count
-    return Counter({Prefix(*host): n / duration / THRESHOLD for host, n in loads.items()})
+            packets[version, high << 64 | low, WIDTH[version]] += count
+    crowd = Crowd(Prefix(*host) for host in packets)
+    loads = np.array([packets[host] for host in crowd.hosts]) / duration / THRESHOLD
+    return cache(lambda prefix: float(loads[crowd.span(prefix)].sum()))
 
 
-def judge(reported: set[Prefix], residuals: Counter[Prefix]) -> Counter[str]:
+def judge(reported: set[Prefix], load: Callable[[Prefix], float]) -> Counter[str]:
     """Take residuals against the reported set itself, from the hosts up."""
     score = Counter(reported=len(reported))
-    for length in range(128, -1, -1):
-        for prefix in [prefix for prefix in residuals if prefix.length == length]:
-            load = residuals.pop(prefix)
-            if prefix in reported:
-                score["right"] += load >= 0.75
-            elif load > 1.25:
-                score["missed"] += 1
-            elif length:
-                residuals[prefix.ancestor(length - 1)] += load
+
+    def claimed(prefix: Prefix) -> float:
+        if load(prefix) <= 1.25 and not any(map(prefix.covers, reported)):
+            return 0
+        inside = sum(map(claimed, prefix.halves()))
+        if prefix in reported:
+            score["right"] += load(prefix) - inside >= 0.75
+        elif load(prefix) - inside > 1.25:
+            score["missed"] += 1
+        else:
+            return inside
+        return load(prefix)
+
+    for root in ROOTS:
+        claimed(root)
     return score
 
 
-def settle(seed: int) -> Counter[str]:
-    events = replay([BACKGROUND], 60, seed)
-    score = judge(active_at(events, 30), host_loads(30, seed))
-    return score + Counter(events=len(events), final=len(active_at(events, 60)))
+class Accuracy(NamedTuple):
+    by_second: dict[int, Counter[str]]
+    churn: float
+    """Events in the first minute, for each prefix that is reported at its end."""
+
+
+def settle(peer: Path, seed: int) -> list[Accuracy]:
+    """Of this release and of its peer."""
+    load = mean_loads(30, seed)
+    with captured([BACKGROUND], 60, seed) as capture:
+        runs = replay(capture), replay(capture, release=peer)
+    return [
+        Accuracy(
+            {second: judge(active_at(events, second), load) for second in range(20, 41)},
+            len(events) / len(active_at(events, 60)),
+        )
+        for events in runs
+    ]
+
+
+def _share(name: str, seeds: Sequence[Accuracy], seconds: Sequence[int]) -> float:
+    total = sum((seed.by_second[second] for seed in seeds for second in seconds), Counter())
+    return total[name] / total["reported"]
 
 
 def accuracy(pool: ProcessPoolExecutor) -> Iterator[Row]:
-    scores = list(pool.map(settle, SEEDS[:8]))
-    total = sum(scores, Counter())
-    right, missed = total["right"] / total["reported"], total["missed"] / total["reported"]
-    measured = f"{right:.1%} of {total['reported']}"
-    yield Row("Reported prefixes that carry 0.75x or more", measured, "95%", right >= 0.95)
-    yield Row("Unreported over 1.25x, for each reported", f"{missed:.1%}", "5%", missed <= 0.05)
-    churn = [score["events"] / score["final"] for score in scores]
+    releases = list(zip(*pool.map(partial(settle, previous.checkout()), SEEDS[:8]), strict=True))
+    against = f"{{:.1%}} ({previous.COMMIT}: {{:.1%}})".format
+    for when, seconds in ("at 30 s", [30]), ("each second from 20 to 40 s", range(20, 41)):
+        right = [_share("right", seeds, seconds) for seeds in releases]
+        figure = f"Reported prefixes that carry 0.75x or more, {when}"
+        yield Row(figure, against(*right), "95%", right[0] >= 0.95)
+        missed = [_share("missed", seeds, seconds) for seeds in releases]
+        figure = f"Unreported over 1.25x, for each reported, {when}"
+        yield Row(figure, against(*missed), "5%", missed[0] <= 0.05)
+    churn, before = ([seed.churn for seed in seeds] for seeds in releases)
     median = statistics.median(churn)
-    measured = f"{median:.1f} (worst {max(churn):.1f})"
+    measured = f"{median:.1f} (worst {max(churn):.1f}; {previous.COMMIT}: {np.median(before):.1f})"
     yield Row("Events in the first minute, for each final prefix", measured, "3", median <= 3)
 
 
