@@ -4,7 +4,7 @@ import argparse
 import time
 from concurrent.futures import ProcessPoolExecutor
 
-from bench.paper import bursts, errors, page, rivals, scaling, tails
+from bench.paper import bursts, errors, normal, page, rivals, scaling, tails
 
 EXPERIMENTS = {
     "scaling": scaling.run,
@@ -12,6 +12,7 @@ EXPERIMENTS = {
     "tails": tails.run,
     "rivals": rivals.run,
     "bursts": bursts.run,
+    "normal": normal.run,
 }
 
 

@@ -70,10 +70,10 @@ def run(pool: Executor) -> str:
     cases = list(product(STREAMS, SEARCHES, EPSILONS))
     errors = dict(zip(cases, pool.map(count_errors, cases), strict=True))
     rows = [
-        [stream, search, *(page.error_rate(errors[stream, search, e], RUNS) for e in EPSILONS)]
-        for stream, search in product(STREAMS, SEARCHES)
+        [stream, *("/".join(str(errors[stream, s, e]) for s in SEARCHES) for e in EPSILONS)]
+        for stream in STREAMS
     ]
-    head = ["Streams", "Targets", *(f"ε = {epsilon}" for epsilon in EPSILONS)]
+    head = ["Streams", *(f"ε = {epsilon}" for epsilon in EPSILONS)]
     return f"{_draw(errors)}\n\n{page.table(head, rows)}"
 
 

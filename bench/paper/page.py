@@ -24,8 +24,8 @@ def fill(name: str, results: str) -> None:
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [head, ["---"] * len(head), *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+    first, *rest = (f"| {' | '.join(map(str, line))} |" for line in (head, *rows))
+    return "\n".join([first, "|---" * len(head) + "|", *rest])
 
 
 def panels(count: int) -> tuple[Figure, list[Axes]]:

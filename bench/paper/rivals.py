@@ -106,7 +106,7 @@ class Summary(NamedTuple):
         return cls(delays, precision, recall, false_alarms / minutes, max(counters))
 
     def cells(self) -> list[object]:
-        delays = [f"{delay:.2f} s" if delay < math.inf else "not found" for delay in self.delays]
+        delays = [f"{delay:.2f}" if delay < math.inf else "never" for delay in self.delays]
         shares = f"{self.precision:.1%}", f"{self.recall:.1%}"
         return [self.counters, *delays, *shares, f"{self.false_alarms:.1f}"]
 

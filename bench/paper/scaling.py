@@ -63,25 +63,8 @@ def bound(kind: str, depth: int, digits: int) -> float:
 def run(pool: Executor) -> str:
     cases = list(product(LEVELS, DEPTHS, DIGITS))
     cost = dict(zip(cases, pool.map(search_cost, cases), strict=True))
-    rows = [
-        [
-            f"2^{depth}",
-            *(f"{cost[kind, depth, digits]:,.0f}" for kind in LEVELS for digits in (2, 12)),
-            f"{every_leaf_cost(depth, 2):.2g}",
-        ]
-        for depth in (4, 8, 16, 24, 32)
-    ]
-    head = ["Leaves", *(f"{k.title()}, ε = 1e-{d}" for k in LEVELS for d in (2, 12))]
-    return "\n\n".join(
-        [
-            _draw(cost),
-            page.table([*head, "Every leaf, ε = 1e-2"], rows),
-            page.table(
-                ["Target", "Least-squares fit", "Worst miss of the fit", "Most of the bound used"],
-                [_fit(kind, cost) for kind in LEVELS],
-            ),
-        ]
-    )
+    head = ["Target", "Mean samples, by least squares", "Worst miss", "Most of the bound used"]
+    return f"{_draw(cost)}\n\n{page.table(head, [_fit(kind, cost) for kind in LEVELS])}"
 
 
 def _fit(kind: str, cost: dict) -> list[str]:

@@ -65,7 +65,8 @@ def tally(case: tuple[str, float]) -> Tally:
 def run(pool: Executor) -> str:
     cases = [(name, mean) for name in TESTS for mean in (LIGHT, HEAVY)]
     tallies = dict(zip(cases, pool.map(tally, cases), strict=True))
-    rows = [[name, *tallies[name, LIGHT].cells(), *tallies[name, HEAVY].cells()] for name in TESTS]
+    shown = _sub_gaussian(1), *list(TESTS)[len(XI_FACTORS) :]
+    rows = [[name, *tallies[name, LIGHT].cells(), *tallies[name, HEAVY].cells()] for name in shown]
     head = ["Test", "Light: false “above”", "Samples", "Heavy: false “below”", "Samples"]
     return f"{_draw(tallies)}\n\n{page.table(head, rows)}"
 
