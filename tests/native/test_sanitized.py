@@ -17,7 +17,8 @@ CHOSEN = (
     "cells_equal or sample_is or impossible_block or elsewhere or table_grows or refused_by_name"
     " or passed_over or odd_pieces or datagrams or header_moves or permutation or are_merged"
     " or their_memory or libpcap or still_held"
-    " or native_bets or impossible_leases or gets_one_cleared or counting_ahead or (running_on and mixed)"
+    " or native_bets or impossible_leases or gets_one_cleared"
+    " or counting_ahead or (running_on and mixed)"
 )
 
 

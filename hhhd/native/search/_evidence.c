@@ -318,9 +318,11 @@ static PyObject *evidence_run_on(PyObject *type, PyObject *args)
     return ok ? PyLong_FromSsize_t(taken) : NULL;
 }
 
-static double load_of(const struct sample *sample, const struct node *node)
+/* A node's unclaimed traffic in the latest sample, in thresholds. */
+static double load_of(const struct sample *sample, const struct subtree *tree, uint32_t node)
 {
-    return node->load.at == sample->clock ? node->load.value : 0;
+    struct fading count = tree->nodes[node].unclaimed;
+    return count.at == sample->clock ? count.value / tree->lowest[node] / sample->exposure : 0;
 }
 
 /* Around a proved node, a half is above if it contends. Around any other, the heavier half is
@@ -335,13 +337,13 @@ static PyObject *evidence_verdicts(Evidence *self, PyObject *args)
         return NULL;
     const struct subtree *tree = block->subtree;
     const struct node *node = &tree->nodes[index];
-    int own = node->test.running || load_of(sample, node) > 1 ? UNDECIDED : BELOW;
+    int own = node->test.running || load_of(sample, tree, index) > 1 ? UNDECIDED : BELOW;
     if (index >= block->cells)
         return Py_BuildValue("iii", node->test.proved ? ABOVE : own, UNDECIDED, UNDECIDED);
     if (node->test.proved)
         return Py_BuildValue("iii", ABOVE, contends(sample, tree, 2 * index),
                              contends(sample, tree, 2 * index + 1));
-    double left = load_of(sample, &node[index]), right = load_of(sample, &node[index + 1]);
+    double left = load_of(sample, tree, 2 * index), right = load_of(sample, tree, 2 * index + 1);
     return Py_BuildValue("iii", left + right > 1 ? UNDECIDED : own, left > 1 && left >= right,
                          right > 1 && right > left);
 }

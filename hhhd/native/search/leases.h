@@ -24,9 +24,9 @@ struct demand {
 
 struct node {
     struct test test;
-    struct demand demand; /* of a cell */
-    struct fading load;   /* the latest unclaimed traffic, in thresholds */
-    bool promising;       /* it, or what may be reported under it, is gathering evidence */
+    struct demand demand;    /* of a cell */
+    struct fading unclaimed; /* in the latest sample that it was visited for */
+    bool promising;          /* it, or what may be reported under it, is gathering evidence */
 };
 
 struct subtree {

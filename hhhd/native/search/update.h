@@ -157,7 +157,10 @@ static void visit(struct search *search, const struct lease *block, uint32_t ind
     struct signal signal = {block - search->numbered, index, 1, HEAVY};
     uint64_t in_halves[2] = {0, 0};
     double unclaimed = less_claimed(search, count, range);
-    node->load = (struct fading){unclaimed / tree->lowest[index] / sample->exposure, sample->clock};
+    /* The nodes outgrow the cache, and this one is not read until its halves are done. */
+    for (size_t line = 0; line < sizeof *node; line += 64)
+        __builtin_prefetch((const char *)node + line);
+    __builtin_prefetch(&tree->own[index]);
 
     if (!is_cell) {
         struct range halves[2];
@@ -166,7 +169,7 @@ static void visit(struct search *search, const struct lease *block, uint32_t ind
         for (uint32_t side = 0, half = 2 * index; side < 2; side++, half++) {
             uint64_t part = side ? count - left : left;
             in_halves[side] = less_targets(search, part, halves[side], measure);
-            if (tree->awake[half] || part > tree->lowest[half] * sample->exposure)
+            if (tree->awake[half] || (part && part > tree->lowest[half] * sample->exposure))
                 visit(search, block, half, depth + 1, halves[side], part);
             awake |= tree->awake[half];
             promising |= tree->awake[half] && tree->nodes[half].promising;
@@ -210,6 +213,7 @@ static void visit(struct search *search, const struct lease *block, uint32_t ind
         else if (search->proof_count < MAX_PROOFS)
             search->proofs[search->proof_count++] = signal;
     }
+    node->unclaimed = (struct fading){unclaimed, sample->clock};
     node->promising = promising;
     tree->awake[index] = awake || promising || test->running || test->proved;
 }
