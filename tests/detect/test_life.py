@@ -62,6 +62,13 @@ def test_for_lets_a_short_burst_pass():
     assert 3 * SECOND <= event.time - began <= 4 * SECOND
 
 
+def test_a_slow_proof_does_not_count_towards_for():
+    [proved] = simulate(HOST, pps=4).run(40, {HOST: 12})[:1]
+    assert proved.time - proved.hitter.first_seen > 2 * SECOND
+    [reported] = simulate(HOST, pps=4, sustain=2 * SECOND).run(40, {HOST: 12})[:1]
+    assert reported.time - proved.time >= SECOND
+
+
 def test_updates_are_rate_limited_and_follow_the_rate():
     run = simulate(HOST, update_every=2 * SECOND)
     for step in range(1, 21):

@@ -72,6 +72,8 @@ class Target:
         self._peak_pps, self._peak_bps = hitter.peak_pps, hitter.peak_bps
         self._note_peak(hitter.window.end - hitter.window.start, *hitter.window[2:])
         self._last_seen = hitter.last_seen
+        self._heavy_since = max(hitter.first_seen, hitter.window.end - SECOND)
+        """The rest of its proof may have had gaps, so it does not count towards `for`."""
         self._hold = Hold()
         rate = hitter.residual_bps / 8 if meter.by_bytes else hitter.residual_pps
         self._allowed_per_ns = rate / hitter.load / SECOND if hitter.load else 0
@@ -199,7 +201,8 @@ class Target:
     @property
     def is_sustained(self) -> bool:
         """Whether it is heavy, and has been for as long as `for` asks and no usual burst would."""
-        heavy_for = self._last_seen - self.identity.first_seen
-        if self._bursts and self._bursts.is_usual(self._excess, heavy_for):
+        lasted = self._last_seen - self.identity.first_seen
+        if self._bursts and self._bursts.is_usual(self._excess, lasted):
             return False
+        heavy_for = max(self._last_seen - self._heavy_since, 0)
         return self.load > 1 and heavy_for >= self._settings.sustain
