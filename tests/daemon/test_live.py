@@ -175,7 +175,8 @@ def test_the_link_goes_down_and_is_deleted_in_mid_flood(site):
             repair()
             for daemon in daemons:
                 wait_for_packets(daemon, RATE // 4)
-                assert daemon.get("/readyz")[0] == 200
+            # Packets may flow again before the link is known to be up.
+            wait_until(lambda: {d.get("/readyz")[0] for d in daemons} == {200}, "readiness")
         assert not any(daemon.events("cleared") for daemon in daemons)
         flood.stop()
 
