@@ -94,7 +94,7 @@ class History:
 
         def lasting(duration: float | Floats) -> Floats:
             """The highest rate that each row has reached for so long in all."""
-            rates: Floats = self._middles.take((time_over.T >= np.maximum(duration, 1)).sum(0))
+            rates: Floats = self._middles.take((np.maximum(duration, 1) <= time_over.T).sum(0))
             return rates
 
         accepted = lasting(-settings.memory * math.expm1(-settings.accept / settings.memory))
