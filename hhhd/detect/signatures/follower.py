@@ -204,7 +204,10 @@ class Follower:
         self._taken_share = share(counted, in_rules(counted, found.rules))
         self._unsearched, self._search_after, self._first_search_at = 0, len(counted), NEVER
         self.is_unsigned = False
-        if not found.is_distinct:  # Nobody acts on it, so it is not worth refining.
+        if not found.is_distinct and self.has_flood:
+            # The take may have fallen just before the flood's return, so look again at once.
+            self._changed_at = self._timing.now
+        elif not found.is_distinct:  # Nobody acts on it, so it is not worth refining.
             self._search_after = _WINDOW_TAKES * _TAKE
             self._changed_at = min(self._changed_at, self._timing.now - _SETTLED)
         if not found.rules:
