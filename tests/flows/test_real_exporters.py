@@ -69,13 +69,18 @@ def test_softflowd_leads_to_the_same_prefixes(tmp_path, scene):
 
 
 def play(path, pipe):
-    """Write a capture at its own pace, since sFlow tells no times."""
+    """Write a capture at its own pace, since sFlow tells no times.
+
+    pmacctd sleeps for 2 s before it reads. To make up for that, or any stall, would be a burst.
+    """
     packets = list(dpkt.pcap.Reader(io.BytesIO(path.read_bytes())))
     writer, ahead = dpkt.pcap.Writer(pipe), time.monotonic() - packets[0][0]
     for stamp, frame in packets:
         if (early := stamp + ahead - time.monotonic()) > 0.005:
             pipe.flush()
             time.sleep(early)
+        elif early < -0.025:
+            ahead -= early
         writer.writepkt(frame, stamp)
     pipe.flush()
 
@@ -91,7 +96,8 @@ def test_sfprobe_leads_to_the_same_prefixes(tmp_path, scene):
             f"sfprobe_receiver: 127.0.0.1:{port_of(daemon)}\nsfprobe_agentip: 127.0.0.1\n"
         )
         command = [find_program("pmacctd"), "-f", settings]
-        with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL) as pmacct:
+        pipes = {"stdin": subprocess.PIPE, "stderr": subprocess.DEVNULL, "pipesize": 4096}
+        with subprocess.Popen(command, **pipes) as pmacct:
             play(path, pmacct.stdin)
             assert_finds(daemon, planted)
         (exporter,) = daemon.status()["exporters"]
