@@ -10,9 +10,9 @@ from hhhd.match import FIRST_FRAGMENT, LATER_FRAGMENT, Ranges, ranges
 from hhhd.match.notation import parse_values
 from hhhd.match.terms import HIGHEST, ICMP, TCP, UDP
 from hhhd.prefix import WIDTH, Prefix
-from hhhd.signature.headers import ABSENT
+from hhhd.signature.headers import ABSENT, Table
 from hhhd.signature.services import SYSTEM_PORTS, service_of
-from hhhd.signature.table import Column, Table, among
+from hhhd.signature.table import Column, among
 
 PEER = "peer"
 

@@ -11,22 +11,12 @@ from hhhd.match import Match
 from hhhd.prefix import WIDTH, Prefix
 from hhhd.signature import candidates
 from hhhd.signature.excess import Excess, kinds_of
+from hhhd.signature.headers import Table, join, within
 from hhhd.signature.rule import Rule
 from hhhd.signature.search import Limits, Search
 from hhhd.signature.services import Services, service_of
 from hhhd.signature.signature import Shares, Signature
-from hhhd.signature.table import (
-    OTHER_SIDE,
-    Table,
-    addresses,
-    in_class,
-    in_rule,
-    in_rules,
-    join,
-    resample,
-    share,
-    within,
-)
+from hhhd.signature.table import OTHER_SIDE, addresses, in_class, in_rule, in_rules, resample, share
 
 FEWEST_USUAL = 100
 """With none of these taken, the collateral is under 3% at 95% confidence."""
@@ -58,7 +48,7 @@ class Comparison:
         self.is_known = len(usual) >= FEWEST_USUAL
         self._prefix, self._by, self._match, self._in_bytes = prefix, by, match, in_bytes
         self._usual = usual
-        self._counted = usual[in_class(usual, match)] if match else usual
+        self._counted = usual.compress(in_class(usual, match)) if match else usual
         if not len(self._counted) and self.is_known:
             self._counted = usual  # None of them is like the class, which is all that matters.
 

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from hhhd.match import ranges
 from hhhd.match.terms import ICMP, TCP, UDP
-from hhhd.signature.headers import ABSENT
+from hhhd.signature.headers import ABSENT, Mask, Table
 from hhhd.signature.services import SYSTEM_PORTS, Services, service_of
-from hhhd.signature.table import Column, Mask, Table, Weights, among
+from hhhd.signature.table import Column, Weights, among
 
 Kinds = NDArray[np.int64]
 

@@ -14,10 +14,11 @@ from hhhd.match import Ranges, Term, ranges
 from hhhd.prefix import Prefix
 from hhhd.signature import candidates
 from hhhd.signature.candidates import PEER, Test
+from hhhd.signature.headers import Mask, Table, join, within
 from hhhd.signature.rule import Rule
 from hhhd.signature.services import Services
 from hhhd.signature.signature import MAX_RULES
-from hhhd.signature.table import OTHER_SIDE, Mask, Table, addresses, among, in_rule, join, within
+from hhhd.signature.table import OTHER_SIDE, addresses, among, in_rule
 
 _COLLATERAL_PRICE = 5
 """A share of the usual traffic is worth this many times that share of the flood."""
@@ -106,8 +107,8 @@ class Search:
 
     def _drafts(self, root: _Draft, allowed: int, limits: Limits) -> Iterator[tuple[float, _Draft]]:
         """A beam search that adds one test at a time. Gives ever better drafts."""
-        flood = self._flood[_mask(root.flood, len(self._flood))]
-        usual = self._usual[_mask(root.usual, len(self._usual))]
+        flood = self._flood.compress(_mask(root.flood, len(self._flood)))
+        usual = self._usual.compress(_mask(root.usual, len(self._usual)))
         tests = [
             *candidates.refinements(flood, usual),
             *(candidates.exclusions(flood, usual, self._services) if len(self._usual) else ()),

@@ -4,8 +4,8 @@ import numpy as np
 
 from hhhd.match import TCP_FLAGS, Match, ranges
 from hhhd.match.terms import UDP
-from hhhd.signature.headers import ABSENT
-from hhhd.signature.table import Column, Mask, Table, among, in_class, share
+from hhhd.signature.headers import ABSENT, Mask, Table
+from hhhd.signature.table import Column, among, in_class, share
 
 SYSTEM_PORTS = 1024
 
@@ -48,7 +48,7 @@ class Services:
         found = np.zeros(len(flood), np.bool_)
         for each in set(service.tolist()).intersection(self.known):
             now, before = service == each, self._service == each
-            if _are_alike(flood[now], self._usual[before]):
+            if _are_alike(flood.compress(now), self._usual.compress(before)):
                 found |= now
         return found
 
@@ -60,8 +60,8 @@ class Services:
         services, packets = np.unique(service_of(counted), return_counts=True)
         is_leading = (packets >= _LEADING * len(counted)) & (services != ABSENT)
         leading = ranges.of(*services[is_leading].tolist())
-        before = self._usual[among(self._service, leading)]
-        now = everything[among(service_of(everything), leading)]
+        before = self._usual.compress(among(self._service, leading))
+        now = everything.compress(among(service_of(everything), leading))
         if not len(before):
             before, now = self._usual, everything
         was = max(share(before, in_class(before, match)), 1 / len(before))

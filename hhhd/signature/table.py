@@ -1,22 +1,16 @@
-"""Sampled headers as the rows of an array, and which of them a prefix, term or rule takes."""
+"""Sampled headers as terms see them, and which of them a term or a rule takes."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import starmap
-from operator import attrgetter
-from struct import Struct
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hhhd.counting import Side
+from hhhd.counting import SampledPacket, Side
 from hhhd.match import TCP_FLAGS, Match, Ranges, Term
-from hhhd.match.terms import ICMP, ICMPV6, TCP, UDP
-from hhhd.prefix import WIDTH, Prefix
-from hhhd.signature.headers import ABSENT, Header
+from hhhd.prefix import WIDTH
+from hhhd.signature.headers import ABSENT, Mask, Table, decode, within
 from hhhd.signature.rule import Rule
 
-Table = NDArray[np.void]
-Mask = NDArray[np.bool_]
 Column = NDArray[np.int32]
 Weights = NDArray[np.float64]
 
@@ -24,54 +18,34 @@ OTHER_SIDE: dict[Side, Side] = {"src": "dst", "dst": "src"}
 
 _PACKETS_IN_FLOW = 12
 """A guess, since a sampled packet does not tell the size of its record."""
-_TYPES = {"src": "S16", "dst": "S16", "time": "i8", "weight": "f8"}
-_ROW = np.dtype([(name, _TYPES.get(name, "i4")) for name in Header._fields], align=True)
-_PACKED = Struct("i16s16s8iqd")
-"""The same layout. It is filled three times as fast as numpy fills a row."""
+_OF_A_FLOW = ["length", "src_port", "dst_port", "tcp_flags", "weight"]
 _FIN, _SYN, _RST, _PSH, _ACK = (TCP_FLAGS[name] for name in ("fin", "syn", "rst", "psh", "ack"))
 
 
-def tabulate(headers: Sequence[Header]) -> Table:
-    """With protocols and ports as terms mean them."""
-    if ABSENT in map(attrgetter("length"), headers):
-        headers = [part for header in headers for part in _packets_of(header)]
-    rows = np.frombuffer(bytearray().join(starmap(_PACKED.pack, headers)), _ROW)
-    protocol = rows["protocol"]
-    swapped = (rows["version"] == 6) & ((protocol == ICMP) | (protocol == ICMPV6))
-    protocol[swapped] = ICMP + ICMPV6 - protocol[swapped]
-    portless = (protocol != TCP) & (protocol != UDP)
-    rows["src_port"][portless] = rows["dst_port"][portless] = ABSENT
+def tabulate(packets: Iterable[SampledPacket]) -> Table:
+    """A flow record joins the TCP flags of all its packets, but a rule sees one at a time."""
+    rows = decode(packets, for_terms=True)
+    if not np.count_nonzero(rows["length"] == ABSENT):
+        return rows
+    parts = [_parts(*row) for row in rows[_OF_A_FLOW].tolist()]
+    rows = rows.repeat([len(each) for each in parts])
+    rows[["tcp_flags", "weight"]] = [part for each in parts for part in each]
     return rows
 
 
-def _packets_of(header: Header) -> Iterator[Header]:
-    """A flow record joins the TCP flags of all its packets, but a rule sees one at a time."""
-    flags = header.tcp_flags
-    opening = _SYN if header.dst_port < header.src_port else _SYN | _ACK
-    is_joined = header.length == ABSENT and flags != ABSENT and flags & _ACK
+def _parts(
+    length: int, src_port: int, dst_port: int, flags: int, weight: float
+) -> list[tuple[int, float]]:
+    """The flags and the weight of each sort of packet that a row stands for."""
+    opening = _SYN if dst_port < src_port else _SYN | _ACK
+    is_joined = length == ABSENT and flags != ABSENT and flags & _ACK
     if not is_joined or flags == opening or flags == _RST | _ACK:
-        yield header
-        return
+        return [(flags, weight)]
     once = [each for each in (opening, _FIN | _ACK, _RST) if flags & each & ~_ACK]
     rest = [_ACK, _ACK | _PSH] if flags & _PSH else [_ACK]
-    one_packet = header.weight / _PACKETS_IN_FLOW
-    others = (header.weight - one_packet * len(once)) / len(rest)
-    yield from (header._replace(tcp_flags=each, weight=one_packet) for each in once)
-    yield from (header._replace(tcp_flags=each, weight=others) for each in rest)
-
-
-def join(tables: Iterable[Table]) -> Table:
-    """As opaque rows, which numpy copies several times faster."""
-    opaque = f"V{_ROW.itemsize}"
-    return np.concatenate([table.view(opaque) for table in tables]).view(_ROW)
-
-
-def within(rows: Table, side: Side, prefix: Prefix) -> Mask:
-    size = WIDTH[prefix.version] // 8
-    first, last = prefix.network, prefix.network + (1 << prefix.host_bits) - 1
-    inside: Mask = rows["version"] == prefix.version
-    inside &= rows[side] >= first.to_bytes(size)
-    return inside & (rows[side] <= last.to_bytes(size))
+    one_packet = weight / _PACKETS_IN_FLOW
+    others = (weight - one_packet * len(once)) / len(rest)
+    return [(each, one_packet) for each in once] + [(each, others) for each in rest]
 
 
 def addresses(rows: Table, side: Side) -> list[int]:

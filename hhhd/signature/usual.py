@@ -6,8 +6,8 @@ import numpy as np
 
 from hhhd.counting import SECOND, SampledPacket, Side
 from hhhd.prefix import Prefix
-from hhhd.signature.headers import decode_all
-from hhhd.signature.table import Table, join, tabulate, within
+from hhhd.signature.headers import HEADER, Table, first_alike, join, within
+from hhhd.signature.table import tabulate
 
 CAPACITY = 16_384
 """Packets. When it is full, about a quarter go."""
@@ -27,7 +27,8 @@ class UsualTraffic:
 
     def __init__(self, by: Side) -> None:
         self._by = by
-        self._rows = tabulate([])
+        self._memory = np.empty(CAPACITY, HEADER)
+        self._rows = self._memory[:0]
         self._undecoded: list[SampledPacket] = []
         self._weight = 1
 
@@ -69,21 +70,28 @@ class UsualTraffic:
         recent = self._rows[start:]
         flooded = within(recent, self._by, prefix) & (recent["time"] >= since)
         if flooded.any():
-            self._rows = join([self._rows[:start], recent[~flooded]])
+            self._store(start, recent.compress(~flooded))
 
     def _decode(self) -> None:
         if self._undecoded:
-            rows = tabulate(decode_all(self._undecoded))
+            rows, self._undecoded = tabulate(self._undecoded), []
             rows["weight"] *= self._weight
-            self._rows, self._undecoded = join([self._rows, rows]), []
-            while len(self._rows) > CAPACITY:
-                self._thin()
+            start = len(self._rows)
+            if start + len(rows) > CAPACITY:
+                start, rows = 0, join([self._rows, rows])
+            while len(rows) > CAPACITY:
+                rows = self._thinned(rows)
+            self._store(start, rows)
 
-    def _thin(self) -> None:
+    def _store(self, start: int, rows: Table) -> None:
+        self._rows = self._memory[: start + len(rows)]
+        self._rows[start:] = rows
+
+    def _thinned(self, rows: Table) -> Table:
         """Busy hosts give way first. Weights keep the hosts' shares true, and fade with age."""
-        rows = self._rows
-        _, host, packets = np.unique(rows[self._by], return_inverse=True, return_counts=True)
-        risk = np.clip(packets / _WELL_KNOWN, 1 / _FAVOUR, 1)[host]
+        host = first_alike(rows, self._by)
+        risk = np.clip(np.bincount(host) / _WELL_KNOWN, 1 / _FAVOUR, 1)[host]
         survival = 1 - np.minimum(risk / (4 * risk.mean()), 1 / 2)
         rows["weight"] *= survival.min() / survival
-        self._rows = rows[np.arange(len(rows)) * _GOLDEN_RATIO % 1 < survival]
+        turns = np.arange(len(rows)) * _GOLDEN_RATIO
+        return rows.compress(turns - np.floor(turns) < survival)

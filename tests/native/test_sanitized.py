@@ -10,15 +10,23 @@ from pathlib import Path
 from fuzz.runner import QUICK_BUILD
 from tests.support.needs import PROJECT, needs_programs
 
-MODULES = ("files/_capture", "counters/_census", "counters/_tally", "search/_evidence", "_rows")
+MODULES = (
+    "files/_capture",
+    "counters/_census",
+    "counters/_tally",
+    "packet/_headers",
+    "search/_evidence",
+    "_rows",
+)
 SANITIZERS = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 FLAGS = ("-shared", "-fPIC", "-g1", *QUICK_BUILD, *SANITIZERS)
+FOLDERS = ("tests/native", "tests/detect", "tests/signature/test_headers.py")
 CHOSEN = (
     "cells_equal or sample_is or impossible_block or elsewhere or table_grows or refused_by_name"
     " or passed_over or odd_pieces or datagrams or header_moves or permutation or are_merged"
     " or their_memory or libpcap or still_held"
     " or native_bets or impossible_leases or gets_one_cleared"
-    " or counting_ahead or (running_on and mixed)"
+    " or counting_ahead or (running_on and mixed) or test_rows_are"
 )
 
 
@@ -43,7 +51,7 @@ def test_the_bindings_are_clean(tmp_path):
         subprocess.run(command, cwd=tmp_path / "hhhd" / "native", check=True)
     runtime = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", "-qs", "tests/native", "tests/detect", "-k", CHOSEN],
+        [sys.executable, "-m", "pytest", "-qs", *FOLDERS, "-k", CHOSEN],
         cwd=tmp_path,
         env=os.environ | {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0"},
         capture_output=True,

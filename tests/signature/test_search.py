@@ -12,8 +12,8 @@ from hhhd.match import CLASSES
 from hhhd.prefix import Prefix
 from hhhd.signature import MAX_RULES
 from hhhd.signature.comparison import FEWEST_USUAL, Comparison
-from hhhd.signature.headers import decode_all
-from hhhd.signature.table import in_class, share, tabulate, within
+from hhhd.signature.headers import within
+from hhhd.signature.table import in_class, share, tabulate
 from hhhd.signature.usual import CAPACITY, UsualTraffic
 from tests.signature.traffic import FLOODS, SERVER, SERVER6, Traffic, captured, taken
 from tests.support.needs import CAPTURES, needs_captures, needs_programs
@@ -30,7 +30,7 @@ def sampled(packets, **fields):
 
 
 def table(packets, **fields):
-    return tabulate(decode_all(sampled(packets, **fields)))
+    return tabulate(sampled(packets, **fields))
 
 
 def sign(flood, *, target=SERVER, usual=3000, game=15, times=5, match=None, earlier=(), **fields):
@@ -177,7 +177,7 @@ def test_any_headers_give_a_signature(usual, present, protocol, synthetic):
     def rows(starts):
         headers = [b"\x45" + start[:8] + bytes([protocol]) + start[9:] for start in starts]
         packets = [SampledPacket("", 0, 0, h, 1 + h[1], synthetic) for h in headers]
-        return tabulate(decode_all(packets * FEWEST_USUAL))
+        return tabulate(packets * FEWEST_USUAL)
 
     comparison = Comparison(Prefix(4, 0, 0), "src", rows(usual), None, True)
     assert 0 <= comparison.signature(rows(present), rows(present)).coverage <= 1

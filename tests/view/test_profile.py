@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from hhhd.counting import SampledPacket
 from hhhd.detect.profile.labels import FEWEST_PACKETS
 from hhhd.detect.profile.summary import MAX_ENTRIES, summarise
-from hhhd.match import FIRST_FRAGMENT, LATER_FRAGMENT
+from hhhd.match import FIRST_FRAGMENT, LATER_FRAGMENT, UNFRAGMENTED
 from hhhd.signature.headers import ABSENT, decode
 from tests.support.command import json_lines
 from tests.support.needs import CAPTURES, needs_captures, needs_programs
@@ -34,7 +34,7 @@ def ipv6(next_header, rest):
 
 
 def profile(packets, by="dst"):
-    return summarise([decode(sampled) for sampled in packets], by)
+    return summarise(decode(packets), by)
 
 
 def many(payload, count=40, **options):
@@ -112,19 +112,26 @@ def test_lists_are_bounded():
 def test_ports_are_found_behind_options_and_extensions_but_not_in_later_fragments():
     udp = bytes(UDP(sport=53, dport=9))
     hop_by_hop, first, later = bytes([44, 0, *[0] * 6]), b"\x11\0\0\x01", b"\x11\0\x05\xa8"
-    assert decode(packet(UDP(sport=53), hl=6, opts=bytes(4))).src_port == 53
-    header = decode(ipv6(0, hop_by_hop + first + bytes(4) + udp))
-    assert (header.protocol, header.src_port, header.fragment) == (17, 53, FIRST_FRAGMENT)
-    assert decode(ipv6(51, bytes([17, 1, *[0] * 10]) + udp)).dst_port == 9
-    header = decode(ipv6(44, later + bytes(4) + udp))
-    assert (header.protocol, header.src_port, header.fragment) == (17, ABSENT, LATER_FRAGMENT)
-    assert decode(packet(UDP(sport=53), offset=185)).src_port == ABSENT
+    packets = [
+        packet(UDP(sport=53, dport=9), hl=6, opts=bytes(4)),
+        ipv6(0, hop_by_hop + first + bytes(4) + udp),
+        ipv6(51, bytes([17, 1, *[0] * 10]) + udp),
+        ipv6(44, later + bytes(4) + udp),
+        packet(UDP(sport=53), offset=185),
+    ]
+    assert decode(packets)[["protocol", "src_port", "dst_port", "fragment"]].tolist() == [
+        (17, 53, 9, UNFRAGMENTED),
+        (17, 53, 9, FIRST_FRAGMENT),
+        (17, 53, 9, UNFRAGMENTED),
+        (17, ABSENT, ABSENT, LATER_FRAGMENT),
+        (17, ABSENT, ABSENT, LATER_FRAGMENT),
+    ]
 
 
 @given(st.lists(st.tuples(st.sampled_from(b"\x45\x4f\x40\x60"), st.binary(max_size=127))))
 def test_any_bytes_give_a_profile(starts):
     packets = [SampledPacket("", 0, len(rest), bytes([first]) + rest) for first, rest in starts]
-    headers = [header for header in map(decode, packets) if header]
+    headers = decode(packets)
     assert summarise(headers, "dst")["packets"] == len(headers)
 
 

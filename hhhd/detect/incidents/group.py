@@ -156,7 +156,7 @@ class Group:
 
     def add_sample(self, sample: Sample) -> None:
         """The heaviest few members speak for the whole."""
-        if sample.headers:
+        if len(sample.headers):
             samples = [kept for kept in self._samples if kept.hitter.id != sample.hitter.id]
             samples = sorted([*samples, sample], key=lambda kept: -rate_of(kept.hitter))
             self._samples = samples[:_KEPT_SAMPLES]

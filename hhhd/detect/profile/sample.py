@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hhhd.counting import SampledPacket, Side
 from hhhd.detect.events import Hitter
 from hhhd.detect.profile.summary import summarise
-from hhhd.prefix import WIDTH, Prefix
-from hhhd.signature.headers import Header, decode_all
+from hhhd.prefix import Prefix
+from hhhd.signature.headers import Table, decode, join, outside
 
 Profile = Mapping[str, Any]
 
@@ -15,7 +17,7 @@ Profile = Mapping[str, Any]
 class Sample(NamedTuple):
     hitter: Hitter
     by: Side
-    headers: Sequence[Header]
+    headers: Table
     profile: Profile
 
 
@@ -23,12 +25,7 @@ def study(
     hitter: Hitter, by: Side, packets: Sequence[SampledPacket], inner: Sequence[Prefix]
 ) -> Sample:
     """Profile a prefix's residual: a flood on a detected prefix inside it is not its own."""
-    headers = decode_all(packets)
-    width = WIDTH[hitter.prefix.version]
-    for length in {prefix.length for prefix in inner}:
-        shift = width - length
-        taken = {prefix.network >> shift for prefix in inner if prefix.length == length}
-        headers = [h for h in headers if int.from_bytes(getattr(h, by)) >> shift not in taken]
+    headers = outside(decode(packets), by, inner)
     return Sample(hitter, by, headers, summarise(headers, by, hitter.match))
 
 
@@ -36,8 +33,7 @@ def joint_profile(samples: Sequence[Sample]) -> Profile:
     """One profile of several prefixes, each counting by its rate."""
     if len(samples) == 1:
         return samples[0].profile
-    headers = []
-    for sample in samples:
-        scale = (sample.hitter.residual_pps or 1) / sum(h.weight for h in sample.headers)
-        headers += [tuple.__new__(Header, (*h[:-1], h.weight * scale)) for h in sample.headers]
+    headers = join(sample.headers for sample in samples)
+    scales = [(s.hitter.residual_pps or 1) / s.headers["weight"].sum() for s in samples]
+    headers["weight"] *= np.repeat(scales, [len(sample.headers) for sample in samples])
     return summarise(headers, samples[0].by, samples[0].hitter.match)

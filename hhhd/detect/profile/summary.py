@@ -1,15 +1,16 @@
 """Sampled headers, summed up in the form that events carry."""
 
 from bisect import bisect_left
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
 from itertools import accumulate
+from operator import mul
 from typing import Any
 
 from hhhd.counting import Side
 from hhhd.detect.profile.labels import label
+from hhhd.match import UNFRAGMENTED
+from hhhd.native.packet._headers import shares_by
 from hhhd.prefix import WIDTH, Prefix
-from hhhd.signature.headers import ABSENT, Header
+from hhhd.signature.headers import ABSENT, Table
 
 MAX_ENTRIES = 5
 """In each list of a profile."""
@@ -23,14 +24,12 @@ _PROTOCOLS |= {50: "esp", 51: "ah", 58: "icmpv6", 132: "sctp", 136: "udplite"}
 _FLAGS = ("FIN", "SYN", "RST", "PSH", "ACK", "URG", "ECE", "CWR")
 
 
-def summarise(headers: Sequence[Header], by: Side, match: str | None = None) -> dict[str, Any]:
+def summarise(headers: Table, by: Side, match: str | None = None) -> dict[str, Any]:
     """`match` names the class that the headers were taken from."""
-    if not headers:
+    if not len(headers):
         return {"packets": 0}
-    column = dict(zip(Header._fields, zip(*headers, strict=True), strict=True))
-    protocols, lengths = column["protocol"], column["wire_length"]
-    shares = _Shares(column["weight"], lengths)
-    peers = column["dst" if by == "src" else "src"]
+    peers = _packet_shares(headers, "dst" if by == "src" else "src")
+    fragments = _packet_shares(headers, "fragment")
     name = label(headers, by)
     return {
         "packets": len(headers),
@@ -38,52 +37,33 @@ def summarise(headers: Sequence[Header], by: Side, match: str | None = None) -> 
         **({"label": name} if name else {}),
         "protocols": [
             {"protocol": _protocol_name(protocol), **share}
-            for protocol, share in shares.leading(protocols)
+            for protocol, share in _leading(headers, "protocol")
         ],
-        "src_ports": _ports(shares, protocols, column["src_port"]),
-        "dst_ports": _ports(shares, protocols, column["dst_port"]),
+        "src_ports": _ports(headers, "src_port"),
+        "dst_ports": _ports(headers, "dst_port"),
         "tcp_flags": [
-            {"flags": _flag_names(bits), **share}
-            for bits, share in shares.leading(column["tcp_flags"])
+            {"flags": _flag_names(bits), **share} for bits, share in _leading(headers, "tcp_flags")
         ],
-        "sizes": _sizes(lengths, shares.packets),
-        "fragments": round(
-            sum(s for s, cut in zip(shares.packets, column["fragment"], strict=True) if cut), 3
-        ),
-        "other_side": {
-            "addresses": len(set(peers)),
-            "prefixes": _heavy_peers(peers, shares.packets),
-        },
+        "sizes": _sizes(_packet_shares(headers, "wire_length")),
+        "fragments": round(sum([s for kind, s in fragments.items() if kind != UNFRAGMENTED]), 3),
+        "other_side": {"addresses": len(peers), "prefixes": _heavy_peers(peers)},
     }
 
 
-class _Shares:
-    """Each sampled packet's part of all the packets, and of all the bytes."""
+def _packet_shares(headers: Table, field: str) -> dict[Any, float]:
+    return {value: packets for value, (packets, _) in shares_by(headers, (field,)).items()}
 
-    def __init__(self, weights: Sequence[float], lengths: Sequence[int]) -> None:
-        sizes = [weight * length for weight, length in zip(weights, lengths, strict=True)]
-        packets, size = sum(weights), sum(sizes) or 1
-        self.packets = [weight / packets for weight in weights]
-        self._bytes = [part / size for part in sizes]
 
-    def leading(self, keys: Iterable[int]) -> list[tuple[int, dict[str, float]]]:
-        """The keys that lead by packets or by bytes: amplified floods are few, large packets."""
-        totals: dict[int, list[float]] = {}
-        for key, packets, size in zip(keys, self.packets, self._bytes, strict=True):
-            if key in totals:
-                total = totals[key]
-                total[0] += packets
-                total[1] += size
-            elif key != ABSENT:
-                totals[key] = [packets, size]
-        # In a small sample, one packet alone is no pattern.
-        least = max(_LEAST_SHARE, min(1.5 / len(self.packets), 0.5))
-        notable = [item for item in totals.items() if max(item[1]) >= least]
-        notable.sort(key=lambda item: -max(item[1]))
-        return [
-            (key, {"share": round(packets, 3), "byte_share": round(size, 3)})
-            for key, (packets, size) in notable[:MAX_ENTRIES]
-        ]
+def _leading(headers: Table, *fields: str) -> list[tuple[Any, dict[str, float]]]:
+    """The values that lead by packets or by bytes: amplified floods are few, large packets."""
+    # In a small sample, one packet alone is no pattern.
+    shares = shares_by(headers, fields, max(_LEAST_SHARE, min(1.5 / len(headers), 0.5)))
+    notable = [key for key in shares if (key[-1] if fields[1:] else key) != ABSENT]
+    notable.sort(key=lambda key: -max(shares[key]))
+    return [
+        (key, {"share": round(shares[key][0], 3), "byte_share": round(shares[key][1], 3)})
+        for key in notable[:MAX_ENTRIES]
+    ]
 
 
 def _protocol_name(protocol: int) -> str:
@@ -94,57 +74,47 @@ def _flag_names(bits: int) -> str:
     return "+".join(name for bit, name in enumerate(_FLAGS) if bits >> bit & 1) or "none"
 
 
-def _ports(shares: _Shares, protocols: Sequence[int], ports: Sequence[int]) -> list[dict[str, Any]]:
-    pairs = zip(protocols, ports, strict=True)
-    keys = [ABSENT if port == ABSENT else protocol << 16 | port for protocol, port in pairs]
+def _ports(headers: Table, field: str) -> list[dict[str, Any]]:
     return [
-        {"protocol": _protocol_name(key >> 16), "port": key & 0xFFFF, **share}
-        for key, share in shares.leading(keys)
+        {"protocol": _protocol_name(protocol), "port": port, **share}
+        for (protocol, port), share in _leading(headers, "protocol", field)
     ]
 
 
-def _sizes(lengths: Sequence[int], shares: Sequence[float]) -> dict[str, int]:
-    ordered = sorted(zip(lengths, shares, strict=True))
-    middle = bisect_left(list(accumulate(share for _, share in ordered)), 0.5)
+def _sizes(shares: dict[int, float]) -> dict[str, int]:
+    lengths = sorted(shares)
+    ordered = list(map(shares.__getitem__, lengths))
     return {
-        "min": ordered[0][0],
-        "median": ordered[middle][0],
-        "mean": round(sum(length * share for length, share in ordered)),
-        "max": ordered[-1][0],
+        "min": lengths[0],
+        "median": lengths[bisect_left(list(accumulate(ordered))[:-1], 0.5)],
+        "mean": round(sum(map(mul, lengths, ordered))),
+        "max": lengths[-1],
     }
 
 
-def _heavy_peers(peers: Sequence[bytes], shares: Sequence[float]) -> list[dict[str, Any]]:
+def _heavy_peers(peers: dict[bytes, float]) -> list[dict[str, Any]]:
     """The hierarchical heavy hitters of the sample. Each share leaves out those inside it."""
-    totals: defaultdict[bytes, float] = defaultdict(float)
-    for peer, share in zip(peers, shares, strict=True):
-        totals[peer] += share
-    networks = defaultdict(list)
-    for peer, share in totals.items():
-        version = 4 if len(peer) == 4 else 6
-        networks[version, peer[: _WIDEST_PEER[version] // 8]].append((int.from_bytes(peer), share))
     found: list[tuple[float, Prefix]] = []
-    for (version, _), hosts in networks.items():
-        _collect(version, sorted(hosts), found)
+    for version, width in WIDTH.items():
+        hosts = sorted([peer for peer in peers if 8 * len(peer) == width])
+        _collect(version, hosts, list(map(peers.__getitem__, hosts)), found)
     found.sort(key=lambda item: (-item[0], item[1]))
     return [{"prefix": str(p), "share": round(share, 3)} for share, p in found[:MAX_ENTRIES]]
 
 
 def _collect(
-    version: int, hosts: list[tuple[int, float]], found: list[tuple[float, Prefix]]
+    version: int, hosts: list[bytes], shares: list[float], found: list[tuple[float, Prefix]]
 ) -> float:
     """Add the heavy prefixes among sorted hosts to `found`. Gives the share that is left over."""
-    residual = sum(share for _, share in hosts)
+    residual = sum(shares)
     if residual <= _HEAVY_PEER:
         return residual
-    host_bits = (hosts[0][0] ^ hosts[-1][0]).bit_length()
-    cover = Prefix(version, hosts[0][0] >> host_bits << host_bits, WIDTH[version] - host_bits)
-    if host_bits:
-        middle = bisect_left(hosts, (cover.halves()[1].network, 0.0))
-        residual = _collect(version, hosts[:middle], found) + _collect(
-            version, hosts[middle:], found
-        )
-    if residual <= _HEAVY_PEER:
+    first, last = int.from_bytes(hosts[0]), int.from_bytes(hosts[-1])
+    if bits := (first ^ last).bit_length():
+        middle = bisect_left(hosts, (last >> bits - 1 << bits - 1).to_bytes(len(hosts[0])))
+        residual = _collect(version, hosts[:middle], shares[:middle], found)
+        residual += _collect(version, hosts[middle:], shares[middle:], found)
+    if residual <= _HEAVY_PEER or WIDTH[version] - bits < _WIDEST_PEER[version]:
         return residual
-    found.append((residual, cover))
+    found.append((residual, Prefix(version, first >> bits << bits, WIDTH[version] - bits)))
     return 0.0

@@ -15,8 +15,8 @@ from hhhd.detect.take import LONG_AGO, NEVER, Take
 from hhhd.prefix import Prefix
 from hhhd.signature import Signature
 from hhhd.signature.comparison import Comparison
-from hhhd.signature.headers import decode_all
-from hhhd.signature.table import Table, in_rules, join, share, tabulate, within
+from hhhd.signature.headers import Table, join, outside
+from hhhd.signature.table import in_rules, share, tabulate
 from hhhd.signature.usual import UsualTraffic
 
 _TAKE, _FEWEST_PACKETS = 128, 16
@@ -116,8 +116,7 @@ class Follower:
 
     def end(self, inner: Sequence[Prefix], *, is_last: bool = False) -> Signature | None:
         """Study the takes, without the packets of `inner` incidents. Gives any new signature."""
-        tables = [self._rows(take, inner) for take in self.takes]
-        self.takes, now = [], self._timing.now
+        takes, self.takes, now = self.takes, [], self._timing.now
         said = None
         if self.is_unsigned and self._is_blind():
             self.is_unsigned = False  # Its rules can wait for those that may be acted on.
@@ -126,6 +125,7 @@ class Follower:
                 self._window.clear()
                 self._unsearched, self.due = 0, NEVER
                 return said
+        tables = [outside(tabulate(take.packets), self._settings.by, inner) for take in takes]
         if tables and len(tables[0]) >= _FEWEST_PACKETS and not self._is_paused(tables[0]):
             self._admit(tables[0], tables[-1])
         is_ripe = is_last or now >= self._first_search_at or self._unsearched >= self._search_after
@@ -157,16 +157,11 @@ class Follower:
         self.takes, self._comparison, self.is_unsigned = [], None, True
         self.due = self._changed_at = self._timing.now
 
-    def _rows(self, take: Take, inner: Sequence[Prefix]) -> Table:
-        rows = tabulate(decode_all(take.packets))
-        for prefix in inner:
-            rows = rows[~within(rows, self._settings.by, prefix)]
-        return rows
-
     def _is_paused(self, rows: Table) -> bool:
         """By the median gap, since a source may fill a take in several turns."""
-        gaps = np.sort(np.diff(np.sort(rows["time"])))
-        gap = gaps[len(gaps) // 2] / rows["weight"].mean()
+        times = np.sort(rows["time"])
+        gaps = np.sort(times[1:] - times[:-1])
+        gap = gaps[len(gaps) // 2] / (rows["weight"].sum() / len(rows))
         return bool(_PAUSED * self.group.pps * gap > SECOND * math.log(2))
 
     def _admit(self, counted: Table, everything: Table) -> None:
