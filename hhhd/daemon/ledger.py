@@ -3,6 +3,7 @@
 import json
 import logging
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 from hhhd.counting import Side
@@ -48,5 +49,8 @@ class Ledger:
             if event.event in _ENDINGS:
                 self._store.delete(_SECTION, key)
             elif event.detector in sides:
-                saved = {"by": sides[event.detector], "latest": to_saved(event)}
-                self._store.put(_SECTION, key, json.dumps(saved))
+                self._store.put_lazily(_SECTION, key, partial(_text, sides[event.detector], event))
+
+
+def _text(by: Side, latest: Event) -> str:
+    return json.dumps({"by": by, "latest": to_saved(latest)})

@@ -6,12 +6,13 @@ import logging
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 
 from hhhd.daemon.saved import UNREADABLE, from_saved, to_saved
 from hhhd.daemon.streams import write_all
 from hhhd.detect.events import Event
-from hhhd.export.delivery.waiting import in_own_thread
+from hhhd.export.delivery.waiting import DetachedThread
 from hhhd.export.store import Store
 
 MAX_WAITING_EVENTS = 10_000
@@ -31,6 +32,7 @@ class Printer:
         self._describe = describe
         self._waiting: OrderedDict[str, str] = OrderedDict()
         self._serial = 0
+        self._thread = DetachedThread()
         self._writer: asyncio.Task[None] | None = None
 
     def start(self) -> None:
@@ -51,7 +53,7 @@ class Printer:
             self._serial += 1
             key = f"{self._serial:016}"
             self._waiting[key] = line + "\n"
-            self._store.put(_SECTION, key, json.dumps(to_saved(event)))
+            self._store.put_lazily(_SECTION, key, partial(_saved_text, event))
             if len(self._waiting) > MAX_WAITING_EVENTS:
                 self._forget(next(iter(self._waiting)))
                 self.unwritten += 1
@@ -69,7 +71,7 @@ class Printer:
             # No reader may hear of an alert that a restart would not remember to end.
             await self._store.flushed()
             try:
-                await in_own_thread(write_all, _STDOUT, "".join(batch.values()))
+                await self._thread.call(write_all, _STDOUT, "".join(batch.values()))
             except OSError as error:
                 if not self.unwritten:
                     log.warning("cannot print events (%s); other outputs go on", error.strerror)
@@ -80,3 +82,7 @@ class Printer:
     def _forget(self, key: str) -> None:
         self._waiting.pop(key, None)
         self._store.delete(_SECTION, key)
+
+
+def _saved_text(event: Event) -> str:
+    return json.dumps(to_saved(event))

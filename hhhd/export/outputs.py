@@ -7,7 +7,7 @@ import contextlib
 import logging
 import time
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -70,7 +70,7 @@ class Outputs:
 
         Raises `InputError` for a bad certificate or a missing program, never for an absent peer.
         """
-        self._alerts.restore(map(Notice.of, restored))
+        self._alerts.restore(restored)
         self.reconfigure(settings or self._settings, site)
         for name in saved_names(self._store):
             if name not in self._outputs:
@@ -96,12 +96,12 @@ class Outputs:
                 output.retirement.cancel()
                 output.retirement = None
 
-    def publish(self, events: Iterable[Event]) -> None:
-        notices = [Notice.of(event) for event in events]
+    def publish(self, events: Sequence[Event]) -> None:
+        notices = [Notice.of(event) for event in events] if self._outputs else []
+        for news in notices or events:
+            self._alerts.update(news)
         if not notices:
             return
-        for notice in notices:
-            self._alerts.update(notice)
         for output in self._outputs.values():
             output.channel.offer(notices)
         if self._mqtt:

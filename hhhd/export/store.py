@@ -7,7 +7,7 @@ call here waits for a disk or fails with it.
 import asyncio
 import logging
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -43,6 +43,7 @@ class Store:
         self.replica: Replica | None = None
         self._file = None if directory is None else StateFile(directory)
         self._sections: defaultdict[str, dict[str, str]] = defaultdict(dict)
+        self._deferred: dict[tuple[str, str], Callable[[], str]] = {}
         self._changes: dict[tuple[str, str], str | None] = {}
         self._thread = ThreadPoolExecutor(1, "store")
         self._writer: asyncio.Task[None] | None = None
@@ -68,16 +69,26 @@ class Store:
 
     def load(self, section: str) -> dict[str, str]:
         """Everything in a section now, sorted by key."""
+        self._make_deferred()
         return dict(sorted(self._sections[section].items()))
 
     def put(self, section: str, key: str, text: str) -> None:
+        self._deferred.pop((section, key), None)
         if self._sections[section].get(key) != text:
             self._sections[section][key] = text
             self._change(section, key, text)
             if self.replica:
                 self.replica.changed(section, key, text)
 
+    def put_lazily(self, section: str, key: str, make: Callable[[], str]) -> None:
+        """For a costly text. With no file and no replica, it is made only if it is ever read."""
+        if self._file or self.replica:
+            self.put(section, key, make())
+        else:
+            self._deferred[section, key] = make
+
     def delete(self, section: str, key: str) -> None:
+        self._deferred.pop((section, key), None)
         if self._sections[section].pop(key, None) is not None:
             self._change(section, key, None)
             if self.replica:
@@ -85,6 +96,7 @@ class Store:
 
     def records(self) -> dict[tuple[str, str], str]:
         """A copy of everything, by section and key."""
+        self._make_deferred()
         return {
             (section, key): text
             for section, records in self._sections.items()
@@ -126,6 +138,10 @@ class Store:
                 await self._commit(file)
             await asyncio.get_running_loop().run_in_executor(self._thread, file.close)
         self._thread.shutdown(wait=False)
+
+    def _make_deferred(self) -> None:
+        for place, make in list(self._deferred.items()):
+            self.put(*place, make())
 
     def _change(self, section: str, key: str, text: str | None) -> None:
         # While the disk fails, changes are not piled up: everything is rewritten afterwards.

@@ -2,25 +2,36 @@
 
 from collections.abc import Iterable, Iterator
 
-from hhhd.export.delivery.notice import Notice, Phase
+from hhhd.detect.events import Event
+from hhhd.export.delivery.notice import Notice, Phase, phase_of
 
 
 class ActiveAlerts:
     def __init__(self) -> None:
         self.detectors: tuple[str, ...] = ()
-        self.active: dict[str, Notice] = {}
+        self._latest: dict[str, Event | Notice] = {}
         self._unconfirmed: set[str] = set()
 
-    def restore(self, notices: Iterable[Notice]) -> None:
-        self.active = {notice.id: notice for notice in notices}
-        self._unconfirmed = set(self.active)
+    @property
+    def active(self) -> dict[str, Notice]:
+        """By id. Only now does an event that no output was there to hear become a notice."""
+        notices = {
+            id: news if isinstance(news, Notice) else Notice.of(news)
+            for id, news in self._latest.items()
+        }
+        self._latest |= notices
+        return notices
 
-    def update(self, notice: Notice) -> None:
-        self._unconfirmed.discard(notice.id)
-        if notice.phase is Phase.END:
-            self.active.pop(notice.id, None)
-        elif notice.phase is not Phase.SINGLE:
-            self.active[notice.id] = notice
+    def restore(self, events: Iterable[Event]) -> None:
+        self._latest = {event.id: event for event in events}
+        self._unconfirmed = set(self._latest)
+
+    def update(self, news: Event | Notice) -> None:
+        self._unconfirmed.discard(news.id)
+        if (phase := phase_of(news.event)) is Phase.END:
+            self._latest.pop(news.id, None)
+        elif phase is not Phase.SINGLE:
+            self._latest[news.id] = news
 
     def confirmed(self) -> Iterator[Notice]:
         """What has been seen since the restart. No output is asked to act on the rest."""

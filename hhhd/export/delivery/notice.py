@@ -22,6 +22,15 @@ PREFIX_EVENTS = ("detected", "updated", "cleared")
 INCIDENT_EVENTS = ("incident_opened", "incident_updated", "incident_closed")
 MITIGATION = "mitigation_"
 """How the name of every event about a mitigation begins."""
+_PHASES = {
+    event: Phase(position)
+    for family in (PREFIX_EVENTS, INCIDENT_EVENTS)
+    for position, event in enumerate(family)
+}
+
+
+def phase_of(event: str) -> Phase:
+    return _PHASES.get(event, Phase.SINGLE)
 
 
 def to_text(body: dict[str, Any]) -> str:
@@ -73,7 +82,7 @@ class Notice:
 
     @property
     def phase(self) -> Phase:
-        return Phase.SINGLE if self.is_mitigation else Phase(self._family.index(self.event))
+        return phase_of(self.event)
 
     @property
     def is_routine(self) -> bool:

@@ -6,6 +6,8 @@ import random
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 FIRST_PAUSE_SECONDS = 0.2
@@ -18,17 +20,42 @@ class DetachedThreads(ThreadPoolExecutor):
     """Gives each call a thread of its own, which neither another call nor the exit waits for."""
 
     def submit(self, fn: Callable[..., _T], /, *args: Any, **kwargs: Any) -> Future[_T]:
-        future: Future[_T] = Future()
-        future.set_running_or_notify_cancel()
-
-        def call() -> None:
-            try:
-                future.set_result(fn(*args, **kwargs))
-            except BaseException as error:
-                future.set_exception(error)
-
+        future, call = _prepare(partial(fn, *args, **kwargs))
         threading.Thread(target=call, daemon=True).start()
         return future
+
+
+class DetachedThread:
+    """Makes calls in turn on one thread, which the exit does not wait for."""
+
+    def __init__(self) -> None:
+        self._calls: SimpleQueue[Callable[[], None]] = SimpleQueue()
+        self._thread = threading.Thread(target=self._serve, daemon=True)
+
+    def call(self, function: Callable[..., _T], *arguments: Any) -> asyncio.Future[_T]:
+        if self._thread.ident is None:
+            self._thread.start()
+        future, call = _prepare(partial(function, *arguments))
+        self._calls.put(call)
+        return asyncio.wrap_future(future)
+
+    def _serve(self) -> None:
+        while True:
+            self._calls.get()()
+
+
+def _prepare(function: Callable[[], _T]) -> tuple[Future[_T], Callable[[], None]]:
+    """A future, and the call that settles it."""
+    future: Future[_T] = Future()
+    future.set_running_or_notify_cancel()
+
+    def call() -> None:
+        try:
+            future.set_result(function())
+        except BaseException as error:
+            future.set_exception(error)
+
+    return future, call
 
 
 def in_own_thread(function: Callable[..., _T], *arguments: Any) -> asyncio.Future[_T]:

@@ -1,6 +1,7 @@
 """One detector's total traffic over time, in a bounded number of equal steps."""
 
 from dataclasses import dataclass
+from itertools import takewhile
 
 from hhhd.counting import SECOND, Counts, Coverage, Interval, TickCounts
 
@@ -65,7 +66,8 @@ class Timeline:
     def _make_room(self, start: int, end: int) -> None:
         if not self._whole:
             oldest = (end - 1) // self._length - MAX_STEPS + 1
-            self._steps = {index: step for index, step in self._steps.items() if index >= oldest}
+            for index in list(takewhile(lambda index: index < oldest, self._steps)):
+                del self._steps[index]
             return
         while True:
             indices = [start // self._length, (end - 1) // self._length, *self._steps]
