@@ -1,6 +1,6 @@
 """Choosing the events that a person wants to read. JSON has them all."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -115,10 +115,7 @@ class Narrator:
             is_known = event.id in self._told or event.id in self._passed_over
             if not is_known or event.hitter.load < 1:
                 return False
-        if any(
-            incident.detector == event.detector and may_be_member(event.prefix, incident)
-            for incident in [*self._told_incidents.values(), *large()]
-        ):
+        if _is_member(event, self._told_incidents.values()) or _is_member(event, large()):
             return False
         if event.reason:
             return True
@@ -181,3 +178,7 @@ class Narrator:
         self._told[event.id] = max(rate, told or 0)
         self._heaviest[event.detector] = max(rate, heaviest)
         return True
+
+
+def _is_member(event: PrefixEvent, incidents: Iterable[Incident]) -> bool:
+    return any(i.detector == event.detector and may_be_member(event.prefix, i) for i in incidents)

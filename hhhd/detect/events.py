@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from datetime import datetime, timedelta
+from functools import lru_cache
 from operator import attrgetter
 from typing import Any, Literal, NamedTuple, Protocol
 
+from hhhd.counting import SECOND
 from hhhd.detect.settings import Threshold
 from hhhd.prefix import Prefix
 
@@ -18,7 +20,12 @@ ClearReason = Literal[
 
 
 def rfc3339(time: int) -> str:
-    return (_EPOCH + timedelta(0, 0, time // 1000)).isoformat("T", "microseconds") + "Z"
+    return f"{_to_the_second(time // SECOND)}.{time // 1000 % 1_000_000:06}Z"
+
+
+@lru_cache(256)
+def _to_the_second(seconds: int) -> str:
+    return (_EPOCH + timedelta(0, seconds)).isoformat()
 
 
 def rate_json(rate: Threshold) -> dict[str, Any]:

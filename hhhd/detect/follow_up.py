@@ -59,7 +59,7 @@ class FollowUp:
         return events + self.tracker.take_events()
 
     def finish(self, time: int, keep: Keep | None) -> list[Event]:
-        self.tracker.timing.now = time - self.tracker.timing.epoch
+        self.tracker.timing.end_at(time)
         events = self._with_profiles(self._profiles.finish(), (), keep)
         self._signatures.finish()
         self.tracker.finish()

@@ -33,7 +33,8 @@ class RecordSource:
         if not self._samples:
             return []
         samples, self._samples = self._samples, []
-        return sorted(samples, key=attrgetter("time", "key"))
+        samples.sort(key=attrgetter("key"))  # Two sorts are much quicker than one by pairs.
+        return sorted(samples, key=attrgetter("time"))
 
     def _add(self, batch: Batch) -> None:
         """Count a batch and, if it has headers, sample it."""

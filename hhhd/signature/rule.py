@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from hhhd.counting import Side
@@ -15,7 +16,7 @@ _HEADER = {4: 20, 6: 40}
 _RENDERINGS = ("filter", "nftables", "flowspec")
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Rule:
     """Rules that take the same packets are equal. Raises ValueError if it could take none."""
 
@@ -63,6 +64,11 @@ class Rule:
         return f"{prefixes} {Match([self.term])}" if self.term.tests() else prefixes
 
     def as_json(self) -> dict[str, Any]:
+        return dict(self._json)
+
+    @cached_property
+    def _json(self) -> dict[str, Any]:
+        """Every event of its incident repeats it."""
         prefixes: dict[str, Any] = {side: str(prefix) for side, prefix in self.prefixes.items()}
         return prefixes | dump_term(self.term) | {key: getattr(self, key) for key in _RENDERINGS}
 

@@ -51,12 +51,9 @@ class Announcer:
         if waited < _SHORTEST_GAP and not at_once:
             return
         patient = waited < min(self._update_every, self._timing.time - waited - announced.opened_at)
-        urgent = group.cover != announced.prefix or _verdict(group.profile) != _verdict(
-            announced.profile
-        )
-        urgent |= announced.learning != any(member.learning for member in group.members.values())
-        urgent |= _differ(group.signature, announced.signature)
-        if urgent or ((at_once or not patient) and _has_drifted(group, announced)):
+        if _is_urgent(group, announced) or (
+            (at_once or not patient) and _has_drifted(group, announced)
+        ):
             self.update(group)
 
     def update_if_newly_signed(self, group: Group) -> None:
@@ -94,6 +91,16 @@ class Announcer:
     def _tell(self, group: Group, event: IncidentEvent) -> None:
         group.announced, group.announced_at = event.incident, self._timing.now
         self._events.append(event)
+
+
+def _is_urgent(group: Group, announced: Incident) -> bool:
+    profile = group.profile
+    return (
+        group.cover != announced.prefix
+        or (profile is not announced.profile and _verdict(profile) != _verdict(announced.profile))
+        or announced.learning != any(member.learning for member in group.members.values())
+        or _differ(group.signature, announced.signature)
+    )
 
 
 def _verdict(profile: Profile | None) -> str | None:

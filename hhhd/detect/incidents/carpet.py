@@ -57,11 +57,13 @@ class CarpetWatch:
         timing = self._timing
         if self._surveyed_until > timing.now + _SURVEYS_IN_A_ROW * timing.patience:
             return False
+        alike = [group for group in groups if group.announced and self._is_alike(group, new)]
         # Until it is detected, a flood counts towards the residual of any prefix around it.
-        elsewhere = (group for group in groups if not group.cover.covers(new.cover))
-        undetected = self._total - new.rate - sum(group.rate for group in elsewhere)
-        for opened in groups:
-            if opened.announced and self._might_reach(opened, new, undetected):
+        elsewhere = [group.rate for group in groups if alike and not group.cover.covers(new.cover)]
+        undetected = self._total - new.rate - sum(elsewhere)
+        for opened in alike:
+            between = size(tightest_cover([opened.cover, new.cover])) - opened.area - new.area
+            if undetected >= _FLOODED * opened.density * between:
                 reach, rate = self._flooded_range(opened)
                 if reach.covers(new.cover) and rate > _UNEXPLAINED * (opened.rate + new.rate):
                     opened.reach, self._surveyed_until = reach, LONG_AGO
@@ -70,8 +72,9 @@ class CarpetWatch:
         return False
 
     def _expecting(self, new: Group, groups: Sequence[Group]) -> Group | None:
+        now = self._timing.now
         for group in groups:
-            reach = group.expects_more_until > self._timing.now and group.reach
+            reach = group.expects_more_until > now and group.reach
             if reach and reach.covers(new.cover) and are_alike(new, group):
                 return group
         return None
@@ -81,17 +84,14 @@ class CarpetWatch:
         if timing.time - group.rose < _LONGEST * timing.patience:
             group.expects_more_until = timing.now + timing.patience
 
-    def _might_reach(self, opened: Group, new: Group, undetected: float) -> bool:
+    def _is_alike(self, opened: Group, new: Group) -> bool:
         """The cheap checks, which spare most detections a survey of the tree."""
-        if (
-            opened.cover.version != new.cover.version
-            or not have_risen_together(opened, new, self._timing.together)
-            or not are_alike(opened, new, _VERY_ALIKE)
-            or (opened.reach and opened.reach.covers(new.cover))
-        ):
-            return False
-        between = size(tightest_cover([opened.cover, new.cover])) - opened.area - new.area
-        return undetected >= _FLOODED * opened.density * between
+        return (
+            opened.cover.version == new.cover.version
+            and have_risen_together(opened, new, self._timing.together)
+            and are_alike(opened, new, _VERY_ALIKE)
+            and not (opened.reach and opened.reach.covers(new.cover))
+        )
 
     def _flooded_range(self, group: Group) -> tuple[Prefix, float]:
         """The widest prefix around a group that is evenly loaded like it, and that one's rate."""

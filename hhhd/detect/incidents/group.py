@@ -58,6 +58,8 @@ class Group:
         self._survey()
         self.rate = self.pps = self.load = self.peak_load = 0.0
         """Its members' sums: in the threshold's measure, in packets, and in thresholds."""
+        self.density = 0.0
+        """The rate for each address of its members."""
         self.peak_density = 0.0
         """The highest under this cover, by which a subsided flood still stands out."""
         self._densities: deque[float] = deque(maxlen=_REMEMBERED_RATES)
@@ -69,11 +71,6 @@ class Group:
         self.measure()
 
     @property
-    def density(self) -> float:
-        """The rate for each address of its members."""
-        return self.rate / max(self.area, 1)
-
-    @property
     def usual_density(self) -> float:
         """What it came to before the last few seconds, which a new flood may have swollen."""
         past = list(self._densities)
@@ -81,8 +78,7 @@ class Group:
 
     @property
     def is_tight(self) -> bool:
-        is_filled = self.is_cluster or mostly_fills(self.area, self.cover)
-        return is_filled and self.cover == self._tightest
+        return self.cover == self._tightest and (self.is_cluster or self._fills_tightest)
 
     @property
     def profile(self) -> Profile | None:
@@ -102,19 +98,27 @@ class Group:
             self.review_at = LONG_AGO
 
     def _sum(self) -> None:
-        self.rate = self.pps = self.load = bps = 0.0
+        rate = pps = bps = load = 0.0
         for member in self.members.values():
-            self.rate += rate_of(member)
-            self.pps += member.residual_pps
-            self.load += member.load
+            rate += rate_of(member)
+            pps += member.residual_pps
             bps += member.residual_bps
+            load += member.load
             # A pulse can fall between two measurements, but not between a member's windows.
             if member.prefix.is_host:
-                self._peak_pps = max(self._peak_pps, member.peak_pps)
-                self._peak_bps = max(self._peak_bps, member.peak_bps)
-        self.peak_density = max(self.peak_density, self.density)
-        self.peak_load = max(self.peak_load, self.load)
-        self._peak_pps, self._peak_bps = max(self._peak_pps, self.pps), max(self._peak_bps, bps)
+                self._note_peak(member.peak_pps, member.peak_bps)
+        self._note_peak(pps, bps)
+        self.rate, self.pps, self.load, self.density = rate, pps, load, rate / (self.area or 1)
+        if self.density > self.peak_density:
+            self.peak_density = self.density
+        if load > self.peak_load:
+            self.peak_load = load
+
+    def _note_peak(self, pps: float, bps: float) -> None:
+        if pps > self._peak_pps:
+            self._peak_pps = pps
+        if bps > self._peak_bps:
+            self._peak_bps = bps
 
     def absorb(self, others: list["Group"]) -> None:
         for other in others:
@@ -153,6 +157,9 @@ class Group:
         prefixes = [member.prefix for member in self.members.values()]
         self.area = area(prefixes)
         self._tightest = tightest_cover(prefixes) if prefixes else None
+        self._fills_tightest = self._tightest is not None and mostly_fills(
+            self.area, self._tightest
+        )
 
     def add_sample(self, sample: Sample) -> None:
         """The heaviest few members speak for the whole."""

@@ -31,9 +31,11 @@ def are_alike(one: Group, other: Group, factor: float = _ALIKE) -> bool:
 
 def have_risen_together(one: Group, other: Group, together: int) -> bool:
     """In a subnet, allow for proofs so slow that they date a rise only roughly."""
-    if shared_length(one.cover, other.cover) >= SUBNET[one.cover.version]:
-        together = max(together, _PROOFS_APART * max(one.proof_time, other.proof_time))
-    return abs(one.rose - other.rose) <= together
+    apart = abs(one.rose - other.rose)
+    return apart <= together or (
+        apart <= _PROOFS_APART * max(one.proof_time, other.proof_time)
+        and shared_length(one.cover, other.cover) >= SUBNET[one.cover.version]
+    )
 
 
 def cluster_partners(group: Group, others: Iterable[Group], together: int) -> list[Group]:
@@ -63,15 +65,14 @@ def merge_partners(group: Group, others: Iterable[Group], together: int) -> list
     for other in others:
         if other is group or other.cover.version != cover.version:
             continue
-        rose_together = have_risen_together(group, other, together)
         length = shared_length(cover, other.cover)
-        if length == other.cover.length:
-            if _nests(other, group, rose_together):
+        if length in (cover.length, other.cover.length):
+            outer, inner = (other, group) if length == other.cover.length else (group, other)
+            if _nests(outer, inner, have_risen_together(group, other, together)):
                 return [other]
-        elif length == cover.length:
-            if _nests(group, other, rose_together):
-                return [other]
-        elif rose_together and (length >= _NARROW[cover.version] or are_alike(group, other)):
+        elif have_risen_together(group, other, together) and (
+            length >= _NARROW[cover.version] or are_alike(group, other)
+        ):
             neighbours.append((length, other))
     return _widest_filling(group, neighbours)
 

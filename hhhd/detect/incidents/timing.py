@@ -16,21 +16,20 @@ class Timing:
         self.now = 0
         """On the clock that never steps."""
         self.epoch = 0
+        self.time = 0
+        """`now`, in Unix time."""
+        self.review_every = SECOND
         self._interval = 0
 
     def follow(self, interval: Interval) -> None:
         self.now, self.epoch = interval.end, interval.epoch
+        self.time = self.now + self.epoch
         if interval.coverage is Coverage.WHOLE:
             self._interval = interval.end - interval.start
+            self.review_every = max(SECOND, _REVIEW_INTERVALS * self._interval)
 
-    @property
-    def time(self) -> int:
-        """`now`, in Unix time."""
-        return self.now + self.epoch
-
-    @property
-    def review_every(self) -> int:
-        return max(SECOND, _REVIEW_INTERVALS * self._interval)
+    def end_at(self, time: int) -> None:
+        self.now, self.time = time - self.epoch, time
 
     @property
     def together(self) -> int:

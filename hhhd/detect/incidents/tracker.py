@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
+from operator import attrgetter
 
 from hhhd.counting import Counts, Interval
 from hhhd.detect.detector import Detector
@@ -29,6 +30,8 @@ _SETTLING_REVIEWS, _LONGEST_PERIOD = 4, 8
 class Tracker:
     def __init__(self, detector: Detector, settings: IncidentSettings) -> None:
         self.timing = Timing(settings)
+        self.due = NEVER
+        """When `advance` must be called even if the detector has nothing to say."""
         self._next_review = LONG_AGO
         """At the earliest."""
         self.reviewed: list[Group] = []
@@ -42,12 +45,6 @@ class Tracker:
         self._groups: list[Group] = []
         self._group_of: dict[str, Group] = {}
         self._unassigned: list[Hitter] = []
-
-    @property
-    def due(self) -> int:
-        """When `advance` must be called even if the detector has nothing to say."""
-        waiting = [group.review_at for group in self._groups]
-        return max(self._next_review, min(waiting, default=LONG_AGO if self._unassigned else NEVER))
 
     def incidents(self, fewest_members: int = 0) -> list[Incident]:
         """With the latest rates. Looking changes nothing, so it cannot alter the events."""
@@ -89,6 +86,7 @@ class Tracker:
             is_scattered = len(group.members) > 1 and not group.is_tight
             group.is_cluster = is_scattered and group.cover.length >= SUBNET[group.cover.version]
             self._add(group)
+        self.due = self._find_due()
 
     def advance(self, interval: Interval, counts: Counts, events: Iterable[PrefixEvent]) -> None:
         was_idle = not self._groups
@@ -109,21 +107,23 @@ class Tracker:
         for hitter in arrivals.values():
             self._arrive(hitter)
 
-        reviewing = not was_idle and interval.end >= self.due
+        reviewing = not was_idle and interval.end >= self._find_due()
         if reviewing:
             self._review()
         if arrivals or reviewing:
             self._open_or_hold(interval, counts)
         if reviewing or was_idle:
             self._next_review = interval.end + self.timing.review_every
+        self.due = self._find_due()
 
     def add_sample(self, sample: Sample) -> None:
         if group := self._group_of.get(sample.hitter.id):
             group.add_sample(sample)
-            group.review_at = LONG_AGO
+            self._review_soon(group)
 
     def sign(self, group: Group, signature: Signature) -> None:
-        group.signature, group.review_at = signature, LONG_AGO
+        group.signature = signature
+        self._review_soon(group)
         self._announcer.update_if_newly_signed(group)
 
     def finish(self) -> None:
@@ -142,6 +142,14 @@ class Tracker:
         for group in self._groups:
             self._announcer.close(group, reason, time=time)
         self._groups, self._group_of, self._unassigned = [], {}, []
+        self.due = NEVER
+
+    def _find_due(self) -> int:
+        waiting = map(attrgetter("review_at"), self._groups)
+        return max(self._next_review, min(waiting, default=LONG_AGO if self._unassigned else NEVER))
+
+    def _review_soon(self, group: Group) -> None:
+        group.review_at, self.due = LONG_AGO, self._next_review
 
     def _describe(self, group: Group, members: Iterable[Hitter] | None = None) -> Incident:
         incident = group.describe(self.timing.time, members)
@@ -219,11 +227,10 @@ class Tracker:
         return partners
 
     def _open_or_hold(self, interval: Interval, counts: Counts) -> None:
-        new = sorted(
-            (group for group in self._groups if not group.announced), key=lambda g: -g.rate
-        )
+        if not (new := [group for group in self._groups if not group.announced]):
+            return
         self._carpets.note_traffic(interval, counts)
-        for group in new:
+        for group in sorted(new, key=lambda group: -group.rate):
             if group.load > _LINGERING_LOAD and not self._carpets.holds(group, self._groups):
                 self._tighten(group)
                 self._announcer.open(group)
@@ -236,13 +243,13 @@ class Tracker:
 
     def _review(self) -> None:
         """Among many incidents, the settled ones are reviewed less often, and together."""
-        now, every = self.timing.now, self.timing.review_every
+        now, time, every = self.timing.now, self.timing.time, self.timing.review_every
         self.reviewed = [group for group in self._groups if group.review_at <= now]
         self._measure(self.reviewed)
         for group in [group for group in self.reviewed if group.announced]:
             if group.is_tight:
                 group.loose_since = None
-                age = (self.timing.time - group.rose) // every
+                age = (time - group.rose) // every
                 reviews = min(len(self._groups) // 2, age // _SETTLING_REVIEWS, _LONGEST_PERIOD)
                 period = every << max(reviews.bit_length() - 1, 0)
                 group.review_at = now - now % period + period if reviews > 1 else now

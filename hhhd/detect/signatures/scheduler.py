@@ -93,7 +93,9 @@ class Scheduler:
         """Those that have to wait for credit or a place are looked at with the next review."""
         self.due, ready = NEVER, []
         for follower in self._followers.values() if self._credit > 0 else ():
-            if follower.takes or (follower.group.load < 1 and not follower.is_unsigned):
+            if follower.takes or follower.due >= self.due:
+                continue
+            if follower.group.load < 1 and not follower.is_unsigned:
                 continue
             if self._credit <= _reserve(follower):
                 continue
