@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 SECOND = 1_000_000_000
 PACKETS, BYTES = 0, 1
 MAX_BLOCK_BITS = 8
+TYPICAL_PACKET_BYTES = 1000
+"""By which a threshold in bits is taken to allow so many packets."""
 
 Side = Literal["src", "dst"]
 

@@ -93,10 +93,11 @@ class Pipeline:
         if not self._punctual:
             self._progress = now
         while (interval := source.read(now)) is not None:
-            engine.absorb(source.take_samples())
+            if engine.sample_requests:
+                engine.absorb(source.take_samples())
             events = engine.observe(interval)
             self.steer()
-            report(interval, [detector.settings.name for detector in engine.detectors], events)
+            report(interval, engine.names, events)
             self._intervals += 1
             self._progress = time.monotonic_ns()
             if self._progress - now > _LONGEST_TURN:

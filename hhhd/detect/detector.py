@@ -43,14 +43,14 @@ class Detector:
             from hhhd.detect.baseline import baseline
 
             self.baseline = baseline.Baseline(settings, self._rules, self._meter, tuning)
-        self._counters = (
+        self.counters = (
             self.baseline.counters if self.baseline else Counters(settings, self._rules, tuning)
         )
-        self._evidence = self._counters.evidence
-        self._pool = Pool(self._counters, settings.epsilon, self._declare)
-        self._survey = Survey(self._counters)
+        self._evidence = self.counters.evidence
+        self._pool = Pool(self.counters, settings.epsilon, self._declare)
+        self._survey = Survey(self.counters)
         bursts = self.baseline.bursts if self.baseline else None
-        self._roster = Roster(settings, self._meter, self._counters, bursts)
+        self._roster = Roster(settings, self._meter, self.counters, bursts)
         self._dismissed: list[tuple[Hitter, ClearReason]] = []
         self._window = Window(0, 0, 0, 0)
         """All the traffic in scope over the last window."""
@@ -59,7 +59,7 @@ class Detector:
     @property
     def placement(self) -> Placement:
         """Where the counters should be from now on."""
-        return self._counters.placement
+        return self.counters.placement
 
     def observe(self, interval: Interval, counts: Counts) -> list[PrefixEvent]:
         """Take one interval's counts, from this or an earlier placement."""
@@ -68,8 +68,8 @@ class Detector:
             self._skip_to(interval.start)
         meter.epoch = interval.epoch
         new_blocks: list[Lease] | None = []
-        if counts.placement is not self._counters.counted:
-            new_blocks = self._counters.begin(counts.placement)
+        if counts.placement is not self.counters.counted:
+            new_blocks = self.counters.begin(counts.placement)
             if new_blocks:
                 self._survey.placed(new_blocks, interval.start)
                 if self.baseline:
@@ -89,7 +89,7 @@ class Detector:
 
     def reach(self, edges: list[int]) -> int:
         """How many of these ticks may be taken in one run. A window closes only at its last."""
-        if self._counters.counted is not self.placement or edges[0] != self._meter.time:
+        if self.counters.counted is not self.placement or edges[0] != self._meter.time:
             return 0
         ticks = min(len(edges) - 1, _WINDOW_SAMPLES - self._samples)
         for tick in range(max(_SETTLED_SAMPLES - self._samples, 0), ticks):
@@ -169,7 +169,7 @@ class Detector:
         self._opened = Window(meter.time, meter.time, meter.packets, meter.bytes)
         self._samples = 0
         self._telling_at = (
-            self._evidence.clock() + TELLING_WINDOW / self._counters.tuning.sparse_step
+            self._evidence.clock() + TELLING_WINDOW / self.counters.tuning.sparse_step
         )
 
     def _skip_to(self, time: int) -> None:
@@ -218,7 +218,7 @@ class Detector:
 
         Each is confirmed by an `updated` event under its old id, or cleared.
         """
-        places = min(self._counters.most_pins, self.settings.max_active)
+        places = min(self.counters.most_pins, self.settings.max_active)
         for hitter in sorted(hitters, key=lambda hitter: -hitter.residual_pps):
             floor = self._rules.own(hitter.prefix)
             if floor == math.inf:
@@ -273,7 +273,7 @@ class Detector:
             walks=tuple(self._pool.status()),
             pps=pps,
             bps=bps,
-            counters_in_use=self._counters.in_use,
+            counters_in_use=self.counters.in_use,
             moves=self._pool.moves,
             shortages=self._pool.shortages,
             withheld=sum(1 for _ in self._roster.in_state(State.WITHHELD)),

@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from functools import partial
-from itertools import groupby
+from itertools import groupby, repeat
 from operator import attrgetter
 
 from hhhd.counting import Interval, Placement, SampledPacket, SampleRequest, Scope, Ticks
@@ -20,6 +20,7 @@ from hhhd.native.search._evidence import Evidence
 
 _DEFAULT_INCIDENTS = IncidentSettings()
 _DEFAULT_SAMPLING = SamplingSettings()
+_placement = attrgetter("counters.placement")
 
 
 class Engine:
@@ -38,6 +39,7 @@ class Engine:
         self.keep, self._live = keep, live
         self.ingress: Ingress | None = None
         self.detectors: tuple[Detector, ...] = ()
+        self.names: list[str] = []
         self.sample_requests: tuple[SampleRequest, ...] = ()
         """The same tuple until the requests change."""
         self.due = LONG_AGO
@@ -54,8 +56,8 @@ class Engine:
         return [detector.settings.scope for detector in self.detectors]
 
     @property
-    def placements(self) -> list[Placement]:
-        return [detector.placement for detector in self.detectors]
+    def placements(self) -> tuple[Placement, ...]:
+        return tuple(map(_placement, self.detectors))
 
     def incidents(self, fewest_members: int = 0) -> list[Incident]:
         """Those that are open now."""
@@ -72,10 +74,7 @@ class Engine:
 
     def observe(self, interval: Interval) -> list[Event]:
         self._latest = interval
-        found = [
-            detector.observe(interval, counts)
-            for detector, counts in zip(self.detectors, interval.counts, strict=True)
-        ]
+        found = list(map(Detector.observe, self.detectors, repeat(interval), interval.counts))
         return self._follow_up(interval, found) if interval.end >= self.due or any(found) else []
 
     def reach(self, edges: list[int]) -> int:
@@ -121,7 +120,7 @@ class Engine:
         old = {each.detector: each for each in self._follow_ups}
         old_samplers = {scope: sampler for scope, (_, sampler) in self._backgrounds.items()}
         self.detectors, self._follow_ups, self._backgrounds = tuple(detectors), [], {}
-        newcomers = {}
+        self.names, newcomers = [detector.settings.name for detector in detectors], {}
         for position, detector in enumerate(detectors):
             scope = detector.settings.scope._replace(match=None)
             sampler = old_samplers.get(scope) or BackgroundSampler(scope.by)

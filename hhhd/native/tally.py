@@ -1,7 +1,5 @@
 """One detector's movable counters."""
 
-import mmap
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,6 +16,8 @@ class Tally:
         self.placement = Placement()
         self._counters = Counters(*native_scope(scope))
         self._nothing = Counts(self.placement, _zeros(0), 0, 0)
+        self.drain = self._counters.drain
+        """Add and clear what was counted by `table` in a `struct lane` at every so many bytes."""
 
     def place(self, placement: Placement) -> None:
         """Move the counters, just after `take`. Blocks that are the same objects cost least."""
@@ -31,11 +31,11 @@ class Tally:
     def take(self) -> Counts:
         """What was added since the last call. The cells are read-only."""
         if counted := self._counters.take(_zeros):
-            return Counts(self.placement, *counted)
-        if self._nothing.placement.size != self.placement.size:
-            self._nothing = Counts(self.placement, _zeros(self.placement.size), 0, 0)
-        elif self._nothing.placement is not self.placement:
-            self._nothing = Counts(self.placement, self._nothing.cells, 0, 0)
+            return tuple.__new__(Counts, (self.placement, *counted))
+        if self._nothing.placement is not self.placement:
+            size, cells = self.placement.size, self._nothing.cells
+            cells = cells if size == self._nothing.placement.size else _zeros(size)
+            self._nothing = Counts(self.placement, cells, 0, 0)
         return self._nothing
 
     def count_ahead(self, batch: Batch, stops: list[int]) -> TickCounts:
@@ -54,10 +54,6 @@ class Tally:
         It has at most 2 * blocks + 2 segments, and size + blocks + 2 leaves.
         """
         return Table(*self._counters.table())
-
-    def drain(self, memory: mmap.mmap, first: int, step: int) -> None:
-        """Add and clear what was counted by `table` in the `struct lane` at every `step` bytes."""
-        self._counters.drain(memory, first, step)
 
 
 def _zeros(size: int) -> NDArray[np.uint64]:

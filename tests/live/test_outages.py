@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from operator import add
 
 import pytest
 
@@ -93,13 +94,13 @@ def test_a_ring_sleeps_while_its_link_is_down(network):
         assert time.process_time() - time.thread_time() - before < 0.05
 
 
-@pytest.mark.parametrize("fault", [{"doubt": 10**7}, {"epoch": 0}])
+@pytest.mark.parametrize("fault", [(0, 10**7, 0), (0, 0, 10**9)])
 def test_an_edge_in_doubt_voids_the_intervals_on_both_sides(network, monkeypatch, fault):
     """The thread was stopped as it flipped the banks, or the wall clock stepped."""
     with Watch("ebpf") as watch:
         watch.until_coverage(Coverage.WHOLE)
         with monkeypatch.context() as patch:
-            patch.setattr(Banks, "flip", lambda self, flip=Banks.flip: flip(self)._replace(**fault))
+            patch.setattr(Banks, "flip", lambda self, flip=Banks.flip: map(add, flip(self), fault))
             assert watch.step().coverage is Coverage.VOID
         assert watch.step().coverage is Coverage.VOID
         watch.until_coverage(Coverage.WHOLE)

@@ -5,10 +5,8 @@ from collections.abc import Callable, Iterable
 from functools import partial, reduce
 from typing import NamedTuple
 
-from hhhd.counting import SECOND, Counts, Coverage, Interval, TickCounts
+from hhhd.counting import SECOND, TYPICAL_PACKET_BYTES, Counts, Coverage, Interval, TickCounts
 from hhhd.detect.settings import Unit
-
-_TYPICAL_PACKET_BYTES = 1000
 
 
 class Reading(NamedTuple):
@@ -38,7 +36,7 @@ class Meter:
     def __init__(self, unit: Unit) -> None:
         self.by_bytes = unit == "bps"
         self._exposure_per_ns = 0 if unit == "share" else 1 / SECOND / (8 if self.by_bytes else 1)
-        self._packet = _TYPICAL_PACKET_BYTES if self.by_bytes else 1
+        self._packet = TYPICAL_PACKET_BYTES if self.by_bytes else 1
         self.time = self.watched = self.packets = self.bytes = self.epoch = 0
         self.exposure = 0.0
         self.grain = 1.0

@@ -7,6 +7,8 @@ gathering evidence, until it is needed elsewhere.
 
 from collections import deque
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
 from typing import Protocol
 
 import numpy as np
@@ -50,15 +52,14 @@ class Counters:
         self.meters = np.zeros((len(self.leases), 4), np.uint64)
         """Packets and bytes of each pin, then the same less the targets inside it."""
         self._usage = np.zeros((blocks, 2))
-        self.lowest = lowest = min(settings.threshold.value, *map(thresholds.lowest, ROOTS))
+        lowest = min(settings.threshold.value, *map(thresholds.lowest, ROOTS))
         self.evidence = new_evidence(
             settings, tuning, lowest, self.totals, self.meters, self._usage
         )
         self._thresholds = thresholds
         self._free_pins = list(reversed(range(blocks, len(self.leases))))
         self._size = 0
-        self._placement = Placement()
-        self._changed = False
+        self._serials = count(1)
         self._unpublished: list[Lease] = []
         self._published: deque[tuple[Placement, list[Lease]]] = deque()
         self.counted: Placement | None = None
@@ -66,14 +67,14 @@ class Counters:
         for root in ROOTS:
             self.lend(root, urgent=False)
 
-    @property
+    @cached_property
     def placement(self) -> Placement:
-        if self._changed:
-            blocks = tuple([lease.block for lease in self.leases if lease])
-            self._placement = Placement(blocks, self._size, self._placement.serial + 1)
-            self._published.append((self._placement, self._unpublished))
-            self._changed, self._unpublished = False, []
-        return self._placement
+        """The same object until a lease changes."""
+        blocks = tuple([lease.block for lease in self.leases if lease])
+        placement = Placement(blocks, self._size, next(self._serials))
+        self._published.append((placement, self._unpublished))
+        self._unpublished = []
+        return placement
 
     @property
     def in_use(self) -> int:
@@ -141,9 +142,9 @@ class Counters:
         """The lightest block that is idle, or else that has been in place since before `latest`."""
         usage, leases = self._usage.tolist(), list(self.blocks.values())[len(ROOTS) :]
         candidates = [
-            (backlog > 0, count, lease.since, lease.number)
+            (backlog > 0, traffic, lease.since, lease.number)
             for lease in leases
-            for backlog, count in [usage[lease.number]]
+            for backlog, traffic in [usage[lease.number]]
             if lease.counting and (not backlog or lease.since < latest)
         ]
         return self.leases[min(candidates)[-1]] if candidates else None
@@ -166,7 +167,7 @@ class Counters:
         number = self.pins.pop(prefix).number
         self.evidence.release(number)
         self._free_pins.append(number)
-        self.leases[number], self._changed = None, True
+        self._assign(number, None)
 
     def _count_target(self, pin: Lease, first: int, cells: int) -> None:
         prefix, pin.counting = pin.block.prefix, True
@@ -175,11 +176,14 @@ class Counters:
         )
 
     def _lease(self, number: int, block: Block, clock: float) -> Lease:
-        self.leases[number] = lease = Lease(number, block, clock)
+        self._assign(number, lease := Lease(number, block, clock))
         self._unpublished.append(lease)
         self._size = max(self._size, block.slot + (1 << block.bits))
-        self._changed = True
         return lease
+
+    def _assign(self, number: int, lease: Lease | None) -> None:
+        self.leases[number] = lease
+        vars(self).pop("placement", None)
 
 
 def _aligned(prefix: Prefix) -> tuple[int, int, int, int]:

@@ -4,7 +4,6 @@ import mmap
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,17 +33,8 @@ _SAMPLES_AT = _SAMPLING_AT + _SAMPLING.size
 _SEGMENTS_AT = _SAMPLES_AT + SAMPLE_SLOTS * _SAMPLE.size + _INDEX_BYTES
 
 
-class Flip(NamedTuple):
-    time: int
-    doubt: int
-    """How much later it may really have been, had the thread been stopped just then."""
-    epoch: int
-
-
-class Harvest(NamedTuple):
-    counts: tuple[Counts, ...]
-    has_packets: bool
-    samples: list[SampledPacket]
+Flip = tuple[int, int, int]
+"""The monotonic time just before and just after, and the epoch."""
 
 
 @dataclass(slots=True)
@@ -80,10 +70,16 @@ class Banks:
             (tap.settings.positions, len(OUTCOMES), 2), np.uint64
         )
         """Running totals: by link, then as in OUTCOMES, then packets and bytes."""
+        self.has_packets = False
+        """Whether any were seen in the interval that was last harvested."""
+        self.samples: list[SampledPacket] = []
+        """Harvested, for its reader to empty."""
+        self._outcome_bytes = self.outcomes.data
         # A block adds at most two segments, and one leaf to its cells. Lanes are whole cache lines.
         self._room = (2 * max(budgets) + 2) | _COUNTS_IN_CACHE_LINE - 1
         self._plan_bytes = _SEGMENTS_AT + self._room * SEGMENT_BYTES
         self._lane_bytes = _LANE_HEAD + self._room * _COUNT_BYTES
+        self._lane_step = 2 * len(scopes) * self._lane_bytes
         self._terms = terms_of(scopes)
         self._parts = self._bank(0), self._bank(1)
         self._idle = 1
@@ -117,22 +113,20 @@ class Banks:
         self._native.schedule(time)
 
     def flip(self) -> Flip:
-        earliest, latest, epoch = self._native.flip()
         self._idle ^= 1
-        return Flip(earliest, latest - earliest, epoch)
+        return self._native.flip()
 
-    def harvest(self) -> Harvest:
+    def harvest(self) -> tuple[Counts, ...]:
         """Empty the idle bank."""
-        counts, samples = [], []
-        has_packets = self._native.gather(self.outcomes.data)
-        step = 2 * len(self._scopes) * self._lane_bytes
+        counts: tuple[Counts, ...] = ()
+        self.has_packets = self._native.gather(self._outcome_bytes)
         for part in self._parts[self._idle]:
-            if has_packets:
-                part.tally.drain(self._lanes, part.lane_at, step)
+            if self.has_packets:
+                part.tally.drain(self._lanes, part.lane_at, self._lane_step)
                 if part.request:
-                    samples += self._read_samples(part.plan_at, part.request.key)
-            counts.append(part.tally.take())
-        return Harvest(tuple(counts), has_packets, samples)
+                    self.samples += self._read_samples(part.plan_at, part.request.key)
+            counts += (part.tally.take(),)
+        return counts
 
     def _bank(self, bank: int) -> list[_Part]:
         parts, first_term = [], 0

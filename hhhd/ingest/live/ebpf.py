@@ -139,7 +139,7 @@ class EbpfTap(Tap):
 
     def take_drops(self) -> dict[int, int]:
         before, self._missed = self._missed, self._gates[MISSED_WORD]
-        return {0: self._missed - before}
+        return {0: self._missed - before} if self._missed > before else {}
 
     def close(self) -> None:
         while self._descriptors:

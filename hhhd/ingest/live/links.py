@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import select
 import socket
 import struct
 import sys
@@ -60,6 +61,8 @@ class LinkWatch:
             self._notices = _netlink()
             self._notices.setblocking(False)
             self._notices.bind((0, _LINK_NOTICES))
+            self._unread = select.poll()
+            self._unread.register(self._notices, select.POLLIN)
 
     def close(self) -> None:
         if self._notices:
@@ -70,16 +73,15 @@ class LinkWatch:
         if self._notices is None:
             return True
         heard = False
-        while True:
+        while self._unread.poll(0):
             # What a notice says does not matter, so neither does it that some were lost.
             try:
                 self._notices.recv(1)
-            except BlockingIOError:
-                return heard
             except OSError as error:
                 if error.errno != errno.ENOBUFS:
                     raise
             heard = True
+        return heard
 
     def find(self, name: str) -> Link | None:
         if name == ANY:

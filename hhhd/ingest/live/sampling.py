@@ -15,10 +15,10 @@ class SampleTurns:
         """In the order of their next turns."""
         self._served: Counter[str] = Counter()
         self._packets: list[SampledPacket] = []
+        self.has_waiting = False
+        """Whether the latest turn left a request out."""
 
     def request(self, requests: Sequence[SampleRequest]) -> None:
-        if not requests and not self._open:
-            return
         wanted = {request.key: request for request in requests}
         newcomers = {key: request for key, request in wanted.items() if key not in self._open}
         self._open = newcomers | {key: wanted[key] for key in self._open if key in wanted}
@@ -27,9 +27,12 @@ class SampleTurns:
     def next_turn(self) -> list[SampleRequest | None]:
         """For each detector, a request for what is still missing."""
         turn: list[SampleRequest | None] = [None] * self._detectors
+        self.has_waiting = False
         for key, request in list(self._open.items()):
             missing = request.limit - self._served[key]
-            if missing > 0 and turn[request.detector] is None:
+            if missing > 0 and turn[request.detector]:
+                self.has_waiting = True
+            elif missing > 0:
                 turn[request.detector] = request._replace(limit=missing)
                 self._open[key] = self._open.pop(key)
         return turn

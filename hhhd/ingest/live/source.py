@@ -3,7 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from operator import is_not
 
 from hhhd.counting import (
     BYTES,
@@ -16,7 +16,7 @@ from hhhd.counting import (
     Scope,
 )
 from hhhd.ingest.live.automatic import AutomaticInterfaces
-from hhhd.ingest.live.banks import OUTCOMES, Flip, terms_of
+from hhhd.ingest.live.banks import OUTCOMES, terms_of
 from hhhd.ingest.live.interfaces import Interfaces
 from hhhd.ingest.live.methods import start_method
 from hhhd.ingest.live.sampling import SampleTurns
@@ -28,23 +28,17 @@ TIMING_TOLERANCE = 0.05
 """An interval is no sample if either end is in doubt by more than this part of the usual length."""
 _PREPARATION = 1_000_000
 """Nanoseconds, in which a bank can be given new tables."""
+_BANKS = 2
 
-
-@dataclass(slots=True)
-class _Span:
-    """An interval that is being counted, and what has gone wrong in it."""
-
-    flip: Flip
-    lossy: bool = False
-    mistimed: bool = False
-    dark: bool = False
-    """No link was up when it ended."""
+_LOSSY, _DARK, _MISTIMED = 1, 2, 4
+"""What can go wrong in an interval. It is dark if no link was up when it ended."""
 
 
 class CaptureSource:
     """An interval runs from one flip of the banks to the next.
 
-    So a late call makes a longer interval with the right count, never a spike.
+    So a late call makes a longer interval with the right count, never a spike. It is read
+    with cold caches, so an interval in which nothing changed or failed runs as little as it can.
     """
 
     def __init__(
@@ -58,6 +52,8 @@ class CaptureSource:
         self.interval = interval
         self._settings, self._scopes, self._budgets = settings, tuple(scopes), tuple(budgets)
         self._placements: Sequence[Placement] = [Placement()] * len(scopes)
+        self._requests: Sequence[SampleRequest] = ()
+        self._outdated_banks = _BANKS
         self._is_automatic = settings.interfaces == (AUTO,)
         self._interfaces = (
             AutomaticInterfaces(settings.direction)
@@ -68,20 +64,22 @@ class CaptureSource:
         self._is_aligned = False
         self._drops: Counter[int] = Counter()
         self._tap: Tap | None = None
-        self._ended: _Span | None = None
+        self._faults = _LOSSY
+        """Of the interval that is being counted."""
+        self._ended: tuple[int, int] | None = None
+        """The start and the faults of the one before, until its bank has been harvested."""
 
     def open(self) -> None:
         try:
             self._interfaces.open()
-            self._tap, self._banks, flip = start_method(
+            self._tap, self._banks, (self._began, _, self._epoch) = start_method(
                 self._settings, self._scopes, self._budgets, self._placements, self.interval
             )
             self._interfaces.attach(self._tap)
         except BaseException:
             self.close()
             raise
-        self._current = _Span(flip, lossy=True)
-        self._due = flip.time + self.interval * 3 // 4
+        self._due = self._began + self.interval * 3 // 4
         if self._is_aligned:
             self._schedule_flip()
 
@@ -98,25 +96,39 @@ class CaptureSource:
             self._tap.close()
 
     def place(self, placements: Sequence[Placement]) -> None:
-        before, self._placements = self._placements, tuple(placements)
-        is_scheduled = self._is_aligned and self._tap and self._ended is None
-        if is_scheduled and any(a is not b for a, b in zip(before, placements, strict=True)):
-            self._prepare_again()
+        if any(map(is_not, placements, self._placements)):
+            self._placements, self._outdated_banks = tuple(placements), _BANKS
+            if self._is_aligned and self._tap and self._ended is None:
+                self._prepare_again()
 
     def sample(self, requests: Sequence[SampleRequest]) -> None:
-        self._turns.request(requests)
+        if requests is not self._requests:
+            self._requests, self._outdated_banks = tuple(requests), _BANKS
+            self._turns.request(requests)
 
     def take_samples(self) -> list[SampledPacket]:
         return self._turns.take()
 
     def read(self, now: int) -> Interval | None:
-        assert self._tap, "not open"
+        tap = self._tap
+        assert tap, "not open"
         if self._ended is None and now >= self._due:
-            self._end_interval(self._tap, now)
-        if self._ended is None or not self._tap.settled():
+            self._end_interval(tap, now)
+        if self._ended is None or not tap.settled():
             return None
-        ended, self._ended = self._ended, None
-        interval = self._harvest(self._tap, ended)
+        (start, faults), self._ended = self._ended, None
+        banks = self._banks
+        interval = Interval(start, self._began, banks.harvest(), epoch=self._epoch)
+        if banks.samples:
+            self._turns.offer(banks.samples)
+            banks.samples, self._outdated_banks = [], _BANKS
+        if (drops := tap.take_drops()) and any(drops.values()):
+            # Nothing tells on which side of the flip they were lost.
+            faults, self._faults = faults | _LOSSY, self._faults | _LOSSY
+            self._drops.update(drops)
+        if faults:
+            is_void = faults & _MISTIMED or (faults & _DARK and not banks.has_packets)
+            interval.coverage = Coverage.VOID if is_void else Coverage.LOSSY
         if self._is_aligned:
             self._schedule_flip()
         return interval
@@ -140,27 +152,32 @@ class CaptureSource:
         return reports
 
     def _end_interval(self, tap: Tap, now: int) -> None:
-        ended = self._ended = self._current
-        ended.lossy |= self._interfaces.refresh(tap, now)
-        ended.dark = self._interfaces.dark
+        if self._interfaces.refresh(tap, now):
+            self._faults |= _LOSSY
+        if self._interfaces.dark:
+            self._faults |= _DARK
         if self._is_aligned:
-            flip = self._banks.flip()._replace(time=self._due, doubt=0)
+            earliest, latest, epoch = self._due, self._due, self._banks.flip()[2]
         else:
-            self._banks.prepare(self._placements, self._turns.next_turn())
+            if self._outdated_banks:
+                self._banks.prepare(self._placements, self._turns.next_turn())
+                self._outdated_banks = (
+                    _BANKS if self._turns.has_waiting else self._outdated_banks - 1
+                )
             tap.catch_up()
-            flip = self._banks.flip()
+            earliest, latest, epoch = self._banks.flip()
         # Rings part their packets by the wall clock, so a step of it blurs the edge too.
-        step = abs(flip.epoch - ended.flip.epoch)
-        mistimed = max(flip.doubt, step) > TIMING_TOLERANCE * self.interval
-        ended.mistimed |= mistimed
-        self._current = _Span(flip, mistimed=mistimed)
+        doubt = max(latest - earliest, abs(epoch - self._epoch))
+        mistimed = _MISTIMED if doubt > TIMING_TOLERANCE * self.interval else 0
+        self._ended = self._began, self._faults | mistimed
+        self._began, self._epoch, self._faults = earliest, epoch, mistimed
         # Take a call that is a little early, and after a late one do not make a short interval.
-        self._due = max(self._due + self.interval, flip.time + self.interval // 2)
+        self._due = max(self._due + self.interval, earliest + self.interval // 2)
 
     def _schedule_flip(self) -> None:
         self._turn = self._turns.next_turn()
         self._banks.prepare(self._placements, self._turn)
-        self._arm(next_boundary(time.monotonic_ns(), self._current.flip.epoch, self.interval))
+        self._arm(next_boundary(time.monotonic_ns(), self._epoch, self.interval))
 
     def _prepare_again(self) -> None:
         """Change what the next interval is counted under, unless it is about to begin."""
@@ -173,17 +190,3 @@ class CaptureSource:
     def _arm(self, due: int) -> None:
         self._due = max(due, time.monotonic_ns())
         self._banks.schedule(self._due)
-
-    def _harvest(self, tap: Tap, ended: _Span) -> Interval:
-        counts, has_packets, samples = self._banks.harvest()
-        self._turns.offer(samples)
-        drops = tap.take_drops()
-        if any(drops.values()):
-            # Nothing tells on which side of the flip they were lost.
-            ended.lossy = self._current.lossy = True
-            self._drops.update(drops)
-        coverage = Coverage.LOSSY if ended.lossy or ended.dark else Coverage.WHOLE
-        if ended.mistimed or (ended.dark and not has_packets):
-            coverage = Coverage.VOID
-        end = self._current.flip
-        return Interval(ended.flip.time, end.time, counts, coverage, epoch=end.epoch)
