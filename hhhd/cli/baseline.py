@@ -12,8 +12,8 @@ import click
 from hhhd import control, units
 from hhhd.cli.interrupt import UntilInterrupted
 from hhhd.cli.options import PATH, parsed, question_options, together
+from hhhd.cli.playback import replay_source
 from hhhd.cli.recording import Recording
-from hhhd.cli.replay import replay_source
 from hhhd.config.load import load
 from hhhd.config.model import Config, Flags
 from hhhd.counting import SECOND
@@ -78,7 +78,7 @@ def prime(files: tuple[str, ...], flows: bool, as_json: bool, **options: Any) ->
 
     def learn(detectors: Sequence[Detector]) -> control.Message:
         engine = Engine(detectors, sampling=replace(config.sampling, packets=0))
-        source = replay_source(recording, config, flows)
+        source = replay_source(recording, config)
         with recording.bar:
             source.place(engine.placements)
             for interval in (reading := UntilInterrupted(source.intervals(), recording.is_piped)):

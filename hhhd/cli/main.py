@@ -1,6 +1,5 @@
 """The `hhhd` command: finds the subcommand, and turns each failure into one line and a status."""
 
-import difflib
 import gc
 import importlib
 import io
@@ -36,6 +35,8 @@ class _LazyGroup(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
+            import difflib
+
             if not ctx.resilient_parsing and (
                 near := difflib.get_close_matches(cmd_name, _COMMANDS)
             ):

@@ -3,14 +3,12 @@
 import json
 import sys
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from hhhd.cli.options import together
 from hhhd.cli.progress import ProgressBar
-from hhhd.cli.summary import Summary
-from hhhd.cli.table import summary_lines
 from hhhd.cli.terminal import INTERRUPTED, complain, use_colour
 from hhhd.cli.text_options import text_options
 from hhhd.config.model import Config, Input
@@ -18,8 +16,13 @@ from hhhd.errors import InputError
 from hhhd.ingest.files.capture import STDIN
 from hhhd.ingest.files.captures import Captures
 
+if TYPE_CHECKING:
+    from hhhd.cli.summary import Summary
+
 _SWITCH_SECONDS = 0.0002
 """The reading thread needs the interpreter after each batch, and by default would wait 5 ms."""
+
+_to_json = json.JSONEncoder(check_circular=False).encode
 
 recording_options = together(
     click.argument("files", nargs=-1, required=True, metavar="FILE..."),
@@ -37,6 +40,7 @@ class Recording:
 
     def __init__(self, files: Sequence[str], config: Config, flows: bool) -> None:
         sys.setswitchinterval(_SWITCH_SECONDS)
+        self.files, self.has_flows = files, flows
         kind: Input = "flows" if flows else "packets"
         self.detectors = config.detectors_on(kind)
         if not self.detectors:
@@ -69,15 +73,18 @@ class Recording:
             self._has_printed = True
 
     def print_json(self, objects: Iterable[dict[str, Any]]) -> None:
-        self.print_text(map(json.dumps, objects))
+        self.bar.erase()
+        click.echo("".join([f"{_to_json(each)}\n" for each in objects]).encode(), nl=False)
 
-    def conclude(self, summary: Summary, as_json: bool, top: int | None) -> int:
+    def conclude(self, summary: "Summary", as_json: bool, top: int | None) -> int:
         """Print the summary, and give the exit status."""
         if as_json:
             for note in summary.notes():
                 complain("note", note)
             self.print_json([summary.as_json()])
         else:
+            from hhhd.cli.table import summary_lines
+
             self.print_text([""] * self._has_printed)
             self.print_text(summary_lines(summary, top, self._unicode, self._names))
         return INTERRUPTED if summary.interrupted else 0

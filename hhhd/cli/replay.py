@@ -1,32 +1,15 @@
 """hhhd replay"""
 
 import gc
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from hhhd.cli.interrupt import UntilInterrupted
-from hhhd.cli.ledger import Ledger
-from hhhd.cli.narrator import Narrator
 from hhhd.cli.options import PATH, detector_options, question_options
 from hhhd.cli.recording import Recording, recording_options
-from hhhd.cli.summary import Summary
 from hhhd.config.load import load
-from hhhd.config.model import Config, Flags
-from hhhd.detect.detector import Detector
-from hhhd.detect.engine import Engine
-from hhhd.detect.events import Event
-from hhhd.detect.settings import DEFAULT_INTERVAL, thresholds_of
-from hhhd.ingest.files.pacing import Pacing
-from hhhd.ingest.files.replay import ReplaySource
-
-if TYPE_CHECKING:
-    from hhhd.ingest.flows.replay import FlowReplay
-
-_Listener = Callable[[Sequence[Event]], None]
+from hhhd.config.model import Flags
 
 
 @click.command()
@@ -57,75 +40,9 @@ def replay(
     # Old traffic must never set off the daemon's actions, so only the flag turns on MQTT.
     config = load(path, Flags(**flags), ("hooks",) if flags["mqtt"] else ("hooks", "mqtt"))
     recording = Recording(files, config, flows)
-    detectors = [Detector(settings) for settings in recording.detectors]
-    engine = Engine(detectors, config.incidents, config.sampling)
-    source = replay_source(recording, config, flows)
-    if isinstance(source, ReplaySource):
-        source.runner = engine
-    ledger = Ledger(detectors)
-    narrator = Narrator(engine.incidents, recording.detectors, config.names, everything=top == 0)
-    report = None
-    if report_path:
-        from hhhd.export.web.report import Report
+    if not flows:
+        recording.captures.read_ahead()
+    from hhhd.cli.playback import play_back  # The input is decompressed in the meantime.
 
-        report = Report(report_path, engine, files, config.names)
-        report.open()
-
-    with ExitStack() as stack:
-        listeners = [ledger.record, _printer(recording, narrator, as_json)]
-        if config.outputs.mqtt:
-            from hhhd.export.mqtt.replay import ReplayPublisher
-
-            listeners.append(stack.enter_context(ReplayPublisher(config.outputs.mqtt)).publish)
-        stack.enter_context(recording.bar)
-
-        source.place(engine.placements)
-        for interval in (reading := UntilInterrupted(source.intervals(), recording.is_piped)):
-            engine.absorb(source.take_samples())
-            events = engine.observe(interval)
-            source.place(engine.placements)
-            source.sample(engine.sample_requests)
-            ledger.observe(interval)
-            _tell(listeners, events)
-            if report:
-                report.observe(interval, events)
-            recording.bar.tick()
-        engine.absorb(source.take_samples())
-        events = engine.finish()
-        _tell(listeners, events)
-        recording.print_text(narrator.owed_lines())
-
-    summary = Summary(source.health()[0], ledger.close(), ledger.span, estimated=flows)
-    summary.interrupted = reading.interrupted
-    has_verdict = any(answer.findings for answer in summary.answers)
-    summary.too_short = source.too_short and not has_verdict
-    if summary.too_short and (census := source.short_input()):
-        summary.add_exact(census)
-    if report:
-        report.write(events, summary.as_json(), [*summary.notes(), *recording.warnings])
-    return recording.conclude(summary, as_json, top)
-
-
-def replay_source(recording: Recording, config: Config, flows: bool) -> "ReplaySource | FlowReplay":
-    scopes = [detector.scope for detector in recording.detectors]
-    thresholds = thresholds_of(recording.detectors)
-    if flows:
-        from hhhd.ingest.flows.replay import FlowReplay
-
-        captures = recording.captures
-        return FlowReplay(config.flows, scopes, thresholds, captures, config.interval, config.decap)
-    lowest: dict[str, float] = {unit: value for value, unit in reversed(thresholds)}
-    pacing = Pacing(config.interval or DEFAULT_INTERVAL, config.interval is not None, **lowest)
-    return ReplaySource(recording.captures, scopes, pacing)
-
-
-def _printer(recording: Recording, narrator: Narrator, as_json: bool) -> _Listener:
-    if as_json:
-        return lambda events: recording.print_json(event.as_json() for event in events)
-    return lambda events: recording.print_text(narrator.lines(events))
-
-
-def _tell(listeners: Sequence[_Listener], events: Sequence[Event]) -> None:
-    if events:
-        for listener in listeners:
-            listener(events)
+    gc.freeze()
+    return play_back(recording, config, as_json, top, report_path)

@@ -7,7 +7,6 @@ from hhhd.cli.findings import Finding
 from hhhd.cli.folding import LargeIncidents
 from hhhd.counting import PACKETS
 from hhhd.detect.events import SCHEMA
-from hhhd.detect.exact import exact_hitters
 from hhhd.detect.incidents.events import Incident, IncidentEvent
 from hhhd.detect.settings import DetectorSettings
 from hhhd.ingest.source import SourceHealth
@@ -60,6 +59,8 @@ class Summary:
 
     def add_exact(self, census: Census) -> None:
         """Exact counts take the place of the detector's, whose other findings stay."""
+        from hhhd.detect.exact import exact_hitters
+
         self.exact, self.span = True, census.span
         counted = zip(self.answers, census.tables(), census.unjudged(), strict=True)
         for answer, table, unjudged in counted:

@@ -2,8 +2,8 @@
 
 import heapq
 import textwrap
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from statistics import mode
 
 import click
 
@@ -12,13 +12,12 @@ from hhhd.cli.folding import WIDEST_NETWORK, is_thin
 from hhhd.cli.lines import clock, threshold_text
 from hhhd.cli.signatures import signature_lines
 from hhhd.cli.summary import Answer, Summary
+from hhhd.cli.text_options import DEFAULT_TOP
 from hhhd.counting import SECOND
 from hhhd.detect.events import rfc3339
 from hhhd.names import NO_NAMES, Names
 from hhhd.prefix import Prefix
 from hhhd.units import printable, round_amount, round_duration, upper_bound
-
-DEFAULT_TOP = 50
 
 _SCREEN_ROWS = 12
 """Of a long list of alerts, this many are shown unless a number is asked for."""
@@ -135,8 +134,8 @@ class _Table:
             share = self._share(sum(finding.residual_packets for finding in hidden))
             yield f"  and {len(hidden):,} lighter, with {share} in all; --all lists them"
         if self.thin and not self.shown:
-            labels = [f.activity.label for f in self.thin.values() if f.activity]
-            label = mode(labels) if labels else ""
+            labels = Counter(f.activity.label for f in self.thin.values() if f.activity)
+            label = max(labels, key=labels.__getitem__, default="")
             yield f"  no network stands out{label and f' in this {label}'}"
         elif not self.shown:
             yield "  none" if self.answer.packets else "  no packets were counted"

@@ -3,8 +3,9 @@
 import click
 
 from hhhd.cli.options import parsed, together
-from hhhd.cli.table import DEFAULT_TOP
 from hhhd.config import values
+
+DEFAULT_TOP = 50
 
 
 def _top(context: click.Context, _: click.Parameter, top: int | None) -> int | None:

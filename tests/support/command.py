@@ -24,7 +24,17 @@ from tests.support.network import Host
 
 HHHD = [sys.executable, "-m", "hhhd"]
 
-_PRELOADED = ("cli.main", "cli.baseline", "cli.exact", "cli.run", "config.schema", "daemon.main")
+_PRELOADED = (
+    "cli.main",
+    "cli.baseline",
+    "cli.exact",
+    "cli.playback",
+    "cli.replay",
+    "cli.run",
+    "cli.table",
+    "config.schema",
+    "daemon.main",
+)
 _LONGEST_REQUEST = 1 << 20
 
 

@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 def ahead(items: Generator[T, None, None], depth: int) -> Generator[T, None, None]:
-    """The same items and the same exception, made up to `depth` items before they are wanted."""
+    """The same items and the same exception, made from now on and up to `depth` items early."""
     made: SimpleQueue[tuple[T] | BaseException] = SimpleQueue()
     permits: SimpleQueue[bool] = SimpleQueue()
 
@@ -22,19 +22,21 @@ def ahead(items: Generator[T, None, None], depth: int) -> Generator[T, None, Non
         except BaseException as ending:
             made.put(ending)
 
+    def take() -> Generator[T, None, None]:
+        try:
+            while isinstance(item := made.get(), tuple):
+                permits.put(True)
+                yield item[0]
+            if not isinstance(item, StopIteration):
+                raise item
+        finally:
+            permits.put(False)
+
     for _ in range(depth):
         permits.put(True)
     try:
         # Not joined: it may be waiting on a pipe that never delivers.
         threading.Thread(target=make, name="read-ahead", daemon=True).start()
     except RuntimeError:  # The system has no thread to spare.
-        yield from items
-        return
-    try:
-        while isinstance(item := made.get(), tuple):
-            permits.put(True)
-            yield item[0]
-        if not isinstance(item, StopIteration):
-            raise item
-    finally:
-        permits.put(False)
+        return items
+    return take()

@@ -5,18 +5,21 @@ from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hhhd.errors import InputError
 from hhhd.ingest.files.ahead import ahead
 from hhhd.ingest.files.capture import STDIN, BatchPool, Capture, Warn
-from hhhd.ingest.files.datagrams import Datagram, datagrams
 from hhhd.ingest.files.merging import Waiting, merge_batches, merge_items
 from hhhd.ingest.files.ordering import in_order
 from hhhd.ingest.files.stream import Progress
 from hhhd.ingest.source import SourceHealth
 from hhhd.native.records import NO_TIME, SKIP_REASONS, Batch
+
+if TYPE_CHECKING:
+    from hhhd.ingest.files.datagrams import Datagram
 
 _BATCHES_AHEAD = 8
 """Enough for the reader to go on while the detectors work through a busy interval."""
@@ -36,12 +39,18 @@ class Captures:
             Capture(path, decap, warn, for_classes) for path in sorted(paths, key=_natural)
         ]
         self._opened: list[Capture] = []
+        self._begun: Generator[Batch, None, None] | None = None
         self.warn = warn
         self._size: int | None = None
 
+    def read_ahead(self) -> None:
+        """Begin now on what `batches` will give."""
+        self._begun = ahead(self._read_batches(), _BATCHES_AHEAD)
+
     def batches(self) -> Generator[Batch, None, None]:
         unstamped = late = 0
-        with closing(ahead(self._read_batches(), _BATCHES_AHEAD)) as batches:
+        begun, self._begun = self._begun, None
+        with closing(begun or ahead(self._read_batches(), _BATCHES_AHEAD)) as batches:
             for batch in batches:
                 if batch.stray:
                     absent = int(np.count_nonzero(batch.times == NO_TIME))
@@ -49,7 +58,7 @@ class Captures:
                 yield batch
         self._explain(unstamped, late)
 
-    def datagrams(self) -> Iterator[Datagram]:
+    def datagrams(self) -> Iterator["Datagram"]:
         """Every UDP datagram, in place of `batches`."""
         return merge_items(
             [
@@ -83,7 +92,9 @@ class Captures:
         self._opened.append(capture)
         return in_order(capture.batches(pool, is_alone=len(self._captures) == 1))
 
-    def _datagrams_of(self, capture: Capture) -> Iterator[Datagram]:
+    def _datagrams_of(self, capture: Capture) -> Iterator["Datagram"]:
+        from hhhd.ingest.files.datagrams import datagrams
+
         self._opened.append(capture)
         return datagrams(capture.udp_packets())
 
