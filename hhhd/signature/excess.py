@@ -4,6 +4,9 @@ Its traffic is a mixture of the usual traffic and something else. Packets are so
 and a kind that is far commoner than the usual part explains is in excess.
 """
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -36,24 +39,21 @@ class Excess:
     def __init__(self, present: Table, usual: Table, kinds: Kinds, at_most: float = 1.0) -> None:
         """`kinds` are of the present rows, then the usual. `at_most` bounds `usual_part`."""
         self._size = len(present)
-        self._present = present["weight"] / present["weight"].mean()
+        self._present = present["weight"] / (present["weight"].sum() / len(present))
         self._usual = usual["weight"] * (len(present) / usual["weight"].sum())
         self._unseen = len(present) * min(1 / len(usual), _MOST_UNSEEN)
         """What one more usual packet of a kind would have weighed."""
         distinct, self._kind = np.unique(kinds, return_inverse=True)
         self._seen = np.bincount(self._kind[self._size :], minlength=len(distinct))
         """How many usual rows each kind has."""
-        self._views = []
-        for bits in _DETAILS:
-            distinct = distinct >> bits
-            self._views.append((np.diff(distinct, prepend=distinct[0]) != 0).cumsum())
+        self._views = list(_views(distinct))
 
         self.usual_part = at_most
         """The share of the present packets that is usual traffic."""
         counted = self._count(np.ones(len(kinds), np.bool_))
         while True:
-            flood = self._flood_by_kind(*counted)
-            found, expected = (column[flood == 0].sum() for column in counted[1:])
+            flood = self._flood_by_kind(counted)
+            _, found, expected = counted.compress(flood == 0, axis=1).sum(axis=1).tolist()
             if not expected or found >= _SETTLED * self.usual_part * expected:
                 break
             self.usual_part = found / expected
@@ -64,34 +64,34 @@ class Excess:
         """The share of the flood that a filter takes, given the rows that it takes."""
         taken = max(self._present[present].sum() - self.usual_part * self._usual[usual].sum(), 0)
         rest = self._count(~np.concatenate([present, usual]))
-        missed = (self._flood_by_kind(*rest) * rest[1]).sum()
+        missed = (self._flood_by_kind(rest) * rest[1]).sum()
         # A kind that was only just in excess must not seem gone because a little of it is.
         whole = max(taken + missed, _SETTLED * self.flood.sum() * self._size)
         return float(taken / whole) if taken else 0.0
 
-    def _count(self, rows: Mask) -> tuple[Weights, Weights, Weights]:
-        """By kind: the present rows, their weight, and that of the usual rows."""
-        size, kinds = self._size, len(self._views[0])
+    def _count(self, rows: Mask) -> Weights:
+        """Three rows, by kind: the present rows, their weight, and that of the usual rows."""
+        size, kinds = self._size, len(self._seen)
         present, usual = self._kind[:size], self._kind[size:]
-        return (
-            _sums(present, rows[:size].astype(np.float64), kinds),
-            _sums(present, rows[:size] * self._present, kinds),
-            _sums(usual, rows[size:] * self._usual, kinds),
+        return np.array(
+            [
+                np.bincount(present, rows[:size], kinds),
+                np.bincount(present, rows[:size] * self._present, kinds),
+                np.bincount(usual, rows[size:] * self._usual, kinds),
+            ]
         )
 
-    def _flood_by_kind(self, rows: Weights, present: Weights, usual: Weights) -> Weights:
+    def _flood_by_kind(self, counted: Weights) -> Weights:
         """Each kind's part that is flood. Those too rare to judge are pooled by coarser views."""
-        flood = np.zeros(len(rows))
-        for view in self._views:
+        flood = np.zeros(len(self._seen))
+        for starts, group in self._views:
             open_ = flood == 0
-            support, found, expected = (
-                _sums(view, each * open_) for each in (rows, present, usual)
-            )
-            flood += open_ * self._part_in_excess(support, found, expected)[view]
+            pooled = np.add.reduceat(counted * open_, starts, axis=1)
+            flood += open_ * self._part_in_excess(*pooled)[group]
         # As many honest packets are of a new kind as were of a kind seen once (Good and Turing).
         new = (flood == 0) & (self._seen == 0)
-        support, found = (each[new].sum(keepdims=True) for each in (rows, present))
-        expected = usual[self._seen == 1].sum(keepdims=True)
+        support, found, _ = counted.compress(new, axis=1).sum(axis=1)
+        expected = counted[2, self._seen == 1].sum()
         flood += new * self._part_in_excess(support, found, expected)
         return flood
 
@@ -102,16 +102,25 @@ class Excess:
         return np.where(is_excess, 1 - self.usual_part * expected / np.maximum(found, 1e-9), 0.0)
 
 
-def _sums(groups: NDArray[np.intp], weights: Weights, size: int = 0) -> Weights:
-    return np.bincount(groups, weights, size).astype(np.float64, copy=False)
+def _views(kinds: Kinds) -> Iterator[tuple[NDArray[np.intp], NDArray[np.intp]]]:
+    """Ever coarser groups of the sorted kinds: where each starts, and the group of each kind."""
+    groups, is_first = 0, np.ones(len(kinds), np.bool_)
+    for bits in _DETAILS:
+        kinds = kinds >> bits
+        is_first[1:] = kinds[1:] != kinds[:-1]
+        if len(starts := is_first.nonzero()[0]) != groups:
+            groups = len(starts)
+            yield starts, is_first.cumsum() - 1
 
 
 def kinds_of(rows: Table, present: int, services: Services) -> Kinds:
     """Of rows whose first `present` are the incident's. The finest detail is in the lowest bits."""
 
     def is_prominent(column: Column) -> Mask:
-        values, counts = np.unique(column[:present], return_counts=True)
-        return among(column, ranges.of(*values[counts >= _PROMINENT * present].tolist()))
+        # Once sorted, such a value is still there so many places on.
+        ordered, places = np.sort(column[:present]), math.ceil(_PROMINENT * present) - 1
+        starts = ordered[: present - places]
+        return among(column, ranges.of(*set(starts[starts == ordered[places:]].tolist())))
 
     def port(column: Column, is_named: Mask | bool) -> Column:
         is_named = is_named | (column < SYSTEM_PORTS) | is_prominent(column)

@@ -62,7 +62,7 @@ class Search:
         self._gain = 1 / len(flood)
         self._harm = 1 / max(len(usual), 1)
         self._unseen = _UNSEEN_PRICE if len(usual) else _UNKNOWN_PRICE
-        self._passing: dict[tuple[str, Ranges | Prefix], tuple[int, int]] = {}
+        self._passed: dict[tuple[str, Ranges | Prefix], tuple[int, int]] = {}
 
     def rules(self, limits: Limits, earlier: Sequence[Rule] = ()) -> list[Rule]:
         """`earlier` rules stay for as long as they are nearly as good as any."""
@@ -97,7 +97,8 @@ class Search:
         best, best_worth = None, limits.least_gain
         left = self._flood["protocol"][_mask(flood, len(self._flood))]
         for first in candidates.protocols(left, self._usual["protocol"]):
-            root = self._refine(_Draft((), flood, usual, 1.0, 0.0), first)
+            taken, harmed = self._passing(first)
+            root = _Draft((first,), flood & taken, usual & harmed, first.breadth, first.cost)
             if root.flood.bit_count() * self._gain <= best_worth:
                 continue
             for worth, draft in self._drafts(root, allowed, limits):
@@ -116,6 +117,7 @@ class Search:
                 self._prefix.version, addresses(flood, OTHER_SIDE[self._by]), limits.widest_peer
             ),
         ]
+        options = [(test, *self._passing(test)) for test in tests]
         drafts, to_beat, seen = [(self._worth(root), root)], limits.least_gain, set()
         for _ in range(_MOST_TESTS):
             for worth, draft in drafts:
@@ -124,31 +126,32 @@ class Search:
                     yield worth, draft
             beam, drafts = _promising(drafts), []
             for _, parent in beam:
-                tested = {test.field for test in parent.tests} - {"length"}
-                for test in (test for test in tests if test.field not in tested):
-                    draft = self._refine(parent, test)
-                    if test.is_broad and draft.usual == parent.usual:
-                        continue
-                    at_best = draft.flood.bit_count() * self._gain - draft.cost
-                    if at_best > to_beat and (key := frozenset(draft.tests)) not in seen:
+                for draft in self._refinements(parent, options, to_beat):
+                    if (key := frozenset(draft.tests)) not in seen:
                         seen.add(key)
                         drafts.append((self._worth(draft), draft))
 
-    def _refine(self, draft: _Draft, test: Test) -> _Draft:
-        if (key := test[:2]) not in self._passing:
+    def _refinements(
+        self, draft: _Draft, options: list[tuple[Test, int, int]], to_beat: float
+    ) -> Iterator[_Draft]:
+        """With one more test, if that could be worth more than `to_beat`."""
+        tested = {test.field for test in draft.tests} - {"length"}
+        for test, flood, usual in options:
+            flood, usual, cost = flood & draft.flood, usual & draft.usual, draft.cost + test.cost
+            if test.field in tested or (test.is_broad and usual == draft.usual):
+                continue
+            if flood.bit_count() * self._gain - cost > to_beat:
+                yield _Draft((*draft.tests, test), flood, usual, draft.breadth * test.breadth, cost)
+
+    def _passing(self, test: Test) -> tuple[int, int]:
+        """The flood's rows and the usual rows that pass it."""
+        if (key := test[:2]) not in self._passed:
             if isinstance(test.values, Prefix):
                 mask = within(self._rows, OTHER_SIDE[self._by], test.values)
             else:
                 mask = among(self._rows[test.field], test.values)
-            self._passing[key] = self._split(mask)
-        flood, usual = self._passing[key]
-        return _Draft(
-            (*draft.tests, test),
-            draft.flood & flood,
-            draft.usual & usual,
-            draft.breadth * test.breadth,
-            draft.cost + test.cost,
-        )
+            self._passed[key] = self._split(mask)
+        return self._passed[key]
 
     def _worth(self, draft: _Draft) -> float:
         gain = draft.flood.bit_count() * self._gain

@@ -51,7 +51,7 @@ def _parts(
 def addresses(rows: Table, side: Side) -> list[int]:
     """Of rows of one family."""
     size = WIDTH[int(rows["version"][0])] // 8
-    return [int.from_bytes(address.ljust(size, b"\0")) for address in rows[side].tolist()]
+    return list(map(int.from_bytes, rows[side].astype(f"S{size}").view(f"V{size}").tolist()))
 
 
 def among(column: Column, values: Ranges) -> Mask:
