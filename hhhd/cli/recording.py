@@ -74,7 +74,8 @@ class Recording:
 
     def print_json(self, objects: Iterable[dict[str, Any]]) -> None:
         self.bar.erase()
-        click.echo("".join([f"{_to_json(each)}\n" for each in objects]).encode(), nl=False)
+        sys.stdout.write("".join([f"{_to_json(each)}\n" for each in objects]))
+        sys.stdout.flush()
 
     def conclude(self, summary: "Summary", as_json: bool, top: int | None) -> int:
         """Print the summary, and give the exit status."""

@@ -1,11 +1,14 @@
 """What files and flow export share: counters and samples, over batches of records."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from operator import attrgetter
 
 from hhhd.counting import Counts, Placement, SampledPacket, SampleRequest, Scope
 from hhhd.native.records import Batch
 from hhhd.native.tally import Tally
+
+time_of = attrgetter("time")
 
 
 class RecordSource:
@@ -15,7 +18,7 @@ class RecordSource:
         self._tallies = [Tally(scope) for scope in scopes]
         self._requests: Sequence[SampleRequest] = ()
         self._sampled: dict[str, int] = {}
-        self._samples: list[SampledPacket] = []
+        self._samples: defaultdict[str, list[SampledPacket]] = defaultdict(list)
 
     def place(self, placements: Sequence[Placement]) -> None:
         for tally, placement in zip(self._tallies, placements, strict=True):
@@ -29,31 +32,33 @@ class RecordSource:
         self._sampled = {request.key: self._sampled.get(request.key, 0) for request in requests}
 
     def take_samples(self) -> list[SampledPacket]:
-        """In time order, so that it does not matter how the records were cut into batches."""
-        if not self._samples:
-            return []
-        samples, self._samples = self._samples, []
-        samples.sort(key=attrgetter("key"))  # Two sorts are much quicker than one by pairs.
-        return sorted(samples, key=attrgetter("time"))
+        """By key and time, so that it does not matter how the records were cut into batches."""
+        samples: list[SampledPacket] = []
+        for key in sorted(self._samples):
+            samples += sorted(self._samples.pop(key), key=time_of)
+        return samples
 
     def _add(self, batch: Batch) -> None:
         """Count a batch and, if it has headers, sample it."""
         for tally in self._tallies:
             tally.add(batch)
-        if self._requests:
-            self._keep(self._wanted_of(batch))
+        for packets in self._wanted_of(batch):
+            self._keep(packets)
 
-    def _wanted_of(self, batch: Batch) -> list[SampledPacket]:
-        packets = []
-        for request in self._requests:
-            if (wanted := request.limit - self._sampled[request.key]) > 0:
-                packets += self._tallies[request.detector].sample(batch, request, wanted)
-        return packets
+    def _wanted_of(self, batch: Batch) -> list[list[SampledPacket]]:
+        """For each request that it has any for."""
+        return [
+            packets
+            for request in self._requests
+            if (wanted := request.limit - self._sampled[request.key]) > 0
+            and (packets := self._tallies[request.detector].sample(batch, request, wanted))
+        ]
 
     def _keep(self, packets: list[SampledPacket]) -> None:
-        self._samples += packets
-        for packet in packets:
-            self._sampled[packet.key] += 1
+        """Those of one request."""
+        if packets:
+            self._samples[packets[0].key] += packets
+            self._sampled[packets[0].key] += len(packets)
 
     def _take_counts(self) -> tuple[Counts, ...]:
         return tuple(map(Tally.take, self._tallies))

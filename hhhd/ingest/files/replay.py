@@ -1,17 +1,19 @@
 """A recording as a source of intervals, on the packets' own clock."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Generator, Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 
-from hhhd.counting import Counts, Coverage, Interval, Runner, Scope, TickCounts, Ticks
+from hhhd.counting import Counts, Coverage, Interval, Runner, Scope, Ticks
 from hhhd.errors import InputError
 from hhhd.ingest.files.cursor import Cursor
 from hhhd.ingest.files.cutting import Cutter, floor_microsecond
 from hhhd.ingest.files.pacing import MICROSECOND, Pacing
 from hhhd.ingest.files.stream import RecordStream
-from hhhd.ingest.record_source import RecordSource
+from hhhd.ingest.record_source import RecordSource, time_of
 from hhhd.ingest.source import SourceHealth
 from hhhd.native.census import Census
 from hhhd.native.records import Batch
@@ -76,8 +78,7 @@ class ReplaySource(RecordSource):
                 end, coverage = cut
                 counts = self._take_counts()
                 if coverage is Coverage.WHOLE:
-                    totals = [TickCounts([each.packets], [each.bytes], []) for each in counts]
-                    cutter.weigh([start, end], totals)
+                    cutter.weigh(end - start, counts)
                 # Where the clock goes over the same time again, stamps no longer tell the count.
                 estimated = self._stream.estimated or (start < seen_until and end > seen_from)
                 interval = Interval(start - epoch, end - epoch, counts, coverage, estimated, epoch)
@@ -99,12 +100,13 @@ class ReplaySource(RecordSource):
         counts = tuple([tally.count_ahead(batch, stops) for tally in self._tallies])
         if not (counted := min([len(each.packets) for each in counts])):
             return None
-        ticks, packets = Ticks(edges[: counted + 1], counts), self._wanted_of(batch)
-        taken = self.runner.run_on(ticks, packets)
+        ticks, wanted = Ticks(edges[: counted + 1], counts), self._wanted_of(batch)
+        taken = self.runner.run_on(ticks, list(chain.from_iterable(wanted)))
         cutter.skip(taken)
-        cutter.weigh(edges[: taken + 1], counts)
+        cutter.weigh_ticks(edges[: taken + 1], counts)
         last, end = taken - 1, edges[taken]
-        self._keep([packet for packet in packets if packet.time < end])
+        for packets in wanted:
+            self._keep(packets[: bisect_left(packets, end, key=time_of)])
         totals = [
             Counts(
                 tally.placement, _NO_CELLS, own.packets[last], own.bytes[last], own.unjudged[last]
