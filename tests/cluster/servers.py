@@ -50,8 +50,14 @@ class Nats(_Process):
         return json.loads(fetch(self._monitor, path, namespace=self.namespace)[1])
 
     def stream(self):
-        (account,) = self.monitor("/jsz?streams=1&config=1")["account_details"]
-        return account["stream_detail"][0]
+        """Once this node has it, and knows who leads it."""
+
+        def led():
+            accounts = self.monitor("/jsz?streams=1&config=1").get("account_details", ())
+            streams = (each for account in accounts for each in account.get("stream_detail", ()))
+            return next((each for each in streams if each.get("cluster", {}).get("leader")), None)
+
+        return wait_until(led, "the stream", pause=0.2)
 
     def publish(self, messages, **login):
         async def send():

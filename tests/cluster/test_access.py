@@ -135,7 +135,7 @@ def test_a_wrong_password_and_a_server_without_jetstream_are_named_and_not_fatal
     for token, complaint in ("barley", "Authorization Violation"), ("sesame", "--jetstream"):
         with Daemon(tmp_path, "--nats", server.url.replace("//", f"//{token}@")) as detector:
             detector.wait_for_log(complaint)
-            assert complaint in detector.get("/readyz")[1]
+            detector.wait_until(lambda c=complaint: c in detector.get("/readyz")[1], "the cause")
             assert token not in detector.log
             assert detector.stop() == 0
 

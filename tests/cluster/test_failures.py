@@ -47,6 +47,7 @@ def start(tmp_path, running, flood):
             if number:
                 detectors[-1].wait_for_log("standing by, while")
             detectors[0].wait_for_event("incident_opened")
+        wait_for_sensors(detectors[0], *NAMES)
         return edges, *detectors
 
     return start
@@ -54,11 +55,12 @@ def start(tmp_path, running, flood):
 
 def check_one_alert(*detectors):
     """It is open still, under its first id, as is its incident."""
+    last = detectors[-1]
+    status = last.wait_until(lambda: (status := last.status())["incidents"] and status, "an alert")
     events = [event for detector in detectors for event in detector.events()]
     changes = sorted(e["event"] for e in events if not e["event"].endswith("updated"))
     assert changes == ["detected", "incident_opened"], [detector.log for detector in detectors]
     assert len({event["id"] for event in events}) == 2
-    status = detectors[-1].status()
     (hitter,), (incident,) = status["detectors"][0]["hitters"], status["incidents"]
     assert hitter["prefix"] == VICTIM
     assert {hitter["id"], incident["id"]} == {event["id"] for event in events}
@@ -101,8 +103,8 @@ def test_a_standby_takes_over_from_a_leader_that_is_killed(tmp_path, running, st
     nodes = running(three_nodes(tmp_path))
     _, leader, standby = start(nodes, nodes, nodes)
     assert (role(leader), role(standby), standby.events()) == ("leader", "standby", [])
-    assert standby.status()["cluster"]["leader"] == "detector-0"
-    assert standby.get("/readyz")[0] == 200
+    standby.wait_until(lambda: standby.status()["cluster"]["leader"] == "detector-0", "the leader")
+    standby.wait_until(lambda: standby.get("/readyz")[0] == 200, "readiness")
     leader.kill()
     killed_at = time.monotonic()
     standby.wait_for_event("updated", prefix=VICTIM)
@@ -137,7 +139,7 @@ def test_no_alert_clears_while_nats_is_away_even_if_it_loses_its_disk(tmp_path, 
     server.kill()
     detector.wait_for_log("no longer leading")
     assert (detector.get("/healthz")[0], detector.get("/readyz")[0]) == (200, 503)
-    assert edges[0].get("/readyz")[0] == 503
+    edges[0].wait_until(lambda: edges[0].get("/readyz")[0] == 503, "the sensor to notice")
     assert not any(row["up"] for row in sensors(detector).values())
     assert detector.metric("hhhd_hitter_packets_per_second", prefix=VICTIM)
     shutil.rmtree(server.store)

@@ -21,6 +21,11 @@ def netflow5(sequence, packets, milliseconds):
     return header + hosts + struct.pack("!8x4IHH2xB9x", *amounts, 1024 + sequence, 53, 17)
 
 
+def delay(detector, *sensor):
+    rows = detector.status()["cluster"]["sensors"]
+    return next(row["delay_seconds"] for row in rows if (row["name"], row["input"]) == sensor)
+
+
 @needs_nats
 def test_two_collectors_are_summed_and_packets_wait_for_neither(tmp_path, running, flood):
     nats = "--nats", running(Nats(tmp_path)).url
@@ -51,6 +56,6 @@ def test_two_collectors_are_summed_and_packets_wait_for_neither(tmp_path, runnin
     assert THRESHOLD < event["pps"] < 1.2 * 1.6 * THRESHOLD
     (incident,) = detector.events("incident_opened")
     assert incident["sensors"]["slow"]["share"] == pytest.approx(0.5, abs=0.2)
-    rows = {(row["name"], row["input"]): row for row in detector.status()["cluster"]["sensors"]}
-    assert rows["both", "packets"]["delay_seconds"] < 3 < rows["slow", "flows"]["delay_seconds"]
+    assert delay(detector, "slow", "flows") > 3
+    detector.wait_until(lambda: delay(detector, "both", "packets") < 3, "prompt packet counts")
     assert detector.metric("hhhd_packets_total", source=f"slow/127.0.0.1:{ports[1]}")

@@ -12,6 +12,7 @@ from hhhd.cluster.settings import ClusterSettings
 from hhhd.cluster.subjects import Subjects
 from hhhd.export.settings import Secret
 from tests.cluster.servers import Nats, needs_nats
+from tests.support.servers import DEADLINE
 
 pytestmark = needs_nats
 
@@ -19,18 +20,22 @@ SUBJECTS = Subjects("default")
 
 
 @pytest.fixture
-def play(tmp_path):
+def play(tmp_path, monkeypatch):
     """Runs a scene between two detectors' journals, with a plain client beside them."""
+    # A detector tries again when the server is slow, and a scene does not.
+    monkeypatch.setattr("hhhd.cluster.journal._REQUEST_SECONDS", DEADLINE)
+    monkeypatch.setattr("hhhd.cluster.connection._PING_SECONDS", DEADLINE)
 
     async def connected(url, scene):
         connection = Connection(ClusterSettings((Secret(url),)), "test")
         task = asyncio.create_task(connection.run())
-        while connection.client is None:
-            await asyncio.sleep(0.01)
+        async with asyncio.timeout(DEADLINE):
+            while connection.client is None:
+                await asyncio.sleep(0.01)
         first, second = (Journal(connection, SUBJECTS, None, process) for process in (1, 2))
         try:
             await first.catch_up()
-            await scene(first, second, connection.client.jetstream())
+            await scene(first, second, connection.client.jetstream(timeout=DEADLINE))
         finally:
             await connection.close()
             with contextlib.suppress(asyncio.CancelledError):

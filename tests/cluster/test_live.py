@@ -12,6 +12,7 @@ from tests.cluster.borders import borders
 from tests.cluster.servers import needs_nats
 from tests.support.live import Watch, placement
 from tests.support.network import LINK, Network, needs_network, udp_frames
+from tests.support.servers import wait_until
 
 THRESHOLD = 2000
 EDGE = 100e-6
@@ -46,23 +47,33 @@ def possible_counts(times, start, end):
     return range(least, most + 1)
 
 
+def read_late(network, method, placements):
+    """An interval for each, or None if the machine made a read a whole interval late."""
+    length = SECOND // 10
+    watch = Watch(method, scopes=[Scope("dst")], interval=length)
+    watch.source.align()
+    with network.receiver.entered(), watch:
+        for each in placements:
+            interval = watch.step()
+            watch.source.place([each])
+            late = time.monotonic_ns() - interval.end
+            if late > 0.9 * length:
+                return None
+            time.sleep((length - late + length // 4) / SECOND)
+    return watch.intervals
+
+
 @needs_network
 @pytest.mark.realtime
 @pytest.mark.parametrize("method", ["ebpf", "ring"])
 def test_an_aligned_interval_has_exact_edges_however_late_it_is_read(running, method):
-    length, network = SECOND // 10, running(Network())
-    tap, watch = running(witness(network)), Watch(method, scopes=[Scope("dst")], interval=length)
-    watch.source.align()
-    with network.receiver.entered():
-        running(watch)
+    network = running(Network())
+    tap = running(witness(network))
     network.send(udp_frames("198.18.0.7/32"), rate=5000)
     asked = [placement((f"198.18.0.0/{bits}", 0)) for bits in range(16, 24)]
-    for each in asked:
-        watch.step()
-        watch.source.place([each])
-        time.sleep((length - time.time_ns() % length + length // 4) / SECOND)
+    intervals = wait_until(lambda: read_late(network, method, asked), "reads in time")[2:]
 
-    times, intervals = list(arrivals(tap)), watch.intervals[2:]
+    times = list(arrivals(tap))
     assert [interval.counts[0].placement for interval in intervals] == asked[:-2]
     for interval in intervals:
         start, end = ((edge + interval.epoch) / SECOND for edge in (interval.start, interval.end))
@@ -78,22 +89,24 @@ def test_one_alert_whose_window_is_the_sum_of_what_was_sent(tmp_path, running, c
     flags = "--by", "dst", "--threshold", f"{THRESHOLD}pps"
     detector, networks = running(borders(tmp_path, *flags, delay=delay, capture=capture))
     taps = [running(witness(network)) for network in networks]
-    # A sensor that the machine holds up for a whole interval makes a window an estimate.
+    rate = round(0.6 * THRESHOLD)
+    # A sensor that the machine holds up makes a window an estimate, and a sender makes it uneven.
     for victim in (f"198.18.{40 * number}.7/32" for number in range(5)):
-        floods = [net.send(udp_frames(victim), rate=round(0.6 * THRESHOLD)) for net in networks]
+        floods = [net.send(udp_frames(victim), rate=rate) for net in networks]
         event = detector.wait_for_event("detected", prefix=victim)
         incident = detector.wait_for_event("incident_opened", prefix=victim)
         for flood in floods:
             flood.stop()
-        if "estimated" not in event:
+        window, seen = event["window"], [list(arrivals(tap)) for tap in taps]
+        start, end = (datetime.fromisoformat(window[edge]).timestamp() for edge in ("start", "end"))
+        rates = [possible_counts(times, start, end).start / (end - start) for times in seen]
+        if "estimated" not in event and rates == pytest.approx([rate] * 3, rel=0.1):
             break
 
     assert detector.events("detected", prefix=victim) == [event]
     assert all(each["prefix"].endswith(".7/32") for each in detector.events("detected"))
     assert "estimated" not in event
-    window, times = event["window"], [each for tap in taps for each in arrivals(tap)]
-    start, end = (datetime.fromisoformat(window[edge]).timestamp() for edge in ("start", "end"))
-    assert window["packets"] in possible_counts(times, start, end)
+    assert window["packets"] in possible_counts([t for times in seen for t in times], start, end)
     assert window["bytes"] == 60 * window["packets"]
     assert event["pps"] == pytest.approx(1.8 * THRESHOLD, rel=0.2)
     assert [each["share"] for each in incident["sensors"].values()] == pytest.approx(
