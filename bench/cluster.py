@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import multiprocessing
 import statistics
 import tempfile
@@ -42,6 +43,7 @@ def main() -> None:
 
 def bandwidth(folder: Path) -> Iterator[Row]:
     """What a sensor sends for both detectors, when half of its traffic is a flood on a /18"""
+    means = []
     for pps, threshold in (10_000, "5%"), (100_000, "5%"), (1_000_000, "5%"), (1_000_000, "2kpps"):
         capture = folder / "flood.pcap"
         flood = Flood(Prefix.parse("198.18.64.0/18"), pps / 2, vector="dns")
@@ -61,6 +63,9 @@ def bandwidth(folder: Path) -> Iterator[Row]:
         measured = f"{mean:.2f} Mbit/s; {most:.2f} in its busiest second"
         verdict = ("2 Mbit/s", most < 2) if threshold == "5%" else ()
         yield Row(f"{pps // 1000:,} kpps, threshold {threshold}", measured, *verdict)
+        means += [mean] if verdict else []
+    growth = max(after / before for before, after in itertools.pairwise(means))
+    yield Row("Most growth for a tenfold rate, at 5%", f"{growth:.2f}x", "1.2x", growth <= 1.2)
 
 
 def _megabits(before: tuple[int, float], after: tuple[int, float]) -> float:

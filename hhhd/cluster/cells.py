@@ -16,7 +16,7 @@ import zstandard
 from numpy.typing import NDArray
 
 from hhhd.cluster.wire import COUNT_BYTES, Assignment, WireError, decompress
-from hhhd.counting import BYTES, PACKETS, Counts
+from hhhd.counting import BYTES, PACKETS, Counts, Placement
 
 Numbers = NDArray[np.uint64]
 
@@ -43,13 +43,27 @@ class Layout:
         *self.starts, self.width = accumulate((t.counters for t in assignment.tasks), initial=0)
         """Where each detector's cells begin."""
 
-    def pack(self, counts: Sequence[Counts]) -> bytes:
+    def moved(self, old: Sequence[Placement], new: Sequence[Placement]) -> NDArray[np.bool_]:
+        """For each cell, whether its block is new."""
+        moved = np.zeros(self.width, bool)
+        for start, before, after in zip(self.starts, old, new, strict=True):
+            if after is not before:
+                for _, bits, slot in set(after.blocks).difference(before.blocks):
+                    moved[start + slot : start + slot + (1 << bits)] = True
+        return moved
+
+    def gather(self, counts: Sequence[Counts]) -> Cells:
         is_used, parts = np.zeros(self.width, bool), []
         for start, each in zip(self.starts, counts, strict=True):
             mask = is_used[start : start + each.placement.size]
             np.logical_or(each.cells[PACKETS], each.cells[BYTES], out=mask)
             parts.append(each.cells.compress(mask, axis=1))
-        packets, size = np.concatenate(parts, axis=1)
+        return Cells(np.flatnonzero(is_used), *np.concatenate(parts, axis=1))
+
+    def pack(self, cells: Cells) -> bytes:
+        positions, packets, size = cells
+        is_used = np.zeros(self.width, bool)
+        is_used[positions] = True
         least = int((size // np.maximum(packets, 1)).min(initial=_LARGEST_PACKET))
         rows = _planes(packets), _planes(size - packets * np.uint64(least))
         pieces = [np.packbits(is_used).tobytes(), *rows[PACKETS], *rows[BYTES]]

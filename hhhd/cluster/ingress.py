@@ -63,13 +63,10 @@ class Ingress:
         return shares_of({name: (s[:, used] @ weights).tolist() for name, s in self._sums.items()})
 
     def _forget_moved(self, placements: Sequence[Placement]) -> None:
-        moved = np.zeros(self._layout.width, bool)
-        for detector, (start, now) in enumerate(zip(self._layout.starts, placements, strict=True)):
-            before, self._placements[detector] = self._placements[detector], now
-            if now is not before:
-                self._blocks[detector] = {}
-                for _, bits, slot in set(now.blocks).difference(before.blocks):
-                    moved[start + slot : start + slot + (1 << bits)] = True
+        moved = self._layout.moved(self._placements, placements)
+        for detector, placement in enumerate(placements):
+            if placement is not self._placements[detector]:
+                self._placements[detector], self._blocks[detector] = placement, {}
         if (stale := np.flatnonzero(moved)).size:
             self._ages[stale] = 0
             for sums in self._sums.values():

@@ -21,7 +21,8 @@ class Planner:
         self.revisions = {0: tuple(Placement() for _ in assignment.tasks)}
         """Those that counts may still come under, oldest first."""
         self.open_intervals: tuple[int, int] | None = None
-        self._assignment = wire.pack(assignment)
+        self.recalled = range(0)
+        self._assignment, self._cut = wire.pack(assignment), b""
         self._send = send
         self._sequence = self._start = self._sent = 0
         self._requests: tuple[wire.Request, ...] = ()
@@ -45,6 +46,15 @@ class Planner:
         self._requests = tuple(requests)
         self._broadcast(now, requests=self._requests)
 
+    def divide(self, cut: Callable[[int], bytes], now: int) -> None:
+        """`cut` makes one for the plan of a given number."""
+        self._cut = cut(self._sequence + 1)
+        self._broadcast(now, cut=self._cut)
+
+    def recall(self, intervals: range, now: int) -> None:
+        self.recalled = intervals
+        self._broadcast(now)
+
     def allow(self, first: int, last: int, now: int) -> None:
         if (first, last) != self.open_intervals:
             self.open_intervals = first, last
@@ -60,16 +70,17 @@ class Planner:
 
     def send_keyframe(self, sensor: str, now: int) -> None:
         moves = moves_between([Placement() for _ in self.placements], self.placements)
-        self._send(sensor, self._plan(now, moves, self._requests, self._assignment))
+        self._send(sensor, self._plan(now, moves, self._requests, self._assignment, self._cut))
 
     def _broadcast(
         self,
         now: int,
         moves: tuple[wire.Move, ...] = (),
         requests: tuple[wire.Request, ...] | None = None,
+        cut: bytes = b"",
     ) -> None:
         self._sequence, self._sent = self._sequence + 1, now
-        self._send(None, self._plan(now, moves, requests, b""))
+        self._send(None, self._plan(now, moves, requests, b"", cut))
 
     def _plan(
         self,
@@ -77,6 +88,8 @@ class Planner:
         moves: tuple[wire.Move, ...],
         requests: tuple[wire.Request, ...] | None,
         assignment: bytes,
+        cut: bytes,
     ) -> bytes:
         head = self.term, self._sequence, now, self.revision, self._start, self.open_intervals
-        return wire.encode(wire.Plan(*head, moves, requests, assignment))
+        recalled = self.recalled.start, self.recalled.stop
+        return wire.encode(wire.Plan(*head, moves, requests, assignment, cut, recalled))

@@ -5,9 +5,12 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
+from msgspec.structs import replace
+
 from hhhd import __version__
 from hhhd.cluster import wire
-from hhhd.cluster.cells import Layout
+from hhhd.cluster.cells import Cells, Layout
+from hhhd.cluster.cut import Spans
 from hhhd.cluster.placements import after_moves, scope_of
 from hhhd.cluster.rejects import Rejects
 from hhhd.cluster.sample_queue import MAX_WAITING, SampleQueue
@@ -31,6 +34,10 @@ _TRANSITS, _SLOW_TRANSITS = 32, 2
 _MAX_REVISIONS = 1024
 _SETTLING = SECOND // 500
 """How often a source is asked for an interval that is over."""
+_WORTH_ABRIDGING = 1000
+"""Bytes of cells. Fewer go in full, which no recall can hold up."""
+_RECALLABLE = 4 * SECOND
+"""For how long the whole of an abridged report is kept."""
 
 log = logging.getLogger(__name__)
 
@@ -73,6 +80,9 @@ class Sensor:
         self._revisions: deque[_Revision] = deque(maxlen=_MAX_REVISIONS)
         self._requests: list[SampleRequest] = []
         self._samples = SampleQueue()
+        self._spans: Spans | None = None
+        self._in_full: deque[Report] = deque()
+        """Of the reports that were sent abridged."""
         self._next: int | None = None
         """The number of the next interval that the source will give."""
         self._reached: int | None = None
@@ -140,11 +150,15 @@ class Sensor:
         tasks = assignment.tasks
         base = [Placement() for _ in tasks] if plan.assignment else self._revisions[-1].placements
         placements = after_moves(base, plan.moves, tasks)
+        spans = Spans(Layout(assignment), plan.cut) if plan.cut else None
         if plan.requests is not None or plan.assignment:
             self._requests = [self._own_part(each, len(tasks)) for each in plan.requests or ()]
 
         if known is None or is_reassigned:
             self._revisions.clear()
+            self._in_full = deque(maxlen=_RECALLABLE // assignment.interval + 1)
+        if plan.assignment or plan.cut:
+            self._spans = spans
         if plan.assignment or plan.moves:
             self._revisions.append(_Revision(plan.revision, plan.start, placements))
         self._plan, self._is_lost, self._followed = plan, False, now
@@ -153,6 +167,9 @@ class Sensor:
             self._open(now)
         if self.source:
             self.source.sample(self._requests)
+        for report in [each for each in self._in_full if each.index in range(*plan.recalled)]:
+            self._in_full.remove(report)
+            self._send(wire.encode(report))
 
     def _own_part(self, request: wire.Request, detectors: int) -> SampleRequest:
         if request.detector >= detectors:
@@ -206,20 +223,31 @@ class Sensor:
         first, _ = self._plan.open_intervals or (0, 0)
         self._samples.add(source.take_samples(), self._requests)
         if index >= first and self.is_led(now):
+            layout = Layout(self._assignment)
+            cells = layout.gather(interval.counts)
             report = Report(
                 self._process,
                 self._plan.term,
                 index,
                 revision,
                 tuple((each.packets, each.bytes, each.unjudged) for each in interval.counts),
-                Layout(self._assignment).pack(interval.counts),
+                layout.pack(cells),
                 interval.coverage is Coverage.LOSSY,
                 interval.estimated,
                 interval.weight,
                 error,
-                self._samples.take(length),
             )
-            self._send(wire.encode(report))
+            report = self._abridged(report, layout, cells)
+            self._send(wire.encode(replace(report, samples=self._samples.take(length))))
+
+    def _abridged(self, report: Report, layout: Layout, cells: Cells) -> Report:
+        assert self._plan
+        is_recalled = report.index in range(*self._plan.recalled)
+        if is_recalled or not self._spans or len(report.cells) < _WORTH_ABRIDGING:
+            return report
+        self._in_full.append(report)
+        packed = layout.pack(self._spans.abridge(cells, report.index))
+        return replace(report, cells=packed, abridged_by=self._plan.sequence)
 
     def _counted_under(self, placements: Sequence[Placement]) -> int | None:
         """The number of that revision. Those before it are done with."""

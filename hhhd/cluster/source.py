@@ -3,6 +3,9 @@
 An interval is summed as soon as every sensor that keeps up has reported it. Packet sensors count
 as time passes, so a placement is given a start far enough ahead to reach them all. Flow sensors
 count behind the clock, so they are let go one interval at a time.
+
+When a prefix turns out heavy inside what the reports had abridged, they are *recalled*: the
+interval waits one round trip, for the same reports in full.
 """
 
 from collections import Counter
@@ -19,6 +22,7 @@ from hhhd.cluster.sampling import Sampling
 from hhhd.cluster.sensor import HEARTBEAT
 from hhhd.cluster.summing import Sum, Summer
 from hhhd.counting import SECOND, Interval, Placement, SampledPacket, SampleRequest
+from hhhd.detect.settings import Threshold
 from hhhd.ingest.source import SourceHealth
 from hhhd.prefix import Prefix
 
@@ -44,7 +48,7 @@ class ClusterSource:
         roster: Roster,
         term: int,
         assignment: wire.Assignment,
-        shares: Sequence[bool],
+        floors: Sequence[Threshold],
         send: Send,
         clock: Callable[[], int],
     ) -> None:
@@ -53,7 +57,7 @@ class ClusterSource:
         self._roster, self._clock = roster, clock
         self._trails = roster.kind == "flows"
         self._planner = Planner(term, assignment, send)
-        self._summer = Summer(roster, self._planner, assignment, shares)
+        self._summer = Summer(roster, self._planner, assignment, floors)
         self._sampling = Sampling(self._summer)
         self._is_open = False
         self._next: int | None = None
@@ -62,7 +66,7 @@ class ClusterSource:
         self._waiting: dict[int, _Waiting] = {}
         self._waiting_bytes: Counter[Member] = Counter()
         self._keyframes: dict[Member, int] = {}
-        self._reviewed = 0
+        self._reviewed = self._recalled_at = 0
 
     def open(self) -> None:
         self._is_open = True
@@ -76,7 +80,10 @@ class ClusterSource:
             self._planner.begin(placements)
         elif any(a is not b for a, b in zip(placements, self._planner.placements, strict=True)):
             now = self._clock()
-            self._planner.move(placements, self._first_to_reach(now), now)
+            start = self._first_to_reach(now)
+            lead = start - (self._next or start)
+            self._summer.cutter.place(self._planner.placements, placements, lead)
+            self._planner.move(placements, start, now)
 
     def sample(self, requests: Sequence[SampleRequest]) -> None:
         if self._sampling.request(requests, sum(m.up for m in self._roster.members.values())):
@@ -106,6 +113,8 @@ class ClusterSource:
     def read(self, now: int) -> Interval | None:
         """It goes by its own clock, not by `now`."""
         now = self._clock()
+        if self._summer.cutter.is_due:
+            self._planner.divide(self._summer.cutter.cut, now)
         self._planner.repeat(now)
         if abs(now - self._reviewed) > _REVIEW:
             self._reviewed = now
@@ -129,10 +138,28 @@ class ClusterSource:
         if first > self._next:  # nobody has anything to say of the time up to there
             passed = (member.reached // self.interval for member in members if member.awaited)
             return self._advance(min([first, *passed]), self._summer.nothing())
-        reports = self._waiting.pop(first).reports
-        for member, report in reports.items():
+        if (summed := self._add_up(first, now)) is None:
+            return None
+        for member, report in self._waiting.pop(first).reports.items():
             self._waiting_bytes[member] -= _weight(report)
-        return self._advance(first + 1, self._summer.add_up(reports, now))
+        return self._advance(first + 1, summed)
+
+    def _add_up(self, index: int, now: int) -> Sum | None:
+        """None while the reports are recalled."""
+        reports = self._waiting[index].reports
+        if index in self._planner.recalled:
+            owing = [member for member, report in reports.items() if _is_abridged(report)]
+            if owing and now < self._recalled_at + self._notice() + max(map(self._patience, owing)):
+                return None
+            for member in owing:
+                member.reject("late", "it did not come in full when it was recalled")
+            reports = {member: report for member, report in reports.items() if member not in owing}
+        summed = self._summer.add_up(reports, now)
+        if summed is None:  # Reports stay in full until a finer cut can have reached the sensors.
+            stop = self._first_to_reach(now) + (2 * self._notice() + _GRACE) // self.interval
+            self._planner.recall(range(index, max(stop, index + 1)), now)
+            self._recalled_at = now
+        return summed
 
     def _advance(self, end: int, summed: Sum) -> Interval:
         assert self._next is not None
@@ -151,9 +178,13 @@ class ClusterSource:
         assert self._next is not None
         others = waiting.since if waiting else member.progressed
         if self._trails:
-            return max(member.progressed, others) + _FLOW_PATIENCE
-        patience = min(2 * member.delay + _GRACE, self._roster.settings.max_delay)
-        return max((self._next + 1) * self.interval + patience, others + _GRACE)
+            return max(member.progressed, others) + self._patience(member)
+        return max((self._next + 1) * self.interval + self._patience(member), others + _GRACE)
+
+    def _patience(self, member: Member) -> int:
+        if self._trails:
+            return _FLOW_PATIENCE
+        return min(2 * member.delay + _GRACE, self._roster.settings.max_delay)
 
     def _notice(self) -> int:
         members = self._roster.members.values()
@@ -187,7 +218,10 @@ class ClusterSource:
         index, end = report.index, (report.index + 1) * self.interval
         self._follow_clock_step(index, now)
         waiting = self._waiting.get(index)
-        if member in waiting.reports if waiting else end == member.reached:
+        earlier = waiting.reports.get(member) if waiting else None
+        if earlier and _is_abridged(earlier) and not _is_abridged(report):
+            return self._keep(member, report, now)
+        if earlier if waiting else end == member.reached:
             return member.reject("repeated", f"it has reported interval {index} before")
         if not self._note_progress(member, index, now):
             return member.reject("early", "its interval has not ended yet, by the detector's clock")
@@ -198,11 +232,16 @@ class ClusterSource:
             self._next = index
         if index < self._next:
             return member.reject("late", "its interval has been summed without it")
+        return self._keep(member, report, now)
+
+    def _keep(self, member: Member, report: wire.Report, now: int) -> None:
         if self._waiting_bytes[member] * len(self._roster.members) > _MAX_WAITING_BYTES:
             return member.reject("backlog", "too many of its reports are waiting")
-        report = replace(report, samples=b"")
+        reports = self._waiting.setdefault(report.index, _Waiting(now, {})).reports
+        if member in reports:
+            self._waiting_bytes[member] -= _weight(reports[member])
         self._waiting_bytes[member] += _weight(report)
-        self._waiting.setdefault(index, _Waiting(now, {})).reports[member] = report
+        reports[member] = replace(report, samples=b"")
         return None
 
     def _note_progress(self, member: Member, index: int, now: int) -> bool:
@@ -230,6 +269,10 @@ class ClusterSource:
         self._waiting_bytes.clear()
         for member in self._roster.members.values():
             member.awaited, member.reached = False, 0
+
+
+def _is_abridged(report: wire.Report) -> bool:
+    return report.abridged_by is not None
 
 
 def _weight(report: wire.Report) -> int:

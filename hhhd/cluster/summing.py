@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 
 from hhhd.cluster import wire
 from hhhd.cluster.cells import Cells, Layout, Numbers
+from hhhd.cluster.cut import Cutter
 from hhhd.cluster.ingress import Ingress, Shares, shares_of
 from hhhd.cluster.planner import Planner
 from hhhd.cluster.roster import Member, Roster
 from hhhd.counting import PACKETS, SECOND, Counts, Coverage, Placement
+from hhhd.detect.settings import Threshold
 from hhhd.prefix import Prefix
 
 _USUAL_WEIGHT = 1 / 16
@@ -30,14 +32,18 @@ class Sum(NamedTuple):
 
 class Summer:
     def __init__(
-        self, roster: Roster, planner: Planner, assignment: wire.Assignment, shares: Sequence[bool]
+        self,
+        roster: Roster,
+        planner: Planner,
+        assignment: wire.Assignment,
+        floors: Sequence[Threshold],
     ) -> None:
-        """`shares` tells which detectors judge a prefix by its share of their total."""
         self._roster, self._planner = roster, planner
         self._length = assignment.interval
         self._layout = Layout(assignment)
         self._ingress = Ingress(self._layout)
-        self._is_share = np.array(shares)
+        self.cutter = Cutter(self._layout, floors, self._length)
+        self._is_share = np.array([floor.unit == "share" for floor in floors])
         self._usual: dict[str, NDArray[np.float64]] = {}
         """By sensor: a row of `Totals` for each detector."""
 
@@ -54,8 +60,11 @@ class Summer:
         counts = (Counts(each, np.zeros((2, each.size), np.uint64), 0, 0) for each in placements)
         return Sum(tuple(counts), Coverage.VOID)
 
-    def add_up(self, reports: Mapping[Member, wire.Report], now: int) -> Sum:
-        """Those under the placement that most of them have. The rest are missing."""
+    def add_up(self, reports: Mapping[Member, wire.Report], now: int) -> Sum | None:
+        """Those under the placement that most of them have. The rest are missing.
+
+        None if they are abridged where they must not be.
+        """
         roster, revisions = self._roster, self._planner.revisions
         votes = Counter(r.revision for r in reports.values() if r.revision in revisions)
         revision = max(votes, key=lambda number: (votes[number], number), default=min(revisions))
@@ -68,19 +77,24 @@ class Summer:
                 counted[member.name] = cells
         if not counted:
             return self.nothing()
-        self._ingress.observe(revisions[revision], counted, self._length)
 
         summed = {member: report for member, report in reports.items() if member.name in counted}
         each_total = np.array([report.totals for report in summed.values()])
-        self._note_summed(list(summed), each_total, now)
         totals = each_total.sum(axis=0)
         missing = [m for m in roster.members.values() if m.expected_for > 0 and m not in summed]
         if missing:
             totals[self._is_share, :2] += self._stand_in(missing, totals / len(summed))
-            for member in missing:
-                roster.note_missed(member, self._length)
+        counts = self._split(sums, totals.tolist(), revisions[revision])
+        plans = (r.abridged_by for r in summed.values() if r.abridged_by is not None)
+        if not self.cutter.accept(counts, min(plans, default=None)):
+            return None
+
+        self._ingress.observe(revisions[revision], counted, self._length)
+        self._note_summed(list(summed), each_total, now)
+        for member in missing:
+            roster.note_missed(member, self._length)
         return Sum(
-            self._split(sums, totals.tolist(), revisions[revision]),
+            counts,
             Coverage.LOSSY if missing or any(r.lossy for r in summed.values()) else Coverage.WHOLE,
             any(
                 report.estimated or member.skewed or report.edge_error > roster.settings.max_skew

@@ -136,6 +136,10 @@ class Plan(Fields, frozen=True, tag=0):
     """None leaves them as they are."""
     assignment: bytes = b""
     """Packed. Only a keyframe has it."""
+    cut: bytes = b""
+    """See cut.py. Empty leaves it as it is."""
+    recalled: tuple[Number, Number] = (0, 0)
+    """From which interval, and up to which, reports are wanted in full, again if need be."""
 
 
 class Sample(Fields, frozen=True):
@@ -169,6 +173,8 @@ class Report(Fields, frozen=True, tag=1):
     """How far from their proper times the interval began or ended."""
     samples: bytes = b""
     """Packed `Samples`."""
+    abridged_by: Number | None = None
+    """The plan by whose cut its cells were added together, if they were."""
 
 
 class Source(Fields, frozen=True):

@@ -10,6 +10,7 @@ from typing import get_args
 
 from hhhd.cluster import wire
 from hhhd.cluster.connection import Connection
+from hhhd.cluster.cut import floor_of
 from hhhd.cluster.journal import Journal
 from hhhd.cluster.leadership import Leadership
 from hhhd.cluster.placements import task_of
@@ -21,7 +22,7 @@ from hhhd.counting import SECOND, Interval
 from hhhd.daemon.part import Part
 from hhhd.daemon.plans import MIN_INTERVAL, Plan, Recipe, flow_detectors
 from hhhd.detect.events import Event
-from hhhd.detect.settings import DEFAULT_INTERVAL, DetectorSettings, thresholds_of
+from hhhd.detect.settings import DEFAULT_INTERVAL, DetectorSettings, Threshold, thresholds_of
 from hhhd.errors import InputError
 from hhhd.export.documents import Documents
 from hhhd.export.snapshot import ClusterStatus, Snapshot, SourceRow
@@ -112,14 +113,16 @@ class Cluster(Part):
     def _plan(self, kind: Input, detectors: tuple[DetectorSettings, ...], interval: int) -> Plan:
         tasks = tuple(task_of(detector.scope, detector.counters) for detector in detectors)
         thresholds = tuple(thresholds_of(detectors)) if kind == "flows" else ()
-        shares = [detector.threshold.unit == "share" for detector in detectors]
+        floors = [floor_of(detector) for detector in detectors]
         assignment = wire.Assignment(interval, tasks, thresholds)
-        return Plan(detectors, Recipe(self._source, (kind, assignment, shares)))
+        return Plan(detectors, Recipe(self._source, (kind, assignment, floors)))
 
-    def _source(self, kind: Input, assignment: wire.Assignment, shares: list[bool]) -> "_Source":
+    def _source(
+        self, kind: Input, assignment: wire.Assignment, floors: list[Threshold]
+    ) -> "_Source":
         assert self._leadership
         link = self._connection, self._subjects, self._leadership
-        return _Source(self._rosters[kind], assignment, shares, *link)
+        return _Source(self._rosters[kind], assignment, floors, *link)
 
     def _attach_ingress(self) -> None:
         for pipeline in self.daemon.detection.pipelines.values():
@@ -134,12 +137,12 @@ class _Source(ClusterSource):
         self,
         roster: Roster,
         assignment: wire.Assignment,
-        shares: Sequence[bool],
+        floors: Sequence[Threshold],
         connection: Connection,
         subjects: Subjects,
         leadership: Leadership,
     ) -> None:
-        super().__init__(roster, secrets.randbits(63), assignment, shares, self._send, time.time_ns)
+        super().__init__(roster, secrets.randbits(63), assignment, floors, self._send, time.time_ns)
         self.ready = asyncio.Event()
         self._kind, self._subjects = roster.kind, subjects
         self._connection, self._leadership = connection, leadership

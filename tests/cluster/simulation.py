@@ -9,6 +9,7 @@ import random
 from collections import Counter
 from dataclasses import dataclass
 
+from hhhd.cluster.cut import floor_of
 from hhhd.cluster.placements import task_of
 from hhhd.cluster.roster import Roster
 from hhhd.cluster.sensor import Sensor
@@ -136,10 +137,10 @@ class World:
         self.engine = Engine([Detector(each) for each in self._detectors])
         tasks = tuple(task_of(each.scope, each.counters) for each in self._detectors)
         length = SECOND // 10 if self.roster.kind == "flows" else DEFAULT_INTERVAL
-        shares = [each.threshold.unit == "share" for each in self._detectors]
+        floors = [floor_of(each) for each in self._detectors]
         term, clock = self.random.getrandbits(63), lambda: self.now + self.skew
         self.source = ClusterSource(
-            self.roster, term, Assignment(length, tasks), shares, self._send, clock
+            self.roster, term, Assignment(length, tasks), floors, self._send, clock
         )
         self.engine.ingress = self.source.ingress
         self.source.place(self.engine.placements)

@@ -60,7 +60,8 @@ COUNT = st.sampled_from([0, 0, 1, 255, 256]) | st.integers(0, 2**40)
 def test_any_counts_come_back_exactly(detectors):
     layout = Layout(wire.Assignment(SECOND, (wire.Task("dst", 21),) * len(detectors)))
     tables = [np.array(cells, np.uint64).reshape(-1, 2).T for cells in detectors]
-    packed = layout.pack([Counts(Placement((), cells.shape[1]), cells, 0, 0) for cells in tables])
+    counts = [Counts(Placement((), cells.shape[1]), cells, 0, 0) for cells in tables]
+    packed = layout.pack(layout.gather(counts))
     layout.unpack(packed).add_to(back := np.zeros((2, layout.width), np.uint64))
     padded = [np.pad(cells, ((0, 0), (0, 21 - cells.shape[1]))) for cells in tables]
     assert back.tolist() == np.concatenate(padded, axis=1).tolist()
@@ -173,6 +174,15 @@ def test_a_sensor_refuses_an_impossible_placement(world, move):
     assert world.run_until(0.4).intervals[-1].coverage is Coverage.WHOLE
 
 
+@pytest.mark.parametrize(("reason", "size"), [("malformed", 1023), ("oversized", 1 << 26)])
+def test_a_sensor_refuses_a_cut_of_other_counters(world, reason, size):
+    site, plan = world.sites[0], wire.decode(world.sent[-1])
+    cut = zstandard.compress(bytes(size))
+    site.receive(wire.encode(replace(plan, sequence=plan.sequence + 1, cut=cut)))
+    assert site.sensor.rejects == {reason: 1}
+    assert world.run_until(0.4).intervals[-1].coverage is Coverage.WHOLE
+
+
 def test_a_sensor_recovers_from_a_keyframe_numbered_far_ahead(world):
     site = world.sites[0]
     keyframe = next(plan for plan in map(wire.decode, world.sent) if plan.assignment)
@@ -190,4 +200,4 @@ def test_a_short_pass_of_the_fuzz_target():
                 [0, 1, 0x7F, 0xFF, chance.getrandbits(8)]
             )
         fuzz_target.run(bytes(data))
-    assert {seed[0] for seed in seeds} == set(range(5))
+    assert {seed[0] for seed in seeds} == set(range(6))

@@ -19,7 +19,11 @@ def sample(name):
 
 @functools.cache
 def read_sample(name):
-    data, at, packets = lzma.decompress(sample(name).read_bytes()), 24, []
+    return read_capture(lzma.decompress(sample(name).read_bytes()))
+
+
+def read_capture(data):
+    at, packets = 24, []
     while at < len(data):
         seconds, microseconds, kept, size = struct.unpack_from("<4I", data, at)
         header = data[at + 16 + _ETHERNET : (at := at + 16 + kept)]
