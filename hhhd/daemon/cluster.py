@@ -80,6 +80,9 @@ class Cluster(Part):
         for kind, roster in self._rosters.items():
             roster.expect(saved.get(kind, ()))
 
+    def observe(self, events: Sequence[Event]) -> None:
+        self.save()  # Whoever takes over an alert must know whose counts it needs.
+
     def save(self) -> None:
         for kind, roster in self._rosters.items():
             self._saved.put(kind, roster.expected())
