@@ -98,7 +98,7 @@ def test_every_event_is_what_exact_cells_would_give(traffic, options):
     twin, events = twin_of(world, traffic)
     assert world.prefixes()
     assert told(world.events) == told(events)
-    assert world.engine.placements == [twin.placement]
+    assert world.engine.detectors[0].placement == twin.placement
     assert {interval.coverage for interval in world.intervals[20:]} == {Coverage.WHOLE}
     assert not any(row.rejected.keys() - {"late", "misplaced"} for row in world.status().values())
     assert recalls(world)
