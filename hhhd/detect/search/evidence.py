@@ -29,6 +29,7 @@ class Proof(NamedTuple):
     exposure: float
     bets_begun: int
     """Later than `start` if the prefix had been proved before, and a half held it back."""
+    proved_at: int
     last_heavy: int
 
 

@@ -46,7 +46,7 @@ class Pool:
         self._epsilon = epsilon
         self._declare = declare
         self._walkers: dict[int, _Walker] = {}
-        """By the number of a block: the walk that took it, and may have gone on since."""
+        """By the number of the block that each took."""
         self._ids = count(len(counters.leases))
         self._spent_until = -math.inf
         self.moves = 0
@@ -55,8 +55,7 @@ class Pool:
     def resume(self, blocks: list[Lease]) -> None:
         """Let the walks that were waiting for these blocks act on their first sample."""
         for lease in blocks:
-            walker = self._walkers.get(lease.number)
-            if walker and walker.lease is lease:
+            if walker := self._holder(lease):
                 self._run(walker)
 
     def start(self, proved: list[Signal], heavy: list[Signal], now: int) -> None:
@@ -71,9 +70,13 @@ class Pool:
                 if self._counters.top_of(prefix) not in self._counters.blocks:
                     self._send(prefix, lease, reason, clock)
 
+    def _holder(self, lease: Lease) -> _Walker | None:
+        """The walk that took this block, unless it has gone on to another."""
+        walker = self._walkers.get(lease.number)
+        return walker if walker and walker.lease is lease else None
+
     def _send(self, prefix: Prefix, around: Lease, reason: int, clock: float) -> None:
-        walker = self._walkers.get(around.number) if reason == _AWAITED else None
-        if walker and walker.lease is around:
+        if reason == _AWAITED and (walker := self._holder(around)):
             walker.walk.move_to(prefix)
             self._take_block(walker)
         elif reason == _SURGE or self._spent_until <= clock:
@@ -121,7 +124,7 @@ class Pool:
         """Evidence is used once, whether or not it makes a target."""
         proof = self._proof(place)
         self._evidence.forget(*place)
-        is_wanted = proof is not None and (proof.end == now or not self._has_moved(prefix, proof))
+        is_wanted = proof and (proof.proved_at == now or not self._has_moved(prefix, proof))
         if proof and is_wanted and self._declare(prefix, proof):
             self._spend(-1, self._evidence.clock())
 
@@ -140,10 +143,9 @@ class Pool:
     def status(self) -> Iterator[WalkStatus]:
         counters = self._counters
         for prefix, lease in counters.blocks.items():
-            walker = self._walkers.get(lease.number)
             if not prefix.length:
                 yield WalkStatus(lease.number, prefix, "guarding")
-            elif walker and walker.lease is lease and counters.is_busy(lease):
+            elif (walker := self._holder(lease)) and counters.is_busy(lease):
                 yield WalkStatus(walker.id, walker.walk.node, "roaming")
             elif counters.is_busy(lease):
                 yield WalkStatus(lease.number, prefix, "resting")

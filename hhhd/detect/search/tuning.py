@@ -31,9 +31,9 @@ class Tuning(NamedTuple):
     half_excess: float = 2 / 9
     """A half with this much of the excess may be the better answer, and is waited for until it
     fades. Even halves have it from 1.4 times the threshold: a lighter one is slow to prove."""
-    half_traffic: float = 0.6
-    """A heavy half with this much of the traffic is the answer or there is none, so that one
-    host's burst is not blamed on its neighbours."""
+    half_traffic: float = 0.55
+    """A heavy half with this much of the traffic is waited for too. When a burst is over, it is
+    the answer or there is none, so that one host's burst is not blamed on its neighbours."""
     plainly: float = 1.5
     """Over this many thresholds, traffic is plainly heavy."""
     patience: float = 56

@@ -1,26 +1,8 @@
 /* Python's handle on the evidence of one detector. See _evidence.pyi. */
-#include "binding.h"
-#include "ticks.h"
-#include "update.h"
+#include "handle.h"
+#include "runs.h"
 
 enum verdict { BELOW, ABOVE, UNDECIDED };
-enum { TOTALS, METERS, USAGE, SUM_TESTS, ARRAYS };
-
-typedef struct {
-    PyObject_HEAD
-    struct search search;
-    uint32_t cells, blocks, capacity;
-    double lowest, rationed_until;
-    Py_buffer arrays[ARRAYS];
-    uint64_t *spare; /* two rows of cells for a sparse tick, zero between ticks like `touched` */
-    bool *touched;
-} Evidence;
-
-static void *refuse(const char *message)
-{
-    PyErr_SetString(PyExc_ValueError, message);
-    return NULL;
-}
 
 static int convert_prefix(PyObject *tuple, struct prefix *prefix)
 {
@@ -45,6 +27,16 @@ static struct lease *block_with(Evidence *self, unsigned number, unsigned node)
     if (block && !(block->placed && node >= 1 && node < 2 * block->cells))
         return refuse("no such node");
     return block;
+}
+
+/* From the numbers of a block and of a node in it. */
+static struct test *test_in(Evidence *self, PyObject *args)
+{
+    unsigned number, node;
+    struct lease *block;
+    if (!PyArg_ParseTuple(args, "II", &number, &node) || !(block = block_with(self, number, node)))
+        return NULL;
+    return &block->subtree->nodes[node].test;
 }
 
 static bool copy_thresholds(struct lease *block, const char *table, Py_ssize_t size)
@@ -165,11 +157,10 @@ static PyObject *evidence_release(Evidence *self, PyObject *args)
 
 static PyObject *evidence_forget(Evidence *self, PyObject *args)
 {
-    unsigned number, node;
-    struct lease *block;
-    if (!PyArg_ParseTuple(args, "II", &number, &node) || !(block = block_with(self, number, node)))
+    struct test *test = test_in(self, args);
+    if (!test)
         return NULL;
-    forget(&block->subtree->nodes[node].test);
+    forget(test);
     Py_RETURN_NONE;
 }
 
@@ -201,21 +192,6 @@ static PyObject *evidence_signals(Evidence *self, PyObject *unused)
                          list_of(search->demands, search->demand_count));
 }
 
-/* The sample has its times, its exposure and its grain. */
-static void take_sample(Evidence *self, const uint64_t *cells, size_t size, bool is_lull)
-{
-    struct search *search = &self->search;
-    struct sample *sample = &search->sample;
-    if (!sample->usual)
-        sample->usual = sample->exposure;
-    sample->lull = is_lull ? larger(sample->exposure / sample->usual, 1) : 0;
-    sample->clock += self->lowest * sample->exposure / step_of(sample, self->lowest);
-    search->rationed = sample->clock < self->rationed_until;
-    update(search, cells, size);
-    if (!is_lull)
-        sample->usual += (smaller(sample->exposure, 4 * sample->usual) - sample->usual) / 4;
-}
-
 static PyObject *evidence_update(Evidence *self, PyObject *args)
 {
     struct sample *sample = &self->search.sample;
@@ -234,88 +210,6 @@ static PyObject *evidence_update(Evidence *self, PyObject *args)
     take_sample(self, view.buf, size, is_lull);
     PyBuffer_Release(&view);
     return evidence_signals(self, NULL);
-}
-
-/* One detector's part in a run of ticks. */
-struct run {
-    Evidence *evidence;
-    const char *next, *end; /* the counted cells that are left */
-    PyObject *exposures;
-    long long due;
-    double due_clock;
-};
-
-static bool parse_run(PyObject *type, PyObject *item, struct run *run)
-{
-    Py_ssize_t size;
-    double grain;
-    if (!PyTuple_Check(item))
-        return refuse("a run is a tuple");
-    if (!PyArg_ParseTuple(item, "O!y#O!dLd", type, &run->evidence, &run->next, &size, &PyList_Type,
-                          &run->exposures, &grain, &run->due, &run->due_clock))
-        return false;
-    Evidence *self = run->evidence;
-    run->end = run->next + size - size % sizeof(struct counted_cell);
-    self->search.sample.grain = grain;
-    return grain > 0 || refuse("the grain must be positive");
-}
-
-/* Writes the next tick into the spare cells, or wipes it from them. Gives where it ends. */
-static const char *spread_tick(const struct run *run, bool wipe)
-{
-    Evidence *self = run->evidence;
-    struct counted_cell counted;
-    for (const char *at = run->next; at < run->end;) {
-        memcpy(&counted, at, sizeof counted);
-        at += sizeof counted;
-        if (counted.cell >= self->cells)
-            return at;
-        self->spare[counted.cell] = wipe ? 0 : counted.packets;
-        self->spare[self->cells + counted.cell] = wipe ? 0 : counted.bytes;
-        self->touched[counted.cell / GROUP] = !wipe;
-    }
-    return run->end;
-}
-
-/* Gives whether Python must see this tick. */
-static bool take_tick(struct run *run, int64_t start, int64_t end, double exposure)
-{
-    Evidence *self = run->evidence;
-    struct search *search = &self->search;
-    bool is_sample = exposure > 0;
-    if (is_sample) {
-        search->sample.start = start, search->sample.end = end, search->sample.exposure = exposure;
-        search->touched = self->touched;
-        spread_tick(run, false);
-        take_sample(self, self->spare, self->cells, false);
-    }
-    run->next = spread_tick(run, true);
-    return (is_sample && (search->proof_count || search->demand_count)) ||
-           (end >= run->due && (!is_sample || search->sample.clock >= run->due_clock));
-}
-
-static PyObject *evidence_run_on(PyObject *type, PyObject *args)
-{
-    PyObject *items, *edges;
-    if (!PyArg_ParseTuple(args, "O!O!", &PyTuple_Type, &items, &PyTuple_Type, &edges))
-        return NULL;
-    Py_ssize_t count = PyTuple_Size(items), taken = 0;
-    struct run *runs = calloc(count + 1, sizeof *runs);
-    bool ok = runs || PyErr_NoMemory(), stop = false;
-    for (Py_ssize_t i = 0; ok && i < count; i++)
-        ok = parse_run(type, PyTuple_GetItem(items, i), &runs[i]);
-    for (; ok && !stop && taken + 1 < PyTuple_Size(edges); taken++) {
-        int64_t start = PyLong_AsLongLong(PyTuple_GetItem(edges, taken));
-        int64_t end = PyLong_AsLongLong(PyTuple_GetItem(edges, taken + 1));
-        for (struct run *run = runs; ok && run < runs + count; run++) {
-            PyObject *item = PyList_GetItem(run->exposures, taken);
-            double exposure = item ? PyFloat_AsDouble(item) : 0;
-            if ((ok = !PyErr_Occurred()))
-                stop |= take_tick(run, start, end, exposure);
-        }
-    }
-    free(runs);
-    return ok ? PyLong_FromSsize_t(taken) : NULL;
 }
 
 /* A node's unclaimed traffic in the latest sample, in thresholds. */
@@ -350,26 +244,22 @@ static PyObject *evidence_verdicts(Evidence *self, PyObject *args)
 
 static PyObject *evidence_proof(Evidence *self, PyObject *args)
 {
-    unsigned number, node;
-    struct lease *block;
-    if (!PyArg_ParseTuple(args, "II", &number, &node) || !(block = block_with(self, number, node)))
+    const struct test *test = test_in(self, args);
+    if (!test)
         return NULL;
-    const struct test *test = &block->subtree->nodes[node].test;
     const struct window *proof = &test->proof;
     if (!test->proved)
         Py_RETURN_NONE;
-    return Py_BuildValue("LLKKKKdLL", proof->start, proof->end, proof->whole[PACKETS],
+    return Py_BuildValue("LLKKKKdLLL", proof->start, proof->end, proof->whole[PACKETS],
                          proof->whole[BYTES], proof->residual[PACKETS], proof->residual[BYTES],
-                         proof->exposure, test->proof_begun, test->last_heavy);
+                         proof->exposure, test->proof_begun, test->proved_at, test->last_heavy);
 }
 
 static PyObject *evidence_wealth(Evidence *self, PyObject *args)
 {
-    unsigned number, node;
-    struct lease *block;
-    if (!PyArg_ParseTuple(args, "II", &number, &node) || !(block = block_with(self, number, node)))
+    const struct test *test = test_in(self, args);
+    if (!test)
         return NULL;
-    const struct test *test = &block->subtree->nodes[node].test;
     size_t size = test->running ? sizeof test->wealth : 0;
     return PyBytes_FromStringAndSize((const char *)test->wealth, size);
 }

@@ -7,7 +7,7 @@ _Prefix = tuple[int, int, int, int]
 """Version, the high and low 64 bits of a left-aligned address, and length."""
 _Signal = tuple[int, int, int]
 """Lease, node, and for a demand its `enum reason`."""
-_Proof = tuple[int, int, int, int, int, int, float, int, int]
+_Proof = tuple[int, int, int, int, int, int, float, int, int, int]
 _Run = tuple[Evidence, bytes, list[float], float, int, float]
 """The fields of `Run` in detect/search/evidence.py."""
 

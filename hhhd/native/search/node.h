@@ -63,7 +63,7 @@ struct test {
     double streak;       /* the plain excess, in steps */
     double best;         /* the most wealth in the run */
     struct fading doubt; /* a logarithm */
-    int64_t last_heavy, bets_begun, proof_begun;
+    int64_t last_heavy, bets_begun, proof_begun, proved_at;
     struct window run, proof;
     bool running, hinted, proved;
 };
@@ -203,8 +203,11 @@ add_sample(const struct sample *sample, const struct standard *standard, double 
         test->proved = true;
         test->proof = test->run;
         test->proof_begun = test->bets_begun;
+        test->proved_at = sample->end;
         test->surplus /= 2; /* so that the run ends soon after the traffic does */
         begin_bets(test, sample->end);
+    } else if (test->proved && excess > 0 && test->run.exposure > test->proof.exposure) {
+        test->proof = test->run; /* or one swell would decide between it and its halves */
     }
 }
 

@@ -132,15 +132,16 @@ static inline bool contends(const struct sample *sample, const struct subtree *t
     const struct tuning *tuning = &sample->tuning;
     const struct test *whole = &tree->nodes[half / 2].test, *part = &tree->nodes[half].test;
     const struct window *proof = &whole->proof;
-    if (proof->end == sample->end && whole->streak > tuning->patience)
+    if (whole->proved_at == sample->end && whole->streak > tuning->patience)
         return part->running && part->streak > tuning->half_streak * whole->streak;
     if (tree->own[half] == INFINITY)
         return tree->awake[half] && tree->nodes[half].promising;
     double count = proof->halves[half & 1], excess = count - tree->own[half] * proof->exposure;
+    bool is_tested = part->running || part->proved;
     if (count > tuning->half_traffic * proof->residual[sample->measure])
-        return excess > 0;
-    return excess > tuning->half_excess * excess_of(proof, sample->measure, tree->own[half / 2]) &&
-           (part->running || part->proved);
+        return excess > 0 && (is_tested || !whole->running);
+    double share = tuning->half_excess * excess_of(proof, sample->measure, tree->own[half / 2]);
+    return is_tested && excess + sqrt(count * sample->grain) > share; /* within counting noise */
 }
 
 /* The halves come first. A subtree with no state and too little traffic for any is skipped.
