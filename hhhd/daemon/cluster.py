@@ -1,10 +1,9 @@
 """The daemon as the detector of a cluster: its sources are sensors, and it leads by turns."""
 
-import asyncio
 import secrets
 import socket
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import get_args
 
@@ -72,10 +71,10 @@ class Cluster(Part):
             self.daemon.tasks.spawn(work())
 
     def configure(self, config: Config) -> None:
-        self._attach_ingress()
+        self._attach_sources()
 
     def lead(self, alerts: Sequence[Event]) -> None:
-        self._attach_ingress()
+        self._attach_sources()
         saved = self._saved.load()
         for kind, roster in self._rosters.items():
             roster.expect(saved.get(kind, ()))
@@ -127,10 +126,10 @@ class Cluster(Part):
         link = self._connection, self._subjects, self._leadership
         return _Source(self._rosters[kind], assignment, floors, *link)
 
-    def _attach_ingress(self) -> None:
+    def _attach_sources(self) -> None:
         for pipeline in self.daemon.detection.pipelines.values():
             assert isinstance(pipeline.source, _Source)
-            pipeline.engine.ingress = pipeline.source.ingress
+            pipeline.engine.ingress, pipeline.source.wake = pipeline.source.ingress, pipeline.wake
 
 
 class _Source(ClusterSource):
@@ -146,7 +145,7 @@ class _Source(ClusterSource):
         leadership: Leadership,
     ) -> None:
         super().__init__(roster, secrets.randbits(63), assignment, floors, self._send, time.time_ns)
-        self.ready = asyncio.Event()
+        self.wake: Callable[[], None] = lambda: None
         self._kind, self._subjects = roster.kind, subjects
         self._connection, self._leadership = connection, leadership
 
@@ -163,7 +162,7 @@ class _Source(ClusterSource):
 
     def _deliver(self, subject: str, data: bytes) -> None:
         if self.receive(sensor_of(subject), data):
-            self.ready.set()
+            self.wake()
 
     def _send(self, sensor: str | None, data: bytes) -> None:
         if self._leadership.holds_lease:

@@ -34,7 +34,8 @@ class Pipeline:
         self.engine = engine
         self.source = source
         self._punctual = punctual
-        self._running = False
+        self._timer: asyncio.Handle | None = None
+        self._is_woken = False
         self._progress = 0
         self._intervals = 0
         self._overruns = 0
@@ -42,54 +43,62 @@ class Pipeline:
     @property
     def stalled(self) -> bool:
         idle = time.monotonic_ns() - self._progress
-        return self._running and idle > STALL + 2 * self.source.interval
+        return self._timer is not None and idle > STALL + 2 * self.source.interval
 
     def health(self) -> LoopHealth:
         return LoopHealth(self.name, self.source.interval / SECOND, self._intervals, self._overruns)
 
     async def run(self, report: Report) -> None:
-        """A reload may replace the source and the detectors at any `await`."""
-        self._running, self._progress = True, time.monotonic_ns()
+        """Until a turn fails. A reload may replace the source and the detectors between any two.
+
+        Turns are timer callbacks: with cold caches, resuming a task costs as much as an idle turn.
+        """
+        self._report, self._loop = report, asyncio.get_running_loop()
+        self._failure: asyncio.Future[None] = self._loop.create_future()
+        self._due = self._rested = self._progress = time.monotonic_ns()
+        self._timer = self._loop.call_soon(self._turn)
         try:
-            await self._follow(report)
+            await self._failure
         finally:
-            self._running = False
+            if self._timer:
+                self._timer.cancel()
+            self._timer = None
 
-    async def _follow(self, report: Report) -> None:
-        due, woken = time.monotonic_ns(), False
-        while True:
-            now, worked = time.monotonic_ns(), time.thread_time_ns()
-            if now - due > self.source.interval:
-                self._overran(now - due)
-                due = now
-            if self._take_turn(report) and not woken:
-                due += min(self.source.interval, _LONGEST_SLEEP)
-            rest = (time.thread_time_ns() - worked) * _LEAST_REST
-            woken = await self._sleep(rest, due)
-
-    async def _sleep(self, rest: float, due: int) -> bool:
-        """Whether it was woken early, by a source that has a `ready` event for that."""
-        ready: asyncio.Event | None = getattr(self.source, "ready", None)
-        if ready is None:
-            await asyncio.sleep(max(due - time.monotonic_ns(), rest) / SECOND)
-            return False
-        await asyncio.sleep(rest / SECOND)
-        try:
-            async with asyncio.timeout((due - time.monotonic_ns()) / SECOND):
-                await ready.wait()
-        except TimeoutError:
-            return False
-        ready.clear()
-        return time.monotonic_ns() < due
+    def wake(self) -> None:
+        """For a source that knows when it has something to be read."""
+        if self._timer and not self._is_woken and self._rested < self._due:
+            self._timer.cancel()
+            self._is_woken = True
+            self._turn_at(self._rested)
 
     def steer(self) -> None:
         """Tell the source what the engine wants counted and sampled."""
         self.source.place(self.engine.placements)
         self.source.sample(self.engine.sample_requests)
 
-    def _take_turn(self, report: Report) -> bool:
-        """Whether it has caught up with the source."""
-        engine, source, now = self.engine, self.source, time.monotonic_ns()
+    def _turn_at(self, when: int) -> None:
+        self._timer = self._loop.call_later((when - time.monotonic_ns()) / SECOND, self._turn)
+
+    def _turn(self) -> None:
+        if self._failure.done():  # It has just been cancelled, and its source may be closed.
+            return
+        now, worked, interval = time.monotonic_ns(), time.thread_time_ns(), self.source.interval
+        if now - self._due > interval:
+            self._overran(now - self._due)
+            self._due = now
+        try:
+            if self._catch_up(now) and not (self._is_woken and now < self._due):
+                self._due += min(interval, _LONGEST_SLEEP)
+        except Exception as error:
+            self._failure.set_exception(error)
+            return
+        self._rested = time.monotonic_ns() + int((time.thread_time_ns() - worked) * _LEAST_REST)
+        self._is_woken = False
+        self._turn_at(max(self._due, self._rested))
+
+    def _catch_up(self, now: int) -> bool:
+        """With the source. False if it gave up for now."""
+        engine, source = self.engine, self.source
         if not self._punctual:
             self._progress = now
         while (interval := source.read(now)) is not None:
@@ -97,7 +106,7 @@ class Pipeline:
                 engine.absorb(source.take_samples())
             events = engine.observe(interval)
             self.steer()
-            report(interval, engine.names, events)
+            self._report(interval, engine.names, events)
             self._intervals += 1
             self._progress = time.monotonic_ns()
             if self._progress - now > _LONGEST_TURN:
