@@ -72,7 +72,7 @@ class Banks:
         """Running totals: by link, then as in OUTCOMES, then packets and bytes."""
         self.has_packets = False
         """Whether any were seen in the interval that was last harvested."""
-        self.samples: list[SampledPacket] = []
+        self.samples: list[list[SampledPacket]] = []
         """Harvested, for its reader to empty."""
         self._outcome_bytes = self.outcomes.data
         # A block adds at most two segments, and one leaf to its cells. Lanes are whole cache lines.
@@ -123,8 +123,8 @@ class Banks:
         for part in self._parts[self._idle]:
             if self.has_packets:
                 part.tally.drain(self._lanes, part.lane_at, self._lane_step)
-                if part.request:
-                    self.samples += self._read_samples(part.plan_at, part.request.key)
+                if part.request and (sample := self._read_sample(part.plan_at, part.request.key)):
+                    self.samples.append(sample)
             counts += (part.tally.take(),)
         return counts
 
@@ -200,11 +200,13 @@ class Banks:
         _SAMPLING.pack_into(self._plans, part.plan_at + _SAMPLING_AT, *fields)
         part.request = request
 
-    def _read_samples(self, plan_at: int, key: str) -> list[SampledPacket]:
+    def _read_sample(self, plan_at: int, key: str) -> list[SampledPacket]:
         *_, quota, taken, _ = _SAMPLING.unpack_from(self._plans, plan_at + _SAMPLING_AT)
         start = plan_at + _SAMPLES_AT
         slots = self._plans[start : start + min(quota, taken) * _SAMPLE.size]
         return [
-            SampledPacket(key, time, wire_length, header[:captured], packets)
+            tuple.__new__(
+                SampledPacket, (key, time, wire_length, header[:captured], packets, False)
+            )
             for time, wire_length, packets, captured, header in _SAMPLE.iter_unpack(slots)
         ]

@@ -1,6 +1,5 @@
 """Shares each detector's sampling slots among its open requests."""
 
-from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from hhhd.counting import SampledPacket, SampleRequest
@@ -13,7 +12,7 @@ class SampleTurns:
         self._detectors = detectors
         self._open: dict[str, SampleRequest] = {}
         """In the order of their next turns."""
-        self._served: Counter[str] = Counter()
+        self._served: dict[str, int] = {}
         self._packets: list[SampledPacket] = []
         self.has_waiting = False
         """Whether the latest turn left a request out."""
@@ -22,7 +21,7 @@ class SampleTurns:
         wanted = {request.key: request for request in requests}
         newcomers = {key: request for key, request in wanted.items() if key not in self._open}
         self._open = newcomers | {key: wanted[key] for key in self._open if key in wanted}
-        self._served = Counter({key: self._served[key] for key in wanted})
+        self._served = {key: self._served.get(key, 0) for key in wanted}
 
     def next_turn(self) -> list[SampleRequest | None]:
         """For each detector, a request for what is still missing."""
@@ -37,12 +36,13 @@ class SampleTurns:
                 self._open[key] = self._open.pop(key)
         return turn
 
-    def offer(self, packets: Iterable[SampledPacket]) -> None:
-        for packet in packets:
-            request = self._open.get(packet.key)
-            if request and self._served[packet.key] < request.limit:
-                self._served[packet.key] += 1
-                self._packets.append(packet)
+    def offer(self, samples: Iterable[list[SampledPacket]]) -> None:
+        """Each sample was taken for one request, and has a packet."""
+        for sample in samples:
+            if request := self._open.get(key := sample[0].key):
+                wanted = sample[: max(request.limit - self._served[key], 0)]
+                self._served[key] += len(wanted)
+                self._packets += wanted
 
     def take(self) -> list[SampledPacket]:
         packets, self._packets = self._packets, []
