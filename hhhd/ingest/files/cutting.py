@@ -13,9 +13,9 @@ from operator import sub, truediv
 import numpy as np
 from numpy.typing import NDArray
 
-from hhhd.counting import SECOND, Counts, Coverage, TickCounts
+from hhhd.counting import SECOND, TYPICAL_PACKET_BYTES, Counts, Coverage, TickCounts
 from hhhd.ingest.files.cursor import Cursor, Limits
-from hhhd.ingest.files.pacing import MICROSECOND, TYPICAL_PACKET_BYTES, Pacing
+from hhhd.ingest.files.pacing import MICROSECOND, Pacing
 
 PEEK_RECORDS = 65_000
 WANTED_TICKS = 500

@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from hhhd.counting import SECOND
+from hhhd.counting import SECOND, TYPICAL_PACKET_BYTES
 
 MICROSECOND = 1000
-TYPICAL_PACKET_BYTES = 1000
 
 
 @dataclass(frozen=True, slots=True)
