@@ -80,6 +80,24 @@ def test_a_host_in_short_bursts_is_not_reported_as_the_busy_prefix_around_it():
     assert story(run.events) == [("detected", HOST)]
 
 
+def test_a_reported_flood_does_not_hide_the_next_beside_it_when_blocks_are_short():
+    random, second = np.random.default_rng(0), "198.18.3.200/32"
+    decoys = [Prefix(4, address, 32) for address in random.choice(2**31, 300).tolist()]
+    usual = {str(decoy): random.uniform(320, 480) for decoy in decoys} | {HOST: 40_000}
+    run = simulate(HOST, second, pps=400, hosts=decoys)
+    run.run(10, usual)
+    assert ("detected", second) in story(run.run(0.5, usual | {second: 2_000}))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_flood_that_hops_twice_a_second_is_one_alert(seed):
+    subnets = [f"198.18.{37 * n % 256}.0/24" for n in range(20)]
+    run = simulate(*subnets, pps=400, seed=seed)
+    for subnet in subnets:
+        run.run(0.5, {subnet: 40_000})
+    assert story(run.events) == [("detected", AROUND)]
+
+
 def test_one_spike_is_not_a_flood():
     run = simulate(HOST)
     run.run(1, {HOST: 5_000})

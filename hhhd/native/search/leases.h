@@ -18,8 +18,8 @@ struct prefix {
 /* Traffic is *claimed* by the innermost target or busy block that holds it. */
 struct demand {
     double backlog;     /* unclaimed traffic over the lowest threshold below, in steps */
-    struct fading peak; /* of all the traffic in a step, in thresholds */
-    double count, allowed, opened; /* all the traffic in the latest step */
+    struct fading peak; /* of the residual in a step, in thresholds */
+    double count, allowed, opened; /* the residual in the latest step */
 };
 
 struct node {

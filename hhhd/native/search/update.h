@@ -94,9 +94,10 @@ static inline void add_demand(struct search *search, struct signal signal)
 }
 
 /* Follows a prefix whose halves have no counters, and asks for some when it is heavy. Those that
- * have waited with the most traffic come first, after any surge. */
+ * have waited with the most traffic come first, after any surge. A surge is in the residual, or a
+ * flood that is reported already would hide the next. */
 static inline void follow(struct search *search, const struct lease *lease, struct demand *demand,
-                          struct signal signal, double count, double unclaimed, double threshold)
+                          struct signal signal, double residual, double unclaimed, double threshold)
 {
     const struct sample *sample = &search->sample;
     const struct tuning *tuning = &sample->tuning;
@@ -109,7 +110,7 @@ static inline void follow(struct search *search, const struct lease *lease, stru
         demand->count = demand->allowed = 0;
         demand->opened = sample->clock;
     }
-    demand->count += count;
+    demand->count += residual;
     demand->allowed += allowed;
     double level = demand->count / larger(step, demand->allowed);
     demand->backlog += (unclaimed - allowed) / step;
@@ -156,7 +157,7 @@ static void visit(struct search *search, const struct lease *block, uint32_t ind
     bool is_cell = depth == block->bits, is_host = depth == host_bits(&block->prefix);
     bool awake = false, promising = false;
     struct signal signal = {block - search->numbered, index, 1, HEAVY};
-    uint64_t in_halves[2] = {0, 0};
+    uint64_t residual = less_targets(search, count, range, measure), in_halves[2] = {0, 0};
     double unclaimed = less_claimed(search, count, range);
     /* The nodes outgrow the cache, and this one is not read until its halves are done. */
     for (size_t line = 0; line < sizeof *node; line += 64)
@@ -181,7 +182,7 @@ static void visit(struct search *search, const struct lease *block, uint32_t ind
             node->demand.backlog = 0;
             promising = below->subtree->awake[1] && below->subtree->nodes[1].promising;
         } else if (tree->lowest[index] < INFINITY) {
-            follow(search, block, &node->demand, signal, count, unclaimed, tree->lowest[index]);
+            follow(search, block, &node->demand, signal, residual, unclaimed, tree->lowest[index]);
             awake = node->demand.backlog > 0;
             promising = node->demand.backlog > 1;
         }
@@ -190,7 +191,6 @@ static void visit(struct search *search, const struct lease *block, uint32_t ind
     struct test *test = &node->test;
     if (tree->own[index] < INFINITY) {
         const struct standard *standard = &search->standards[block->prefix.version == 6];
-        uint64_t residual = less_targets(search, count, range, measure);
         if (test->running || residual > tree->own[index] * sample->exposure) {
             uint64_t other = count_of(search, block, index, depth, !measure);
             uint64_t other_residual = less_targets(search, other, range, !measure);
@@ -302,7 +302,8 @@ static inline void update_pin(struct search *search, struct position *at, struct
     struct signal signal = {number, 1, 1 / search->sample.tuning.patience, HEAVY};
     if (at->refined)
         pin->demand.backlog = unclaimed = 0;
-    follow(search, pin, &pin->demand, signal, count, unclaimed, pin->lowest);
+    uint64_t residual = less_targets(search, count, inside, search->sample.measure);
+    follow(search, pin, &pin->demand, signal, residual, unclaimed, pin->lowest);
 }
 
 /* Inner leases come first, since their counts are taken off those around them. */
