@@ -108,12 +108,12 @@ def wider_than_hosts(tuning: Tuning, seed: int) -> float:
     return len(set(trial.detected) - set(hosts))
 
 
-def among_decoys(tuning: Tuning, seed: int) -> float:
-    decoys = scattered(2000, seed)
+def among_decoys(count: int, before: float, after: float, tuning: Tuning, seed: int) -> float:
+    decoys = scattered(count, seed)
     trial = Trial(tuning, seed, HOST, *decoys, mode="hh")
     usual = trial.loads({decoy: trial.random.uniform(0.8, 1.2) for decoy in decoys})
-    trial.play(repeat(usual), 5)
-    return trial.delay(repeat(usual + trial.loads({HOST: 10})), HOST)
+    trial.play(repeat(usual + trial.loads({HOST: before})), 5)
+    return trial.delay(repeat(usual + trial.loads({HOST: after})), HOST)
 
 
 def unfound(count: int, load: float, counters: int, tuning: Tuning, seed: int) -> float:
@@ -202,7 +202,18 @@ ABLATIONS = [
         "patience", NEVER, "seconds to find the /16 in which 20x hops ten times a second", hopping
     ),
     _off("half_streak", NEVER, "wider alerts for 300 hosts at 3x", wider_than_hosts),
-    _off("surge", NEVER, "seconds to find a host at 10x among 2,000 near 1x", among_decoys),
+    _off(
+        "surge",
+        NEVER,
+        "seconds to find a host at 10x among 2,000 near 1x",
+        partial(among_decoys, 2000, 0, 10),
+    ),
+    _off(
+        "period_ratio",
+        1,
+        "the same, from 0.9x to 2.5x among 300",
+        partial(among_decoys, 300, 0.9, 2.5),
+    ),
     _off("youth", 0, "of 200 hosts at 1.8x, unfound after 5 s", partial(unfound, 200, 1.8, 8192)),
     _off(
         "turn", AT_ONCE, "the same, of 20 at 1.1x on 512 counters", partial(unfound, 20, 1.1, 512)

@@ -80,13 +80,31 @@ def test_a_host_in_short_bursts_is_not_reported_as_the_busy_prefix_around_it():
     assert story(run.events) == [("detected", HOST)]
 
 
-def test_a_reported_flood_does_not_hide_the_next_beside_it_when_blocks_are_short():
-    random, second = np.random.default_rng(0), "198.18.3.200/32"
-    decoys = [Prefix(4, address, 32) for address in random.choice(2**31, 300).tolist()]
-    usual = {str(decoy): random.uniform(320, 480) for decoy in decoys} | {HOST: 40_000}
-    run = simulate(HOST, second, pps=400, hosts=decoys)
-    run.run(10, usual)
-    assert ("detected", second) in story(run.run(0.5, usual | {second: 2_000}))
+@pytest.mark.parametrize(
+    ("decoys", "usual", "added", "seconds"),
+    [
+        pytest.param(300, {"198.18.3.200/32": 40_000}, 2_000, 0.5, id="beside a reported flood"),
+        pytest.param(300, {"198.18.0.0/22": 8_000}, 1_200, 1, id="inside a reported carpet"),
+        pytest.param(1000, {HOST: 380}, 620, 1.5, id="from just under its threshold"),
+    ],
+)
+def test_a_rise_gets_a_block_when_all_are_busy(decoys, usual, added, seconds):
+    random = np.random.default_rng(0)
+    hosts = [Prefix(4, address, 32) for address in random.choice(2**31, decoys).tolist()]
+    run = simulate(HOST, *usual, pps=400, hosts=hosts)
+    rates = run.rates({str(host): random.uniform(320, 480) for host in hosts} | usual)
+    run.run(8, rates)
+    assert ("detected", HOST) in story(run.run(seconds, rates + run.rates({HOST: added})))
+
+
+@pytest.mark.parametrize("seed", range(1, 4))
+def test_a_steady_spray_does_not_take_the_blocks_of_a_flood_inside_it(seed):
+    random, host = np.random.default_rng(seed), "1.2.3.4/32"
+    spray = [Prefix(4, address, 32) for address in random.choice(2**31, 8000).tolist()]
+    run = simulate(host, pps=400, hosts=spray, seed=seed)
+    rates = np.full(len(run.crowd.hosts), 100.0)
+    run.run(8, rates)
+    assert ("detected", host) in story(run.run(0.5, rates + run.rates({host: 4_000})))
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -43,8 +43,11 @@ class Tuning(NamedTuple):
 
     # The counters
     surge: float = 1.25
-    """A count that is plainly heavy over this many times its recent peak gets a block at once.
-    A peak fades in `patience` steps."""
+    """A residual that is plainly heavy over this many times its recent peak gets a block at once.
+    A peak fades in `patience` periods."""
+    period_ratio: float = 4
+    """The first period is a step, and each is so many times the last. It has half the noise, and
+    so shows half the rise."""
     youth: float = 3
     """Steps before a new counter's silence, or its surge, means anything."""
     turn: float = 256

@@ -77,11 +77,12 @@ static PyObject *evidence_place(Evidence *self, PyObject *args)
         first + (1ull << bits) > self->cells)
         return refuse("the block does not fit");
     struct subtree *tree = block->subtree;
-    if (tree)
-        for (struct node *node = tree->nodes; node < tree->nodes + 2 * block->cells; node++)
-            node->test.doubt.value = node->demand.peak.value = node->demand.count = 0;
-    else if (!(tree = calloc(1, sizeof *tree)))
+    if (!tree && !(tree = calloc(1, sizeof *tree)))
         return PyErr_NoMemory();
+    for (struct node *node = tree->nodes; node < tree->nodes + 2 * block->cells; node++) {
+        node->test.doubt.value = 0;
+        node->demand = (struct demand){0};
+    }
     forget_subtree(tree, 1);
     double youth = search->sample.tuning.youth;
     *block = (struct lease){prefix, first, 1u << bits, bits, tree, .demand.backlog = youth,

@@ -9,17 +9,23 @@
 
 #define MAX_BITS 8
 #define MAX_CELLS (1 << MAX_BITS)
+#define PERIODS 3 /* over which a surge is looked for */
 
 struct prefix {
     uint64_t high, low; /* an IPv4 address fills the top of `high` */
     int version, length;
 };
 
+/* A prefix's residual over consecutive periods of one length. */
+struct level {
+    struct fading peak;            /* of those that are over, in thresholds */
+    double count, allowed, opened; /* of the latest */
+};
+
 /* Traffic is *claimed* by the innermost target or busy block that holds it. */
 struct demand {
-    double backlog;     /* unclaimed traffic over the lowest threshold below, in steps */
-    struct fading peak; /* of the residual in a step, in thresholds */
-    double count, allowed, opened; /* the residual in the latest step */
+    double backlog; /* unclaimed traffic over the lowest threshold below, in steps */
+    struct level levels[PERIODS];
 };
 
 struct node {

@@ -14,7 +14,7 @@ enum { PACKETS, BYTES };
 struct tuning {
     double purses[BETS], least_cushion, cushion_ratio, sparse_step, hint, doubt, doubt_memory;
     double half_excess, half_traffic, plainly, patience, half_streak;
-    double surge, youth, turn, walk_gap, fewest_blocks;
+    double surge, period_ratio, youth, turn, walk_gap, fewest_blocks;
 };
 
 /* One of the paper's tests, in place of the bets: sample s is clipped to `cuts[s]` either side of

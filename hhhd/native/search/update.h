@@ -93,36 +93,50 @@ static inline void add_demand(struct search *search, struct signal signal)
         search->demands[at] = signal;
 }
 
+/* Takes in a prefix's residual, and gives by how many thresholds it surges, if it does. With the
+ * targets inside left in, a flood that is reported already would hide the next. */
+static inline double surge_of(const struct sample *sample, const struct lease *lease,
+                              struct demand *demand, double residual, double threshold)
+{
+    const struct tuning *tuning = &sample->tuning;
+    double step = step_of(sample, threshold), period = 1, surge = 0;
+    for (struct level *level = demand->levels; level < demand->levels + PERIODS; level++) {
+        double peak = faded(level->peak, sample->clock, period * tuning->patience);
+        if (sample->clock - level->opened > period - tuning->least_cushion) {
+            double last = level->count / larger(period * step, level->allowed);
+            if (last > peak)
+                level->peak = (struct fading){peak = last, level->opened};
+            level->count = level->allowed = 0;
+            level->opened = sample->clock;
+        }
+        level->count += residual;
+        level->allowed += threshold * sample->exposure;
+        double load = level->count / larger(period * step, level->allowed);
+        bool has_past = sample->clock - lease->since > tuning->youth + period - 1;
+        if (has_past && load - tuning->surge * peak > tuning->plainly / sqrt(period))
+            surge = larger(surge, load - peak);
+        period *= tuning->period_ratio;
+    }
+    return surge;
+}
+
 /* Follows a prefix whose halves have no counters, and asks for some when it is heavy. Those that
- * have waited with the most traffic come first, after any surge. A surge is in the residual, or a
- * flood that is reported already would hide the next. */
+ * have waited with the most traffic come first, after any surge. */
 static inline void follow(struct search *search, const struct lease *lease, struct demand *demand,
-                          struct signal signal, double residual, double unclaimed, double threshold)
+                          struct signal signal, double surge, double unclaimed, double threshold)
 {
     const struct sample *sample = &search->sample;
-    const struct tuning *tuning = &sample->tuning;
-    double step = step_of(sample, threshold), allowed = threshold * sample->exposure;
-    double peak = faded(demand->peak, sample->clock, tuning->patience);
-    if (sample->clock - demand->opened > 1 - tuning->least_cushion) {
-        double last = demand->count / larger(step, demand->allowed);
-        if (last > peak)
-            demand->peak = (struct fading){peak = last, demand->opened};
-        demand->count = demand->allowed = 0;
-        demand->opened = sample->clock;
-    }
-    demand->count += residual;
-    demand->allowed += allowed;
-    double level = demand->count / larger(step, demand->allowed);
-    demand->backlog += (unclaimed - allowed) / step;
+    double allowed = threshold * sample->exposure;
+    demand->backlog += (unclaimed - allowed) / step_of(sample, threshold);
     demand->backlog = smaller(larger(demand->backlog, 0), MAX_BACKLOG);
     if (unclaimed <= allowed || demand->backlog <= 1)
         return;
-    if (sample->clock - lease->since <= tuning->youth)
+    if (sample->clock - lease->since <= sample->tuning.youth)
         signal.reason = lease->awaited ? AWAITED : HEAVY;
-    else if (level - tuning->surge * peak > tuning->plainly)
+    else if (surge)
         signal.reason = SURGE;
     search->passed_on |= signal.reason == AWAITED;
-    signal.priority = signal.reason == SURGE ? level - peak : signal.priority * demand->backlog;
+    signal.priority = signal.reason == SURGE ? surge : signal.priority * demand->backlog;
     if (signal.reason != HEAVY || !search->rationed)
         add_demand(search, signal);
 }
@@ -177,12 +191,14 @@ static void visit(struct search *search, const struct lease *block, uint32_t ind
             promising |= tree->awake[half] && tree->nodes[half].promising;
         }
     } else if (!is_host) {
+        /* Also with a block below, or it would seem to surge when that one is taken away. */
+        double surge = surge_of(sample, block, &node->demand, residual, tree->lowest[index]);
         const struct lease *below = search->leases.order[range.first].lease;
         if (range.first < range.beyond && below->subtree && below->prefix.length == length) {
             node->demand.backlog = 0;
             promising = below->subtree->awake[1] && below->subtree->nodes[1].promising;
         } else if (tree->lowest[index] < INFINITY) {
-            follow(search, block, &node->demand, signal, residual, unclaimed, tree->lowest[index]);
+            follow(search, block, &node->demand, signal, surge, unclaimed, tree->lowest[index]);
             awake = node->demand.backlog > 0;
             promising = node->demand.backlog > 1;
         }
@@ -295,7 +311,8 @@ static inline void update_pin(struct search *search, struct position *at, struct
         search->meters[number][2 + each] += residual;
     }
     uint64_t count = whole[search->sample.measure], unclaimed = less_claimed(search, count, inside);
-    at->claimed += unclaimed;
+    if (!at->refined) /* or the block that looks inside it would seem idle */
+        at->claimed += unclaimed;
     if (!host_bits(&pin->prefix) || pin->lowest == INFINITY)
         return;
     /* A target is reported already, so a look inside it yields to a search elsewhere. */
@@ -303,7 +320,8 @@ static inline void update_pin(struct search *search, struct position *at, struct
     if (at->refined)
         pin->demand.backlog = unclaimed = 0;
     uint64_t residual = less_targets(search, count, inside, search->sample.measure);
-    follow(search, pin, &pin->demand, signal, residual, unclaimed, pin->lowest);
+    double surge = surge_of(&search->sample, pin, &pin->demand, residual, pin->lowest);
+    follow(search, pin, &pin->demand, signal, surge, unclaimed, pin->lowest);
 }
 
 /* Inner leases come first, since their counts are taken off those around them. */
