@@ -34,7 +34,7 @@ def play_back(
     if isinstance(source, ReplaySource):
         source.runner = engine
     ledger = Ledger(detectors)
-    narrator = Narrator(engine.incidents, recording.detectors, config.names, everything=top == 0)
+    narrator = Narrator(engine.outlines, recording.detectors, config.names, everything=top == 0)
     report = None
     if report_path:
         from hhhd.export.web.report import Report

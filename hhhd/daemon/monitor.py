@@ -57,6 +57,9 @@ class Monitor:
     def incidents(self) -> list[Incident]:
         return [i for p in self._detection.pipelines.values() for i in p.engine.incidents()]
 
+    def outlines(self, most: int) -> list[Incident]:
+        return [i for p in self._detection.pipelines.values() for i in p.engine.outlines(most=most)]
+
     def outdate(self) -> None:
         """Whoever has just heard of an event must find it in the next snapshot."""
         self._latest = None

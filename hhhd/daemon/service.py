@@ -56,7 +56,7 @@ class Service:
             self.detection, self._outputs, store, lambda: printer.unwritten + unlogged()
         )
         self._page = Page(self.snapshot, monitor.traffic, store, config.history)
-        self._page.open_incidents = monitor.incidents
+        self._page.open_incidents = monitor.outlines
         self.listener = Listener(self._prepare_metrics, monitor.why_unhealthy, self._why_unready)
         self._archive: SampleArchive | None = None
         self._parts: list[Part] = []

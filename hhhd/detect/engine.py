@@ -59,9 +59,13 @@ class Engine:
     def placements(self) -> tuple[Placement, ...]:
         return tuple(map(_placement, self.detectors))
 
-    def incidents(self, fewest_members: int = 0) -> list[Incident]:
+    def incidents(self) -> list[Incident]:
         """Those that are open now."""
-        return [each for f in self._follow_ups for each in f.tracker.incidents(fewest_members)]
+        return [each for f in self._follow_ups for each in f.tracker.incidents()]
+
+    def outlines(self, fewest_members: int = 0, most: int | None = None) -> list[Incident]:
+        """Their extent and rates as last reviewed: for each detector, the highest peaks first."""
+        return [each for f in self._follow_ups for each in f.tracker.outlines(fewest_members, most)]
 
     def absorb(self, packets: Sequence[SampledPacket]) -> None:
         """Take sampled packets. The next `observe` or `finish` reports what they show."""

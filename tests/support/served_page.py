@@ -20,7 +20,7 @@ class ServedPage:
         self.snapshot = Snapshot("edge-1", START, START, sources=(SourceRow("eth0", "ring"),))
         self.snapshots_taken = 0
         self.page = Page(self._take_snapshot, lambda: self._traffic, Store(), HistorySettings())
-        self.page.open_incidents = lambda: self.snapshot.incidents
+        self.page.open_incidents = lambda most: self.snapshot.incidents
         self._loop = loop
         self._detector = scene.engine.detectors[0]
         scene.watchers.append(self._observe)

@@ -56,15 +56,15 @@ class Group:
         self.last_reason: CloseReason = "not_confirmed"
         """Why the member that left last did so."""
         self._survey()
-        self.rate = self.pps = self.load = self.peak_load = 0.0
-        """Its members' sums: in the threshold's measure, in packets, and in thresholds."""
+        self.rate = self.pps = self.bps = self.load = self.peak_load = 0.0
+        """Its members' sums: in the threshold's measure, in packets, bits, and thresholds."""
         self.density = 0.0
         """The rate for each address of its members."""
         self.peak_density = 0.0
         """The highest under this cover, by which a subsided flood still stands out."""
         self._densities: deque[float] = deque(maxlen=_REMEMBERED_RATES)
-        self._peak_pps = announced.peak_pps if announced else 0.0
-        self._peak_bps = announced.peak_bps if announced else 0.0
+        self.peak_pps = announced.peak_pps if announced else 0.0
+        self.peak_bps = announced.peak_bps if announced else 0.0
         self._samples: list[Sample] = []
         self._profile: Profile | None = announced.profile if announced else None
         self.signature = announced.signature if announced else None
@@ -108,17 +108,18 @@ class Group:
             if member.prefix.is_host:
                 self._note_peak(member.peak_pps, member.peak_bps)
         self._note_peak(pps, bps)
-        self.rate, self.pps, self.load, self.density = rate, pps, load, rate / (self.area or 1)
+        self.rate, self.pps, self.bps, self.load = rate, pps, bps, load
+        self.density = rate / (self.area or 1)
         if self.density > self.peak_density:
             self.peak_density = self.density
         if load > self.peak_load:
             self.peak_load = load
 
     def _note_peak(self, pps: float, bps: float) -> None:
-        if pps > self._peak_pps:
-            self._peak_pps = pps
-        if bps > self._peak_bps:
-            self._peak_bps = bps
+        if pps > self.peak_pps:
+            self.peak_pps = pps
+        if bps > self.peak_bps:
+            self.peak_bps = bps
 
     def absorb(self, others: list["Group"]) -> None:
         for other in others:
@@ -126,8 +127,8 @@ class Group:
             self.rose = min(self.rose, other.rose)
             self.proof_time = max(self.proof_time, other.proof_time)
             self.is_cluster |= other.is_cluster
-            self._peak_pps = max(self._peak_pps, other._peak_pps)
-            self._peak_bps = max(self._peak_bps, other._peak_bps)
+            self.peak_pps = max(self.peak_pps, other.peak_pps)
+            self.peak_bps = max(self.peak_bps, other.peak_bps)
             for sample in other._samples:
                 self.add_sample(sample)
         self._reshape()
@@ -186,8 +187,8 @@ class Group:
             opened_at=announced.opened_at,
             pps=pps,
             bps=bps,
-            peak_pps=max(self._peak_pps, pps),
-            peak_bps=max(self._peak_bps, bps),
+            peak_pps=max(self.peak_pps, pps),
+            peak_bps=max(self.peak_bps, bps),
             estimated=any(member.estimated for member in members),
             profile=self.profile,
             signature=self.signature,
@@ -196,6 +197,25 @@ class Group:
             normal=_joint_normal(members) if members else announced.normal,
             learning=any(member.learning for member in members),
             sensors=announced.sensors,
+        )
+
+    def outline(self) -> Incident:
+        """Only its extent and rates. It lists its members if it can list them all."""
+        assert self.announced
+        listed = self.members.values() if len(self.members) <= MAX_LISTED_MEMBERS else ()
+        return Incident(
+            self.announced.id,
+            self.announced.detector,
+            self.cover,
+            len(self.members),
+            tuple([member.prefix for member in listed]),
+            self.announced.first_seen,
+            self.announced.opened_at,
+            self.pps,
+            self.bps,
+            self.peak_pps,
+            self.peak_bps,
+            threshold=self.announced.threshold,
         )
 
     def _blank(self, founder: Hitter, time: int) -> Incident:

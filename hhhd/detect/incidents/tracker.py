@@ -46,15 +46,20 @@ class Tracker:
         self._group_of: dict[str, Group] = {}
         self._unassigned: list[Hitter] = []
 
-    def incidents(self, fewest_members: int = 0) -> list[Incident]:
+    def incidents(self) -> list[Incident]:
         """With the latest rates. Looking changes nothing, so it cannot alter the events."""
-        groups = [g for g in self._groups if g.announced and len(g.members) >= fewest_members]
+        groups = self.opened()
         wanted = {member.prefix for group in groups for member in group.members.values()}
         latest = {hitter.id: hitter for hitter in self._detector.hitters(wanted)}
         return [
             self._describe(group, [latest.get(i, m) for i, m in group.members.items()])
             for group in groups
         ]
+
+    def outlines(self, fewest_members: int, most: int | None) -> list[Incident]:
+        groups = [g for g in self._groups if g.announced and len(g.members) >= fewest_members]
+        groups.sort(key=attrgetter("peak_pps"), reverse=True)
+        return [group.outline() for group in groups[:most]]
 
     def opened(self) -> list[Group]:
         return [group for group in self._groups if group.announced]

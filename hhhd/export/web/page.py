@@ -43,7 +43,8 @@ class Page:
         history: HistorySettings,
     ) -> None:
         self.history = History(store, history)
-        self.open_incidents: Callable[[], Sequence[Incident]] = list
+        self.open_incidents: Callable[[int], Sequence[Incident]] = lambda most: ()
+        """At least so many of the heaviest, with their rates."""
         self._snapshot = snapshot
         self._traffic = traffic
         self._timelines: dict[str, Timeline] = {}
@@ -70,7 +71,7 @@ class Page:
         # Flows trail packets, so neither clock will do for both.
         if (now := time.monotonic()) - self._sampled_at >= _SAMPLE_SECONDS:
             self._sampled_at = now
-            self.curves.sample(time.time_ns(), self.open_incidents())
+            self.curves.sample(time.time_ns(), self.open_incidents(MAX_FOLLOWED))
         if now - self._tidied_at > _TIDY_SECONDS:
             self._tidied_at = now
             self.history.expire(interval.end + interval.epoch)
