@@ -58,6 +58,14 @@ def test_a_quiet_host_has_the_floor_and_is_found_as_soon_as_without_a_baseline()
     assert event.hitter.normal.value == 5_000
 
 
+@pytest.mark.parametrize("onset", [4.05, 4.2, 4.35])
+@pytest.mark.parametrize("load", [1.5, 2])
+def test_a_mild_flood_is_proved_before_a_short_past_can_learn_it(onset, load):
+    run = network(pps=10_000, seconds=0.025, baseline={"learn": 4 * SECOND})
+    run.run(onset, {BUSY: 50_000})
+    assert detected(run.run(2, {BUSY: 50_000, QUIET: load * 10_000})) == [QUIET]
+
+
 def test_the_first_minutes_say_so_and_report_what_is_far_above_everything():
     run = network(pps=10_000, seconds=0.025)
     assert run.run(5, {BUSY: 50_000}) == []

@@ -21,6 +21,8 @@ from hhhd.prefix import Prefix
 _PER_OCTAVE, _BUCKETS = 4, 96
 _RARELY = 0.05
 """A lower percentile leaves more noise, and a higher one loses floods."""
+_FEWEST_WINDOWS = 4
+"""Nor is a rate usual sooner, or in a short past a flood would raise its threshold unproved."""
 _LEEWAY, PEAK_LEEWAY = 2, 3
 """How far over the established rate a normal may be: at once, and for a peak that keeps coming."""
 _PEAK_TIME = 1 / 6
@@ -53,6 +55,7 @@ class History:
         self._times = np.zeros((settings.prefixes, _BUCKETS), np.float32)
         self._established = np.zeros(settings.prefixes)
         self._watched = self._unweighed = 0.0
+        self._shortest_window = 0
         self._spare: list[int] = []
         self.rows: dict[Prefix, int] = {}
         self.used = 0
@@ -77,6 +80,7 @@ class History:
         buckets = np.minimum(self._edges.searchsorted(rates[rows]) - 1, _BUCKETS - 1)
         self._times[rows, buckets] += duration
         self._unweighed += duration
+        self._shortest_window = min(self._shortest_window or duration, duration)
 
     def normals(
         self, alerted: Iterable[Prefix], adopt_under: float | None
@@ -101,7 +105,8 @@ class History:
         # What no leeway could make normal is a flood, and counts only towards being accepted.
         reach = settings.factor * PEAK_LEEWAY * np.maximum(established, self._least)
         flooded = (times * (self._middles[1:] > reach[:, None])).sum(1)
-        usual = lasting(flooded + _RARELY * self._watched)
+        fewest = min(_FEWEST_WINDOWS * self._shortest_window, self._watched / 2)
+        usual = lasting(flooded + max(_RARELY * self._watched, fewest))
         peak = lasting(flooded + _PEAK_TIME * settings.accept)
 
         def normal_over(established: Floats) -> Floats:
