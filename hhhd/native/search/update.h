@@ -34,6 +34,7 @@ struct search {
 
     const bool *touched; /* for each GROUP cells, whether any was counted; NULL if not known */
     bool hinted, passed_on; /* in the block at hand, a test is winning; its walk was called */
+    double at_stake;        /* the largest residual of a test there that wins while no half does */
     const uint64_t *cells[2];                /* of the lease at hand */
     uint64_t sums[2][MAX_CELLS / GROUP + 1]; /* of its cells before each group */
     struct signal proofs[MAX_PROOFS], demands[MAX_DEMANDS];
@@ -220,6 +221,8 @@ static void visit(struct search *search, const struct lease *block, uint32_t ind
             };
             add_sample(sample, standard, tree->own[index], test, &counted);
         }
+        if (!promising && (test->proved || test->hinted))
+            search->at_stake = larger(search->at_stake, residual);
         promising = test->proved || test->hinted;
         search->hinted |= promising;
     }
@@ -280,10 +283,12 @@ static inline void update_block(struct search *search, struct position *at, stru
     uint64_t count = count_of(search, block, 1, 0, sample->measure);
     double allowed = block->lowest * sample->exposure;
     search->hinted = search->passed_on = false;
+    search->at_stake = 0;
     if (block->subtree->awake[1] || count > allowed)
         visit(search, block, 1, 0, inside, count);
 
-    /* An idle block claims nothing, so that those around it see the traffic that it holds. */
+    /* A block is busy with traffic that nothing inside claims, or with a proof that only it can
+     * give. An idle one claims nothing, so that those around it see the traffic that it holds. */
     uint64_t unclaimed = less_claimed(search, count, inside);
     double backlog = 0, *usage = search->usage[block - search->numbered];
     if (allowed < INFINITY)
@@ -293,9 +298,9 @@ static inline void update_block(struct search *search, struct position *at, stru
     if (search->hinted)
         block->hinted_at = sample->clock;
     double searched = sample->clock - larger(block->since, block->hinted_at);
-    usage[0] = searched < sample->tuning.patience ? block->demand.backlog : 0;
-    usage[1] = larger(unclaimed, (float)(usage[1] * (1 - 1 / sample->tuning.walk_gap)));
-    at->claimed += backlog > 0 ? unclaimed : 0;
+    usage[0] = searched < sample->tuning.patience ? block->demand.backlog + search->at_stake : 0;
+    usage[1] = larger(larger(unclaimed, search->at_stake), (float)(usage[1] * (1 - 1 / sample->tuning.walk_gap)));
+    at->claimed += backlog > 0 && usage[0] ? unclaimed : 0;
 }
 
 static inline void update_pin(struct search *search, struct position *at, struct range inside)
