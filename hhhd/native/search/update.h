@@ -316,8 +316,7 @@ static inline void update_pin(struct search *search, struct position *at, struct
         search->meters[number][2 + each] += residual;
     }
     uint64_t count = whole[search->sample.measure], unclaimed = less_claimed(search, count, inside);
-    if (!at->refined) /* or the block that looks inside it would seem idle */
-        at->claimed += unclaimed;
+    at->claimed += unclaimed;
     if (!host_bits(&pin->prefix) || pin->lowest == INFINITY)
         return;
     /* A target is reported already, so a look inside it yields to a search elsewhere. */
