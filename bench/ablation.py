@@ -108,6 +108,14 @@ def wider_than_hosts(tuning: Tuning, seed: int) -> float:
     return len(set(trial.detected) - set(hosts))
 
 
+def brief_stays(tuning: Tuning, seed: int) -> float:
+    subnets = [f"198.18.{37 * n % 256}.0/24" for n in range(40)]
+    trial = Trial(tuning, seed, *subnets, pps=400)
+    for subnet in subnets:
+        trial.play(repeat(trial.loads({subnet: 100})), 0.5)
+    return len(trial.detected)
+
+
 def among_decoys(count: int, before: float, after: float, tuning: Tuning, seed: int) -> float:
     decoys = scattered(count, seed)
     trial = Trial(tuning, seed, HOST, *decoys, mode="hh")
@@ -192,6 +200,7 @@ ABLATIONS = [
     ),
     _off("doubt", 0, "alerts in a minute for 64 on/off hosts that average 0.8x", swells),
     _off("half_excess", NEVER, "wider alerts for 16 /24s at 1.5x, in pairs", wider_than_its_halves),
+    _off("half_leeway", 0, "alerts for 100x that hops twice a second", brief_stays),
     _off(
         "half_traffic",
         NEVER,

@@ -31,6 +31,8 @@ class Tuning(NamedTuple):
     half_excess: float = 2 / 9
     """A half with this much of the excess may be the better answer, and is waited for until it
     fades. Even halves have it from 1.4 times the threshold: a lighter one is slow to prove."""
+    half_leeway: float = 0.5
+    """Standard errors by which it may fall short. More would hold sparse traffic back for long."""
     half_traffic: float = 0.55
     """A heavy half with this much of the traffic is waited for too. When a burst is over, it is
     the answer or there is none, so that one host's burst is not blamed on its neighbours."""

@@ -13,7 +13,7 @@ enum { PACKETS, BYTES };
 /* detect/search/tuning.py has the values and their reasons. */
 struct tuning {
     double purses[BETS], least_cushion, cushion_ratio, sparse_step, hint, doubt, doubt_memory;
-    double half_excess, half_traffic, plainly, patience, half_streak;
+    double half_excess, half_leeway, half_traffic, plainly, patience, half_streak;
     double surge, period_ratio, youth, turn, walk_gap, fewest_blocks;
 };
 

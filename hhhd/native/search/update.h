@@ -157,7 +157,7 @@ static inline bool contends(const struct sample *sample, const struct subtree *t
     if (count > tuning->half_traffic * proof->residual[sample->measure])
         return excess > 0 && (is_tested || !whole->running);
     double share = tuning->half_excess * excess_of(proof, sample->measure, tree->own[half / 2]);
-    return is_tested && excess + sqrt(count * sample->grain) > share; /* within counting noise */
+    return is_tested && excess + tuning->half_leeway * sqrt(count * sample->grain) > share;
 }
 
 /* The halves come first. A subtree with no state and too little traffic for any is skipped.
