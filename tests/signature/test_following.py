@@ -65,6 +65,14 @@ def test_pauses_leave_the_rules_alone_and_a_flood_that_returns_has_not_become_us
     assert max(event["signature"]["collateral"] for event in events) < 0.002
 
 
+@pytest.mark.parametrize("end", [4.1, 4.35, 4.9])
+def test_a_flood_that_returns_as_its_hold_runs_out_is_never_without_rules(tmp_path, end):
+    (config := tmp_path / "hhhd.yaml").write_text("detectors: {dst: {by: dst, hold: 1s}}")
+    pulses = flood("NTP", 3, end, 6000) + flood("NTP", end + 1.3, 7, 6000)
+    events = signed(tmp_path, honest(7) + pulses, "--threshold=600pps", f"--config={config}")
+    assert {tuple(ports(event)) for event in events} == {(123,)}
+
+
 def test_an_incident_that_stands_on_honest_traffic_notices_a_flood_and_its_end(tmp_path):
     events = signed(tmp_path, honest(32) + flood("unknown port", 12, 17), "--threshold=100pps")
     caveats = list(dict.fromkeys(event["signature"].get("caveat") for event in events))

@@ -169,7 +169,8 @@ class Follower:
         taken = share(counted, in_rules(counted, signature.rules)) if signature else 0
         if abs(taken - self._taken_share) > _CHANGE:
             if self.has_flood and self._compare().is_usual(counted, everything):
-                if now - self._flooded_at < self._settings.hold:
+                # A flood that has merely ended keeps its rules: a review sees that, and it clears.
+                if now - self._flooded_at < self._settings.hold + 2 * self._timing.review_every:
                     return
                 self._window.clear()
                 self._first_search_at = now
@@ -199,10 +200,7 @@ class Follower:
         self._taken_share = share(counted, in_rules(counted, found.rules))
         self._unsearched, self._search_after, self._first_search_at = 0, len(counted), NEVER
         self.is_unsigned = False
-        if not found.is_distinct and self.has_flood:
-            # The take may have fallen just before the flood's return, so look again at once.
-            self._changed_at = self._timing.now
-        elif not found.is_distinct:  # Nobody acts on it, so it is not worth refining.
+        if not found.is_distinct:  # Nobody acts on it, so it is not worth refining.
             self._search_after = _WINDOW_TAKES * _TAKE
             self._changed_at = min(self._changed_at, self._timing.now - _SETTLED)
         if not found.rules:
