@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 
 from hhhd.counting import SECOND, Interval
 from hhhd.detect.engine import Engine
@@ -17,11 +18,15 @@ STALL = 5 * SECOND
 _LONGEST_SLEEP = SECOND // 4
 _LONGEST_TURN = SECOND // 100
 """While it works off a backlog, other tasks get a turn this often."""
+_LONGEST_BATCH = SECOND // 8
+"""Empty intervals prove nothing heavy. They are observed together, which costs a third as much."""
 _LEAST_REST = 0.5
 """For each second of work. Without it an overloaded loop would find alerts and deliver none."""
 
 Report = Callable[[Interval, Sequence[str], list[Event]], None]
 """Takes an interval, the names of the detectors that counted it, and their events."""
+
+_packets = attrgetter("packets")
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +41,7 @@ class Pipeline:
         self._punctual = punctual
         self._timer: asyncio.Handle | None = None
         self._is_woken = False
+        self._unobserved: list[Interval] = []
         self._progress = 0
         self._intervals = 0
         self._overruns = 0
@@ -72,7 +78,8 @@ class Pipeline:
             self._turn_at(self._rested)
 
     def steer(self) -> None:
-        """Tell the source what the engine wants counted and sampled."""
+        """After the engine or the source has been changed. Empty intervals from before are void."""
+        self._unobserved = []
         self.source.place(self.engine.placements)
         self.source.sample(self.engine.sample_requests)
 
@@ -98,20 +105,28 @@ class Pipeline:
 
     def _catch_up(self, now: int) -> bool:
         """With the source. False if it gave up for now."""
-        engine, source = self.engine, self.source
         if not self._punctual:
             self._progress = now
-        while (interval := source.read(now)) is not None:
-            if engine.sample_requests:
-                engine.absorb(source.take_samples())
-            events = engine.observe(interval)
-            self.steer()
-            self._report(interval, engine.names, events)
+        while (interval := self.source.read(now)) is not None:
+            self._unobserved.append(interval)
+            is_empty = self._punctual and not any(map(_packets, interval.counts))
+            if not is_empty or interval.end - self._unobserved[0].start >= _LONGEST_BATCH:
+                self._observe()
             self._intervals += 1
             self._progress = time.monotonic_ns()
             if self._progress - now > _LONGEST_TURN:
                 return False
         return True
+
+    def _observe(self) -> None:
+        engine, intervals, self._unobserved = self.engine, self._unobserved, []
+        if engine.sample_requests:
+            engine.absorb(self.source.take_samples())
+        for interval in intervals:
+            events = engine.observe(interval)
+            self.source.place(engine.placements)
+            self.source.sample(engine.sample_requests)
+            self._report(interval, engine.names, events)
 
     def _overran(self, late: int) -> None:
         self._overruns += 1
