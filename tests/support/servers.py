@@ -10,7 +10,9 @@ with Prometheus(tmp_path, target="127.0.0.1:9000") as prometheus:
 
 import contextlib
 import http.client
+import itertools
 import json
+import os
 import signal
 import socket
 import subprocess
@@ -33,10 +35,18 @@ needs_prometheus = needs_programs("prometheus", "promtool")
 needs_alertmanager = needs_programs("prometheus-alertmanager")
 
 
+# Below those that the kernel gives to clients, and each worker's own, so that none is taken between
+# the choice and the server's start, or while a server is down.
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+_WORKERS = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
+_PORTS = itertools.cycle(range(12_000 + _WORKER, 32_000, _WORKERS))
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    while True:
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", port := next(_PORTS)))
+            return port
 
 
 def wait_until(condition, what, deadline=DEADLINE, pause=0.02):
