@@ -71,7 +71,8 @@ class Counts(NamedTuple):
 
     `cells[PACKETS]` and `cells[BYTES]` have `placement.size` entries. A cell holds all
     of its prefix's traffic, whichever other blocks count it too; unused cells hold zero.
-    `packets` and `bytes` are the totals within the detector's scope.
+    `packets` and `bytes` are the totals within the detector's scope. From sensors, a light cell
+    may hold its neighbours' traffic too.
     """
 
     placement: Placement
