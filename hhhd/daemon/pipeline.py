@@ -19,7 +19,7 @@ _LONGEST_SLEEP = SECOND // 4
 _LONGEST_TURN = SECOND // 100
 """While it works off a backlog, other tasks get a turn this often."""
 _LONGEST_BATCH = SECOND // 8
-"""Empty intervals prove nothing heavy. They are observed together, which costs a third as much."""
+"""Empty intervals prove nothing heavy, so they are observed together, on warm caches."""
 _LEAST_REST = 0.5
 """For each second of work. Without it an overloaded loop would find alerts and deliver none."""
 
@@ -57,7 +57,7 @@ class Pipeline:
     async def run(self, report: Report) -> None:
         """Until a turn fails. A reload may replace the source and the detectors between any two.
 
-        Turns are timer callbacks: with cold caches, resuming a task costs as much as an idle turn.
+        Turns are timer callbacks, since to resume a task takes some 40 µs more on cold caches.
         """
         self._report, self._loop = report, asyncio.get_running_loop()
         self._failure: asyncio.Future[None] = self._loop.create_future()

@@ -142,10 +142,10 @@ class Counters:
         """The lightest block that is idle, or else that has been in place since before `latest`."""
         usage, leases = self._usage.tolist(), list(self.blocks.values())[len(ROOTS) :]
         candidates = [
-            (backlog > 0, traffic, lease.since, lease.number)
+            (busy > 0, traffic, lease.since, lease.number)
             for lease in leases
-            for backlog, traffic in [usage[lease.number]]
-            if lease.counting and (not backlog or lease.since < latest)
+            for busy, traffic in [usage[lease.number]]
+            if lease.counting and (not busy or lease.since < latest)
         ]
         return self.leases[min(candidates)[-1]] if candidates else None
 

@@ -30,7 +30,7 @@ struct search {
     /* Arrays that Python reads. */
     uint64_t *totals[2];   /* for each cell, since its block was placed */
     uint64_t (*meters)[4]; /* for each pin: packets and bytes, whole and residual */
-    double (*usage)[2];    /* for each block: its backlog, and its unclaimed count of late */
+    double (*usage)[2];    /* for each block: above zero if it is busy; its own count of late */
 
     const bool *touched; /* for each GROUP cells, whether any was counted; NULL if not known */
     bool hinted, passed_on; /* in the block at hand, a test is winning; its walk was called */
@@ -299,7 +299,8 @@ static inline void update_block(struct search *search, struct position *at, stru
         block->hinted_at = sample->clock;
     double searched = sample->clock - larger(block->since, block->hinted_at);
     usage[0] = searched < sample->tuning.patience ? block->demand.backlog + search->at_stake : 0;
-    usage[1] = larger(larger(unclaimed, search->at_stake), (float)(usage[1] * (1 - 1 / sample->tuning.walk_gap)));
+    float earlier = usage[1] * (1 - 1 / sample->tuning.walk_gap);
+    usage[1] = larger(larger(unclaimed, search->at_stake), earlier);
     at->claimed += backlog > 0 && usage[0] ? unclaimed : 0;
 }
 
