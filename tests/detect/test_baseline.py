@@ -68,14 +68,13 @@ def test_a_mild_flood_is_proved_before_a_short_past_can_learn_it(onset, load):
 
 def test_a_carpet_is_found_while_its_light_parts_are_being_learned_and_blocks_are_short():
     random, carpet = np.random.default_rng(0), "198.18.16.0/22"
-    hosts = [Prefix(4, address, 32) for address in random.choice(2**31, 100).tolist()]
+    hosts = [Prefix(4, address, 32) for address in random.choice(2**31, 300).tolist()]
     run = network(carpet, pps=10_000, seconds=0.025, hosts=hosts, baseline={"learn": 5 * SECOND})
-    usual = run.rates({str(host): 8_000 for host in hosts})
+    usual = {str(host): 7_000 for host in hosts[:8]}
     run.run(15, usual)
-    flood, found = run.rates({carpet: 30_000}), []
-    for _ in range(6):
-        found += detected(run.run(0.25, usual * random.uniform(0, 2, len(usual)) + flood))
-    assert sorted(found) == ["198.18.16.0/23", "198.18.18.0/23"]
+    for spiking in hosts[8:28]:  # Each takes some blocks.
+        run.run(0.075, usual | {carpet: 30_000, str(spiking): 30_000})
+    assert run.active == {"198.18.16.0/23", "198.18.18.0/23"}
 
 
 def test_the_first_minutes_say_so_and_report_what_is_far_above_everything():
