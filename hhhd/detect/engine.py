@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from functools import partial
-from itertools import groupby, repeat
+from itertools import groupby
 from operator import attrgetter
 
 from hhhd.counting import Interval, Placement, SampledPacket, SampleRequest, Scope, Ticks
@@ -78,7 +78,10 @@ class Engine:
 
     def observe(self, interval: Interval) -> list[Event]:
         self._latest = interval
-        found = list(map(Detector.observe, self.detectors, repeat(interval), interval.counts))
+        found = [
+            detector.observe(interval, counts)
+            for detector, counts in zip(self.detectors, interval.counts, strict=True)
+        ]
         return self._follow_up(interval, found) if interval.end >= self.due or any(found) else []
 
     def reach(self, edges: list[int]) -> int:
@@ -124,7 +127,8 @@ class Engine:
         old = {each.detector: each for each in self._follow_ups}
         old_samplers = {scope: sampler for scope, (_, sampler) in self._backgrounds.items()}
         self.detectors, self._follow_ups, self._backgrounds = tuple(detectors), [], {}
-        self.names, newcomers = [detector.settings.name for detector in detectors], {}
+        self.names = [detector.settings.name for detector in detectors]
+        newcomers = {}
         for position, detector in enumerate(detectors):
             scope = detector.settings.scope._replace(match=None)
             sampler = old_samplers.get(scope) or BackgroundSampler(scope.by)

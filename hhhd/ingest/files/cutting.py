@@ -13,7 +13,7 @@ from operator import sub, truediv
 import numpy as np
 from numpy.typing import NDArray
 
-from hhhd.counting import SECOND, TYPICAL_PACKET_BYTES, Counts, Coverage, TickCounts
+from hhhd.counting import SECOND, TYPICAL_PACKET_BYTES, Coverage, TickCounts
 from hhhd.ingest.files.cursor import Cursor, Limits
 from hhhd.ingest.files.pacing import MICROSECOND, Pacing
 
@@ -112,15 +112,8 @@ class Cutter:
         self._cursor.skip(self._passed[ticks - 1] - self._cursor.passed)
         del self._ends[:ticks], self._passed[:ticks]
 
-    def weigh(self, length: int, counts: Sequence[Counts]) -> None:
-        """Tell it what was counted in the whole interval that was just cut."""
-        if self._may_lull:
-            packets, size = self._allowed
-            load = max([max(each.packets / packets, each.bytes / size) for each in counts])
-            self._credit = min(self._credit + load - length / self._longest, _FULL_CREDIT)
-
-    def weigh_ticks(self, edges: list[int], counts: Sequence[TickCounts]) -> None:
-        """The same for those that were just skipped."""
+    def weigh(self, edges: list[int], counts: Sequence[TickCounts]) -> None:
+        """Tell it what was counted in the whole intervals that were just cut or skipped."""
         if self._may_lull:
             packets, size = self._allowed
             loads = [map(truediv, each.packets, repeat(packets)) for each in counts]

@@ -7,7 +7,7 @@ from itertools import chain
 
 import numpy as np
 
-from hhhd.counting import Counts, Coverage, Interval, Runner, Scope, Ticks
+from hhhd.counting import Counts, Coverage, Interval, Runner, Scope, TickCounts, Ticks
 from hhhd.errors import InputError
 from hhhd.ingest.files.cursor import Cursor
 from hhhd.ingest.files.cutting import Cutter, floor_microsecond
@@ -78,7 +78,8 @@ class ReplaySource(RecordSource):
                 end, coverage = cut
                 counts = self._take_counts()
                 if coverage is Coverage.WHOLE:
-                    cutter.weigh(end - start, counts)
+                    totals = [TickCounts([each.packets], [each.bytes], []) for each in counts]
+                    cutter.weigh([start, end], totals)
                 # Where the clock goes over the same time again, stamps no longer tell the count.
                 estimated = self._stream.estimated or (start < seen_until and end > seen_from)
                 interval = Interval(start - epoch, end - epoch, counts, coverage, estimated, epoch)
@@ -103,7 +104,7 @@ class ReplaySource(RecordSource):
         ticks, wanted = Ticks(edges[: counted + 1], counts), self._wanted_of(batch)
         taken = self.runner.run_on(ticks, list(chain.from_iterable(wanted)))
         cutter.skip(taken)
-        cutter.weigh_ticks(edges[: taken + 1], counts)
+        cutter.weigh(edges[: taken + 1], counts)
         last, end = taken - 1, edges[taken]
         for packets in wanted:
             self._keep(packets[: bisect_left(packets, end, key=time_of)])

@@ -4,6 +4,7 @@ import mmap
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,6 +36,12 @@ _SEGMENTS_AT = _SAMPLES_AT + SAMPLE_SLOTS * _SAMPLE.size + _INDEX_BYTES
 
 Flip = tuple[int, int, int]
 """The monotonic time just before and just after, and the epoch."""
+
+
+class Harvest(NamedTuple):
+    counts: tuple[Counts, ...]
+    has_packets: bool
+    samples: list[list[SampledPacket]]
 
 
 @dataclass(slots=True)
@@ -70,10 +77,6 @@ class Banks:
             (tap.settings.positions, len(OUTCOMES), 2), np.uint64
         )
         """Running totals: by link, then as in OUTCOMES, then packets and bytes."""
-        self.has_packets = False
-        """Whether any were seen in the interval that was last harvested."""
-        self.samples: list[list[SampledPacket]] = []
-        """Harvested, for its reader to empty."""
         self._outcome_bytes = self.outcomes.data
         # A block adds at most two segments, and one leaf to its cells. Lanes are whole cache lines.
         self._room = (2 * max(budgets) + 2) | _COUNTS_IN_CACHE_LINE - 1
@@ -116,17 +119,17 @@ class Banks:
         self._idle ^= 1
         return self._native.flip()
 
-    def harvest(self) -> tuple[Counts, ...]:
+    def harvest(self) -> Harvest:
         """Empty the idle bank."""
-        counts: tuple[Counts, ...] = ()
-        self.has_packets = self._native.gather(self._outcome_bytes)
+        counts, samples = [], []
+        has_packets = self._native.gather(self._outcome_bytes)
         for part in self._parts[self._idle]:
-            if self.has_packets:
+            if has_packets:
                 part.tally.drain(self._lanes, part.lane_at, self._lane_step)
                 if part.request and (sample := self._read_sample(part.plan_at, part.request.key)):
-                    self.samples.append(sample)
-            counts += (part.tally.take(),)
-        return counts
+                    samples.append(sample)
+            counts.append(part.tally.take())
+        return Harvest(tuple(counts), has_packets, samples)
 
     def _bank(self, bank: int) -> list[_Part]:
         parts, first_term = [], 0

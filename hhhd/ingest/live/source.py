@@ -117,17 +117,17 @@ class CaptureSource:
         if self._ended is None or not tap.settled():
             return None
         (start, faults), self._ended = self._ended, None
-        banks = self._banks
-        interval = Interval(start, self._began, banks.harvest(), epoch=self._epoch)
-        if banks.samples:
-            self._turns.offer(banks.samples)
-            banks.samples, self._outdated_banks = [], _BANKS
+        counts, has_packets, samples = self._banks.harvest()
+        interval = Interval(start, self._began, counts, epoch=self._epoch)
+        if samples:
+            self._turns.offer(samples)
+            self._outdated_banks = _BANKS
         if (drops := tap.take_drops()) and any(drops.values()):
             # Nothing tells on which side of the flip they were lost.
             faults, self._faults = faults | _LOSSY, self._faults | _LOSSY
             self._drops.update(drops)
         if faults:
-            is_void = faults & _MISTIMED or (faults & _DARK and not banks.has_packets)
+            is_void = faults & _MISTIMED or (faults & _DARK and not has_packets)
             interval.coverage = Coverage.VOID if is_void else Coverage.LOSSY
         if self._is_aligned:
             self._schedule_flip()
