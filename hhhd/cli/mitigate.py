@@ -11,8 +11,9 @@ from hhhd import control
 from hhhd.cli.options import PATH, together
 from hhhd.errors import InputError
 from hhhd.match.terms import HIGHEST
-from hhhd.mitigation.events import describe_shares
+from hhhd.signature.signature import Shares
 from hhhd.units import printable
+from hhhd.wording.shares import describe_shares
 
 _TERM_EXAMPLES = {
     "protocol": "udp",
@@ -153,7 +154,7 @@ def _listing(reply: control.Message) -> Iterator[str]:
         yield ""
         yield f"{rule['id']}  {state}: {rule['summary']}"
         if rule["incident"]:
-            shares = describe_shares(rule["coverage"], rule["collateral"])
+            shares = describe_shares(Shares(rule["coverage"], rule["collateral"]))
             yield f"  incident {rule['incident']}: {shares}"
         if rule["state"] == "active":
             since, held, expires = (_time(rule[key]) for key in ("since", "held_until", "expires"))

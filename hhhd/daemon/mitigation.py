@@ -15,10 +15,11 @@ from hhhd.detect.incidents.events import Incident
 from hhhd.errors import HhhdError, InputError
 from hhhd.export.documents import Documents
 from hhhd.export.snapshot import Snapshot
-from hhhd.mitigation import exabgp, firewall
+from hhhd.mitigation.bgp import exabgp
 from hhhd.mitigation.events import MitigationEvent
 from hhhd.mitigation.guards import Cause
 from hhhd.mitigation.mitigator import Mitigator
+from hhhd.mitigation.nftables import firewall
 from hhhd.mitigation.policy import State
 from hhhd.mitigation.settings import MitigationSettings
 
@@ -27,7 +28,7 @@ _KEY = "state"
 log = logging.getLogger(__name__)
 
 
-class Mitigation(Part):
+class MitigationPart(Part):
     _settings: MitigationSettings | None = None
     _socket_setting: Path | None = None
     _server: control.Server | None = None

@@ -13,9 +13,9 @@ def wanted_parts(config: Config) -> Iterator[type[Part]]:
 
         yield Baselines
     if config.mitigation:
-        from hhhd.daemon.mitigation import Mitigation
+        from hhhd.daemon.mitigation import MitigationPart
 
-        yield Mitigation
+        yield MitigationPart
     if config.cluster.servers:
         require_libraries()
         from hhhd.daemon.cluster import Cluster

@@ -5,8 +5,8 @@ from typing import Any
 
 from hhhd import units
 from hhhd.errors import InputError
+from hhhd.flood.mitigation import Key, Mitigation
 from hhhd.mitigation.guards import Cause
-from hhhd.mitigation.measure import Key, Measure
 from hhhd.mitigation.policy import Policy
 from hhhd.mitigation.settings import parse_rate
 from hhhd.prefix import Prefix, outermost
@@ -25,11 +25,11 @@ def execute(policy: Policy, request: Mapping[str, Any], user: str, now: int) -> 
         case {"command": "list"}:
             pass
         case {"command": "approve", "which": list(names)}:
-            for measure in _chosen(policy.proposed.values(), names, "waits for approval"):
-                policy.add(measure, Cause("approved", f"approved by {user}"), now)
+            for mitigation in _chosen(policy.proposed.values(), names, "waits for approval"):
+                policy.add(mitigation, Cause("approved", f"approved by {user}"), now)
         case {"command": "add", "rule": dict(rule)}:
             limit = parse_rate(request["rate_limit"]) if request.get("rate_limit") else None
-            measure = Measure(
+            mitigation = Mitigation(
                 "blackhole" if request.get("blackhole") else "flowspec",
                 Rule.from_json(rule),
                 since=now,
@@ -37,15 +37,17 @@ def execute(policy: Policy, request: Mapping[str, Any], user: str, now: int) -> 
                 limit=limit,
                 hold=duration,
             )
-            policy.add(measure, Cause("added", f"added by {user}"), now)
+            policy.add(mitigation, Cause("added", f"added by {user}"), now)
         case {"command": "withdraw", "all": True}:
             policy.withdraw(policy.active.values(), by_user, now)
             for version in sorted({network.version for network in settings.networks}):
                 policy.pause(Prefix(version, 0, 0), now + duration, pause)
         case {"command": "withdraw", "which": list(names)}:
-            measures = _chosen(policy.active.values(), names, "stands")
-            policy.withdraw(measures, by_user, now)
-            for prefix in outermost(measure.prefix for measure in measures if measure.incident):
+            mitigations = _chosen(policy.active.values(), names, "stands")
+            policy.withdraw(mitigations, by_user, now)
+            for prefix in outermost(
+                mitigation.prefix for mitigation in mitigations if mitigation.incident
+            ):
                 policy.pause(prefix, now + duration, pause)
         case {"command": "resume"}:
             policy.resume(policy.pauses, by_user)
@@ -53,14 +55,14 @@ def execute(policy: Policy, request: Mapping[str, Any], user: str, now: int) -> 
             raise InputError("the daemon does not know this command")
 
 
-def _chosen(measures: Collection[Measure], names: list[str], state: str) -> list[Measure]:
+def _chosen(mitigations: Collection[Mitigation], names: list[str], state: str) -> list[Mitigation]:
     """A name is the id of a rule or of its incident, or a prefix around its destination."""
-    chosen: dict[Key, Measure] = {}
+    chosen: dict[Key, Mitigation] = {}
     for name in names:
         prefix = units.parse_network(name) if "." in name or ":" in name else None
         found = {
             each.key: each
-            for each in measures
+            for each in mitigations
             if name in (each.id, each.incident) or (prefix and prefix.covers(each.prefix))
         }
         if not found:

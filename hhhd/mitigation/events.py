@@ -6,10 +6,10 @@ from functools import partial
 from typing import Any
 
 from hhhd.detect.events import SCHEMA, rfc3339
-from hhhd.mitigation.measure import Measure
+from hhhd.flood.mitigation import Mitigation
 from hhhd.mitigation.policy import Decision
 from hhhd.prefix import Prefix
-from hhhd.units import round_share
+from hhhd.wording.shares import describe_shares
 
 _VERBS = {
     "proposed": ("waits for approval", "dry run, would wait for approval"),
@@ -55,17 +55,30 @@ def event_of(decision: Decision, time: int, commands: Mapping[str, list[str]]) -
         text = f"automatic rules for {subject} are {kind} ({why})"
         return event(id=str(subject), detector="", prefix=subject, incident=None, text=text)
     event = partial(event, id=subject.id, detector=subject.detector, prefix=subject.prefix)
-    if not isinstance(subject, Measure):
+    if not isinstance(subject, Mitigation):
         return event(incident=subject.id, text=f"no rule for {subject.prefix} ({why})")
-    details = subject.as_json()
+    details = mitigation_json(subject)
     if kind in ("proposed", "announced"):
         details["commands"] = commands
-        if subject.coverage is not None:
-            why += f"; {describe_shares(subject.coverage, subject.collateral)}"
+        if subject.shares:
+            why += f"; {describe_shares(subject.shares)}"
     text = f"{_VERBS[kind][subject.dry_run]}: {subject} ({why})"
     return event(incident=subject.incident, text=text, details=details)
 
 
-def describe_shares(coverage: float, collateral: float | None) -> str:
-    usual = "an unknown share" if collateral is None else round_share(collateral)
-    return f"it takes {round_share(coverage)} of the flood and {usual} of usual traffic"
+def mitigation_json(mitigation: Mitigation) -> dict[str, Any]:
+    shares = mitigation.shares
+    return {
+        "id": mitigation.id,
+        "prefix": str(mitigation.prefix),
+        "action": mitigation.action,
+        "summary": str(mitigation),
+        "rule": mitigation.rule.as_json(),
+        "dry_run": mitigation.dry_run,
+        "incident": mitigation.incident,
+        "detector": mitigation.detector,
+        **(shares._asdict() if shares else {"coverage": None, "collateral": None}),
+        "since": rfc3339(mitigation.since),
+        "held_until": rfc3339(min(mitigation.since + mitigation.hold, mitigation.expires)),
+        "expires": rfc3339(mitigation.expires),
+    }

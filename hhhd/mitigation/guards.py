@@ -1,12 +1,12 @@
-"""What a measure must pass. Each check gives its objection, or None."""
+"""What a mitigation must pass. Each check gives its objection, or None."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from hhhd.export.offlimits import overlaps, reserved
+from hhhd.flood.mitigation import Mitigation
 from hhhd.match import Term
-from hhhd.mitigation.measure import Measure, Reason
 from hhhd.mitigation.settings import MitigationSettings
 from hhhd.prefix import WIDTH, Prefix, outermost
 from hhhd.signature import Signature
@@ -30,6 +30,25 @@ Guard = Literal[
     "max_changes",
 ]
 
+Reason = Literal[
+    # Announced.
+    "flood",
+    "returned",
+    "approved",
+    "added",
+    "restored",
+    # Proposed.
+    "confirm",
+    "paused",
+    # Withdrawn.
+    "probe",
+    "ended",
+    "expired",
+    "command",
+    "reconfigured",
+    "stopped",
+]
+
 
 class Cause(NamedTuple):
     """Why something is done or not done: a word for programs, and a phrase for people."""
@@ -44,9 +63,9 @@ class Guards:
     own: frozenset[Prefix] = frozenset()
     """The addresses of this host and of its peers."""
 
-    def on_addresses(self, measure: Measure) -> Cause | None:
+    def on_addresses(self, mitigation: Mitigation) -> Cause | None:
         """These depend on nothing else that stands, and bind a person too."""
-        settings, rule, prefix = self.settings, measure.rule, measure.prefix
+        settings, rule, prefix = self.settings, mitigation.rule, mitigation.prefix
         if not _is_inside(prefix, settings.networks):
             return Cause("networks", f"{prefix} is not inside `networks`")
         for named in rule.prefixes.values():
@@ -55,40 +74,42 @@ class Guards:
             if spared := overlaps(named, settings.never_touch):
                 return Cause("never_touch", f"{named} touches {spared} of `never_touch`")
         # A rule may shield this host from part of its traffic, but may not cut it off.
-        blocked = prefix if measure.takes_everything else rule.src
+        blocked = prefix if mitigation.takes_everything else rule.src
         if blocked and (address := overlaps(blocked, self.own)):
             return Cause("own_address", f"{address} is this host or one of its peers")
-        if not settings.sends(measure.kind):
-            return Cause("no_target", f"no peer is sent {measure.kind} routes")
-        if measure.kind == "blackhole":
+        if not settings.sends(mitigation.kind):
+            return Cause("no_target", f"no peer is sent {mitigation.kind} routes")
+        if mitigation.kind == "blackhole":
             blackhole = settings.blackhole
             shortest = blackhole.min_prefix if prefix.version == 4 else blackhole.min_prefix6
             if prefix.length < shortest:
                 return Cause("min_prefix", f"a blackhole is no wider than /{shortest}")
         return None
 
-    def on_totals(self, measure: Measure, others: Collection[Measure]) -> Cause | None:
-        settings, version = self.settings, measure.prefix.version
+    def on_totals(self, mitigation: Mitigation, others: Collection[Mitigation]) -> Cause | None:
+        settings, version = self.settings, mitigation.prefix.version
         if len(others) >= settings.max_rules:
             return Cause("max_rules", f"there are {len(others)} rules already")
         length = settings.max_space if version == 4 else settings.max_space6
-        family = (each.prefix for each in (measure, *others) if each.prefix.version == version)
+        family = (each.prefix for each in (mitigation, *others) if each.prefix.version == version)
         if _size(family) > 1 << (WIDTH[version] - length):
             return Cause("max_space", f"the rules would cover more than a /{length} in all")
         return None
 
-    def on_collateral(self, measure: Measure, others: Iterable[Measure]) -> Cause | None:
+    def on_collateral(self, mitigation: Mitigation, others: Iterable[Mitigation]) -> Cause | None:
         """A person can overrule this. Rules that pile up on one victim share its allowance."""
-        if measure.approved or measure.kind == "blackhole":
+        if mitigation.approved or mitigation.kind == "blackhole":
             return None
         shares: dict[tuple[Prefix | None, Term], float] = {}
-        for each in measure, *others:
+        for each in mitigation, *others:
             is_counted = each.kind == "flowspec" and not each.approved
-            if is_counted and overlaps(each.prefix, [measure.prefix]):
+            if is_counted and overlaps(each.prefix, [mitigation.prefix]):
                 traffic = each.rule.src, each.rule.term
                 shares[traffic] = max(shares.get(traffic, 0), each.charge)
         total = round(sum(shares.values()), 9)
-        return self._on_share(None if measure.collateral is None else total)
+        return self._on_share(
+            total if mitigation.shares and mitigation.shares.collateral is not None else None
+        )
 
     def on_signature(self, signature: Signature) -> Cause | None:
         """A person can overrule this too."""

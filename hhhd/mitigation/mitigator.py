@@ -10,12 +10,13 @@ from typing import Any, get_args
 from hhhd.detect.events import Event, rfc3339
 from hhhd.detect.incidents.events import Incident
 from hhhd.export.offlimits import own_addresses
-from hhhd.mitigation import commands, exabgp
-from hhhd.mitigation.events import MitigationEvent, event_of
-from hhhd.mitigation.firewall import Firewall
+from hhhd.flood.mitigation import Mitigation
+from hhhd.mitigation import commands
+from hhhd.mitigation.bgp import exabgp
+from hhhd.mitigation.bgp.peer import Peer
+from hhhd.mitigation.events import MitigationEvent, event_of, mitigation_json
 from hhhd.mitigation.guards import Cause, Guard, Guards
-from hhhd.mitigation.measure import Measure
-from hhhd.mitigation.peer import Peer
+from hhhd.mitigation.nftables.firewall import Firewall
 from hhhd.mitigation.policy import Decision, DecisionKind, Flood, Policy, State
 from hhhd.mitigation.settings import MitigationSettings
 from hhhd.mitigation.target import Target
@@ -48,7 +49,7 @@ class Mitigator:
         self._targets: dict[str, tuple[Target, asyncio.Task[None]]] = {}
         self._floods: dict[str, Flood] = {}
         self._heard: set[tuple[str, Prefix]] = set()
-        self._sent: list[Measure] | None = None
+        self._sent: list[Mitigation] | None = None
         self._events = dict.fromkeys(get_args(DecisionKind), 0)
         self._refusals = dict.fromkeys(get_args(Guard), 0)
         self._wake = asyncio.Event()
@@ -79,8 +80,8 @@ class Mitigator:
 
     def farewell(self, cause: Cause) -> list[MitigationEvent]:
         """What to tell of the rules that `stop` takes away."""
-        measures = self._policy.active.values()
-        return [self._event(Decision("withdrawn", measure, cause)) for measure in measures]
+        mitigations = self._policy.active.values()
+        return [self._event(Decision("withdrawn", mitigation, cause)) for mitigation in mitigations]
 
     def stop(self) -> list[asyncio.Task[None]]:
         """The routes go at the next turn of the loop. Gives the tasks that are ending."""
@@ -97,9 +98,13 @@ class Mitigator:
                 for prefix, until in policy.pauses.items()
             ],
             "rules": [
-                {"state": state, **measure.as_json(), "commands": self._commands(measure)}
-                for state, measures in states.items()
-                for measure in measures.values()
+                {
+                    "state": state,
+                    **mitigation_json(mitigation),
+                    "commands": self._commands(mitigation),
+                }
+                for state, mitigations in states.items()
+                for mitigation in mitigations.values()
             ],
             "targets": [target.as_json() for target, _ in self._targets.values()],
             "events": dict(self._events),
@@ -168,16 +173,18 @@ class Mitigator:
         return events
 
     def _send(self) -> None:
-        measures = [measure for measure in self._policy.active.values() if not measure.dry_run]
-        if measures != self._sent:
-            self._sent = measures
+        mitigations = [
+            mitigation for mitigation in self._policy.active.values() if not mitigation.dry_run
+        ]
+        if mitigations != self._sent:
+            self._sent = mitigations
             for target, _ in self._targets.values():
-                target.want(measures)
+                target.want(mitigations)
 
     def _event(self, decision: Decision) -> MitigationEvent:
         subject = decision.subject
-        lines = self._commands(subject) if isinstance(subject, Measure) else {}
+        lines = self._commands(subject) if isinstance(subject, Mitigation) else {}
         return event_of(decision, self._now(), lines)
 
-    def _commands(self, measure: Measure) -> dict[str, list[str]]:
-        return {target.name: target.commands(measure) for target, _ in self._targets.values()}
+    def _commands(self, mitigation: Mitigation) -> dict[str, list[str]]:
+        return {target.name: target.commands(mitigation) for target, _ in self._targets.values()}

@@ -1,4 +1,4 @@
-"""Which measures stand, and for how long. It has no I/O, and takes the time as an argument.
+"""Which mitigations stand, and for how long. It has no I/O, and takes the time as an argument.
 
                  ┌─▶ proposed ── approved ─┐
     signature ───┴─────────────────────────┴─▶ active ── held, and no flood seen ─▶ probing
@@ -18,10 +18,11 @@ from hhhd.counting import SECOND
 from hhhd.detect.incidents.events import Incident
 from hhhd.errors import InputError
 from hhhd.export.offlimits import overlaps
+from hhhd.flood.mitigation import Key, Mitigation
 from hhhd.mitigation.guards import Cause, Guards
-from hhhd.mitigation.measure import Key, Measure
 from hhhd.prefix import Prefix
 from hhhd.signature import Rule, Signature
+from hhhd.signature.signature import Shares
 from hhhd.units import round_amount, round_duration
 
 MINUTE = 60 * SECOND
@@ -41,13 +42,13 @@ class Flood(NamedTuple):
 
 class Decision(NamedTuple):
     kind: DecisionKind
-    subject: Measure | Incident | Prefix
+    subject: Mitigation | Incident | Prefix
     """A prefix is the subject of a pause."""
     cause: Cause
 
 
 class _Wish(NamedTuple):
-    measure: Measure
+    mitigation: Mitigation
     cause: Cause
     doubt: Cause | None = None
     """Why its signature is not to be trusted without a person."""
@@ -57,19 +58,19 @@ class _Wish(NamedTuple):
 class State:
     """What outlives a restart. Its fields are a stored format."""
 
-    active: tuple[Measure, ...] = ()
-    probing: tuple[Measure, ...] = ()
+    active: tuple[Mitigation, ...] = ()
+    probing: tuple[Mitigation, ...] = ()
     pauses: tuple[tuple[Prefix, int], ...] = ()
     changes: tuple[int, ...] = ()
 
 
 class Policy:
     def __init__(self, guards: Guards, state: State, now: int) -> None:
-        self.active = {measure.key: measure for measure in state.active}
-        self.proposed: dict[Key, Measure] = {}
+        self.active = {mitigation.key: mitigation for mitigation in state.active}
+        self.proposed: dict[Key, Mitigation] = {}
         self.pauses = dict(state.pauses)
         """Until when new rules that touch a prefix wait for a person."""
-        self._probing = {measure.key: measure for measure in state.probing}
+        self._probing = {mitigation.key: mitigation for mitigation in state.probing}
         # The clock may have been set back since they were saved.
         self._changes = deque(min(time, now) for time in state.changes)
         self._over_since: dict[str, int] = {}
@@ -81,8 +82,8 @@ class Policy:
 
     @property
     def state(self) -> State:
-        measures = tuple(self.active.values()), tuple(self._probing.values())
-        return State(*measures, tuple(self.pauses.items()), tuple(self._changes))
+        mitigations = tuple(self.active.values()), tuple(self._probing.values())
+        return State(*mitigations, tuple(self.pauses.items()), tuple(self._changes))
 
     def take_decisions(self) -> list[Decision]:
         decisions, self._decisions = self._decisions, []
@@ -94,19 +95,23 @@ class Policy:
         self._dry_run = settings.mode == "dry_run"
         self._probing = {key: m for key, m in self._probing.items() if m.dry_run == self._dry_run}
         self._drop_proposals(lambda m: m.dry_run != self._dry_run or bool(guards.on_addresses(m)))
-        kept: list[Measure] = []
-        for measure in list(self.active.values()):
-            if measure.dry_run != self._dry_run:
-                self._withdraw(measure, Cause("reconfigured", f"the mode is {settings.mode}"), now)
+        kept: list[Mitigation] = []
+        for mitigation in list(self.active.values()):
+            if mitigation.dry_run != self._dry_run:
+                self._withdraw(
+                    mitigation, Cause("reconfigured", f"the mode is {settings.mode}"), now
+                )
             elif objection := (
-                guards.on_addresses(measure)
-                or guards.on_totals(measure, kept)
-                or guards.on_collateral(measure, kept)
+                guards.on_addresses(mitigation)
+                or guards.on_totals(mitigation, kept)
+                or guards.on_collateral(mitigation, kept)
             ):
-                self._withdraw(measure, objection, now)
+                self._withdraw(mitigation, objection, now)
             else:
-                kept.append(replace(measure, expires=min(measure.expires, now + settings.lifetime)))
-        self.active = {measure.key: measure for measure in kept}
+                kept.append(
+                    replace(mitigation, expires=min(mitigation.expires, now + settings.lifetime))
+                )
+        self.active = {mitigation.key: mitigation for mitigation in kept}
         self._expire(now)
 
     def advance(self, floods: Iterable[Flood], now: int) -> None:
@@ -116,29 +121,29 @@ class Policy:
         wishes: dict[Key, _Wish] = {}
         for flood in floods:
             for wish in self._wishes(flood, now):
-                if wish.measure.key not in wishes or wishes[wish.measure.key].doubt:
-                    wishes[wish.measure.key] = wish
+                if wish.mitigation.key not in wishes or wishes[wish.mitigation.key].doubt:
+                    wishes[wish.mitigation.key] = wish
         self._renew(wishes)
         self._expire(now)
         self._probe(wishes, [flood.incident for flood in floods], now)
-        self._drop_proposals(lambda measure: measure.key not in wishes)
+        self._drop_proposals(lambda mitigation: mitigation.key not in wishes)
         for key, wish in wishes.items():
             if key not in self.active:
                 self._consider(wish, now)
 
-    def add(self, measure: Measure, cause: Cause, now: int) -> None:
+    def add(self, mitigation: Mitigation, cause: Cause, now: int) -> None:
         """On a person's word, which overrules collateral and nothing else."""
-        expires = min(measure.expires, now + self.guards.settings.lifetime)
-        measure = replace(measure, expires=expires, approved=True, dry_run=self._dry_run)
-        others = [each for key, each in self.active.items() if key != measure.key]
-        if objection := self._objection(measure, others, now):
-            self._decisions.append(Decision("refused", measure, objection))
-            raise InputError(f"refused to {measure}: {objection.detail}")
-        self._announce(measure, cause, now)
+        expires = min(mitigation.expires, now + self.guards.settings.lifetime)
+        mitigation = replace(mitigation, expires=expires, approved=True, dry_run=self._dry_run)
+        others = [each for key, each in self.active.items() if key != mitigation.key]
+        if objection := self._objection(mitigation, others, now):
+            self._decisions.append(Decision("refused", mitigation, objection))
+            raise InputError(f"refused to {mitigation}: {objection.detail}")
+        self._announce(mitigation, cause, now)
 
-    def withdraw(self, measures: Iterable[Measure], cause: Cause, now: int) -> None:
-        for measure in list(measures):
-            self._withdraw(measure, cause, now)
+    def withdraw(self, mitigations: Iterable[Mitigation], cause: Cause, now: int) -> None:
+        for mitigation in list(mitigations):
+            self._withdraw(mitigation, cause, now)
 
     def pause(self, prefix: Prefix, until: int, cause: Cause) -> None:
         """Otherwise what a person withdraws would be back within a second."""
@@ -171,8 +176,8 @@ class Policy:
         if incident.learning:
             self._refuse(incident, Cause("learning", "its threshold is still being learned"))
             return
-        measure = partial(
-            Measure,
+        mitigation = partial(
+            Mitigation,
             since=now,
             expires=expires,
             dry_run=self._dry_run,
@@ -180,14 +185,12 @@ class Policy:
             detector=incident.detector,
         )
         if signature := incident.signature:
-            yield from self._filters(incident, signature, measure)
+            yield from self._filters(incident, signature, mitigation)
         if cause := self._reason_to_blackhole(incident, now):
-            yield _Wish(
-                measure("blackhole", Rule(incident.prefix), coverage=1, collateral=1), cause
-            )
+            yield _Wish(mitigation("blackhole", Rule(incident.prefix), shares=Shares(1, 1)), cause)
 
     def _filters(
-        self, incident: Incident, signature: Signature, measure: Callable[..., Measure]
+        self, incident: Incident, signature: Signature, mitigation: Callable[..., Mitigation]
     ) -> Iterator[_Wish]:
         # Behind a rule that hides the flood, only the usual traffic is left to be seen.
         if not signature.rules and all(m.incident != incident.id for m in self.active.values()):
@@ -199,7 +202,7 @@ class Policy:
         for rule, shares in zip(signature.rules, signature.shares, strict=True):
             if rule.dst:
                 limit, charge = self.guards.settings.rate_limit, scale * (shares.collateral or 0)
-                wanted = measure("flowspec", rule, limit=limit, charge=charge, **shares._asdict())
+                wanted = mitigation("flowspec", rule, limit=limit, charge=charge, shares=shares)
                 yield _Wish(wanted, cause, doubt)
 
     def _reason_to_blackhole(self, incident: Incident, now: int) -> Cause | None:
@@ -218,104 +221,110 @@ class Policy:
         return Cause("flood", "a flood of {}, over {}".format(*rates))
 
     def _renew(self, wishes: dict[Key, _Wish]) -> None:
-        for key, measure in self.active.items():
-            if measure.incident and (wish := _backing(measure, wishes)):
-                expires = max(measure.expires, wish.measure.expires)
-                self.active[key] = replace(measure, expires=expires, incident=wish.measure.incident)
+        for key, mitigation in self.active.items():
+            if mitigation.incident and (wish := _backing(mitigation, wishes)):
+                expires = max(mitigation.expires, wish.mitigation.expires)
+                self.active[key] = replace(
+                    mitigation, expires=expires, incident=wish.mitigation.incident
+                )
 
     def _expire(self, now: int) -> None:
-        for measure in [each for each in self.active.values() if now >= each.expires]:
-            self._withdraw(measure, Cause("expired", "its lifetime is over"), now)
-            if measure.incident:
-                self._probing[measure.key] = replace(measure, since=measure.expires)
+        for mitigation in [each for each in self.active.values() if now >= each.expires]:
+            self._withdraw(mitigation, Cause("expired", "its lifetime is over"), now)
+            if mitigation.incident:
+                self._probing[mitigation.key] = replace(mitigation, since=mitigation.expires)
 
     def _probe(self, wishes: dict[Key, _Wish], incidents: list[Incident], now: int) -> None:
         """An incident with no verdict yet, as after a restart, keeps its rules as they are."""
         unjudged = [incident for incident in incidents if not _is_judged(incident)]
-        for measure in list(self.active.values()):
-            if not measure.incident or now < measure.since + measure.hold:
+        for mitigation in list(self.active.values()):
+            if not mitigation.incident or now < mitigation.since + mitigation.hold:
                 continue
-            if any(i.id == measure.incident or i.prefix == measure.prefix for i in unjudged):
+            if any(i.id == mitigation.incident or i.prefix == mitigation.prefix for i in unjudged):
                 continue
-            if not _backing(measure, wishes) and self._may_change(now):
-                held = round_duration(now - measure.since)
-                self._withdraw(measure, Cause("probe", f"no flood needs it now, after {held}"), now)
-                self._probing[measure.key] = replace(measure, since=now)
+            if not _backing(mitigation, wishes) and self._may_change(now):
+                held = round_duration(now - mitigation.since)
+                self._withdraw(
+                    mitigation, Cause("probe", f"no flood needs it now, after {held}"), now
+                )
+                self._probing[mitigation.key] = replace(mitigation, since=now)
 
     def _consider(self, wish: _Wish, now: int) -> None:
-        measure, cause, doubt = wish
-        if objection := self._objection(measure, self.active.values(), now):
-            self._refuse(measure, objection)
+        mitigation, cause, doubt = wish
+        if objection := self._objection(mitigation, self.active.values(), now):
+            self._refuse(mitigation, objection)
             return
-        if earlier := self._probing.get(measure.key):
-            measure = replace(measure, approved=earlier.approved)
+        if earlier := self._probing.get(mitigation.key):
+            mitigation = replace(mitigation, approved=earlier.approved)
             cause = Cause("returned", f"{cause.detail} has returned")
-        measure = replace(measure, hold=self._hold(measure.prefix))
-        if wait := self._need_of_a_person(measure, doubt):
-            self._propose(measure, wait)
+        mitigation = replace(mitigation, hold=self._hold(mitigation.prefix))
+        if wait := self._need_of_a_person(mitigation, doubt):
+            self._propose(mitigation, wait)
         else:
-            self._announce(measure, cause, now)
+            self._announce(mitigation, cause, now)
 
     def _hold(self, prefix: Prefix) -> int:
         """By victim, not by rule: a flood may return with a slightly different signature."""
         holds = [self.guards.settings.hold]
-        for measures, factor in (self._probing, HOLD_FACTOR), (self.active, 1):
-            near = (m for m in measures.values() if m.incident and overlaps(m.prefix, [prefix]))
-            holds += (factor * measure.hold for measure in near)
+        for mitigations, factor in (self._probing, HOLD_FACTOR), (self.active, 1):
+            near = (m for m in mitigations.values() if m.incident and overlaps(m.prefix, [prefix]))
+            holds += (factor * mitigation.hold for mitigation in near)
         return min(max(holds), self.guards.settings.lifetime)
 
-    def _need_of_a_person(self, measure: Measure, doubt: Cause | None) -> Cause | None:
-        if overlaps(measure.prefix, self.pauses):
+    def _need_of_a_person(self, mitigation: Mitigation, doubt: Cause | None) -> Cause | None:
+        if overlaps(mitigation.prefix, self.pauses):
             return Cause("paused", "a person has withdrawn rules here")
-        if measure.approved:
+        if mitigation.approved:
             return None
-        if objection := doubt or self.guards.on_collateral(measure, self.active.values()):
+        if objection := doubt or self.guards.on_collateral(mitigation, self.active.values()):
             return objection
         if self.guards.settings.mode == "confirm":
             return Cause("confirm", "the mode is confirm")
         return None
 
-    def _objection(self, measure: Measure, others: Collection[Measure], now: int) -> Cause | None:
+    def _objection(
+        self, mitigation: Mitigation, others: Collection[Mitigation], now: int
+    ) -> Cause | None:
         """One that no person can overrule."""
-        if objection := self.guards.on_addresses(measure):
+        if objection := self.guards.on_addresses(mitigation):
             return objection
         if not self._may_change(now):
             return Cause("max_changes", f"there were {len(self._changes)} changes within a minute")
-        return self.guards.on_totals(measure, others)
+        return self.guards.on_totals(mitigation, others)
 
     def _may_change(self, now: int) -> bool:
         while self._changes and self._changes[0] <= now - MINUTE:
             self._changes.popleft()
         return len(self._changes) < self.guards.settings.max_changes
 
-    def _propose(self, measure: Measure, cause: Cause) -> None:
-        if earlier := self.proposed.get(measure.key):
-            self.proposed[measure.key] = replace(measure, since=earlier.since)
+    def _propose(self, mitigation: Mitigation, cause: Cause) -> None:
+        if earlier := self.proposed.get(mitigation.key):
+            self.proposed[mitigation.key] = replace(mitigation, since=earlier.since)
         elif len(self.proposed) >= self.guards.settings.max_rules:
-            self._refuse(measure, Cause("max_rules", f"{len(self.proposed)} rules wait already"))
+            self._refuse(mitigation, Cause("max_rules", f"{len(self.proposed)} rules wait already"))
         else:
-            self.proposed[measure.key] = measure
-            self._decisions.append(Decision("proposed", measure, cause))
+            self.proposed[mitigation.key] = mitigation
+            self._decisions.append(Decision("proposed", mitigation, cause))
 
-    def _drop_proposals(self, is_over: Callable[[Measure], bool]) -> None:
+    def _drop_proposals(self, is_over: Callable[[Mitigation], bool]) -> None:
         cause = Cause("ended", "it is no longer proposed")
-        for measure in list(filter(is_over, self.proposed.values())):
-            self._decisions.append(Decision("withdrawn", self.proposed.pop(measure.key), cause))
+        for mitigation in list(filter(is_over, self.proposed.values())):
+            self._decisions.append(Decision("withdrawn", self.proposed.pop(mitigation.key), cause))
 
-    def _announce(self, measure: Measure, cause: Cause, now: int) -> None:
-        self.active[measure.key] = measure = replace(measure, since=now)
-        self.proposed.pop(measure.key, None)
-        self._probing.pop(measure.key, None)
+    def _announce(self, mitigation: Mitigation, cause: Cause, now: int) -> None:
+        self.active[mitigation.key] = mitigation = replace(mitigation, since=now)
+        self.proposed.pop(mitigation.key, None)
+        self._probing.pop(mitigation.key, None)
         self._changes.append(now)
-        self._decisions.append(Decision("announced", measure, cause))
+        self._decisions.append(Decision("announced", mitigation, cause))
 
-    def _withdraw(self, measure: Measure, cause: Cause, now: int) -> None:
+    def _withdraw(self, mitigation: Mitigation, cause: Cause, now: int) -> None:
         """It counts as a change, but only a probe waits for the cap."""
-        del self.active[measure.key]
+        del self.active[mitigation.key]
         self._changes.append(now)
-        self._decisions.append(Decision("withdrawn", measure, cause))
+        self._decisions.append(Decision("withdrawn", mitigation, cause))
 
-    def _refuse(self, subject: Measure | Incident, cause: Cause) -> None:
+    def _refuse(self, subject: Mitigation | Incident, cause: Cause) -> None:
         """It is tried again at every step, but told once for each incident and guard."""
         incident = subject.id if isinstance(subject, Incident) else subject.incident or ""
         if (incident, cause.reason) not in self._refused:
@@ -323,10 +332,10 @@ class Policy:
             self._decisions.append(Decision("refused", subject, cause))
 
 
-def _backing(measure: Measure, wishes: dict[Key, _Wish]) -> _Wish | None:
-    """The present signature's call for a measure that stands."""
-    wish = wishes.get(measure.key)
-    return wish if wish and (measure.approved or not wish.doubt) else None
+def _backing(mitigation: Mitigation, wishes: dict[Key, _Wish]) -> _Wish | None:
+    """The present signature's call for a mitigation that stands."""
+    wish = wishes.get(mitigation.key)
+    return wish if wish and (mitigation.approved or not wish.doubt) else None
 
 
 def _is_judged(incident: Incident) -> bool:

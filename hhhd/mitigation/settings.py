@@ -134,7 +134,7 @@ class MitigationSettings:
     def peers(self) -> tuple[PeerSettings, ...]:
         return self.bgp.peers if self.bgp else ()
 
-    def sends(self, kind: RouteKind) -> bool:
+    def sends(self, kind: str) -> bool:
         """Whether anything would take such a rule. A dry run with no target shows them all."""
         if not (self.bgp or self.nftables):
             return True

@@ -4,10 +4,10 @@ import asyncio
 import contextlib
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
-from hhhd.mitigation.measure import Measure
+from hhhd.flood.mitigation import Mitigation, Standing
 from hhhd.mitigation.settings import MitigationSettings
 
 LEASE_SECONDS = 30
@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 class Target(ABC):
     """It is told what should stand, and brings that about in its own time, whatever fails."""
 
-    kind: str
+    kind: Literal["bgp", "nftables"]
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -28,23 +28,33 @@ class Target(ABC):
         self.detail = "starting"
         self.failures = 0
         self.rules = 0
-        self._wanted: Sequence[Measure] = ()
+        self.on_change: Callable[[], None] = lambda: None
+        """Called whenever `standing` may have a new answer."""
+        self._wanted: Sequence[Mitigation] = ()
         self._changed = asyncio.Event()
 
     def configure(self, settings: MitigationSettings) -> None:  # noqa: B027
         """Take up what needs no new session."""
 
-    def want(self, measures: Sequence[Measure]) -> None:
-        self._wanted = measures
+    def want(self, mitigations: Sequence[Mitigation]) -> None:
+        self._wanted = mitigations
         self._changed.set()
+
+    def standing(self, mitigation: Mitigation) -> Standing | None:
+        """What has come of a wanted mitigation here. None if it is not meant for this target."""
+        if not self.commands(mitigation):
+            return None
+        if self.up:
+            return Standing(self.name, self.kind, "installed")
+        return Standing(self.name, self.kind, "down", self.detail)
 
     def as_json(self) -> dict[str, Any]:
         keys = ("name", "kind", "up", "detail", "rules", "failures")
         return {key: getattr(self, key) for key in keys}
 
     @abstractmethod
-    def commands(self, measure: Measure) -> list[str]:
-        """Exactly what it sends for a measure."""
+    def commands(self, mitigation: Mitigation) -> list[str]:
+        """Exactly what it sends for a mitigation."""
 
     @abstractmethod
     async def run(self) -> None:
@@ -62,6 +72,7 @@ class Target(ABC):
             level = logging.WARNING if detail else logging.INFO
             log.log(level, "mitigation by %s is %s", self.name, state)
         self.up, self.detail = up, detail
+        self.on_change()
 
     def _fail(self, detail: str) -> None:
         self.failures += 1

@@ -75,4 +75,4 @@ class Simulation:
 
     @property
     def active(self):
-        return [str(measure) for measure in self.policy.active.values()]
+        return [str(mitigation) for mitigation in self.policy.active.values()]

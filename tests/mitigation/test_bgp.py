@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
-from hhhd.mitigation import exabgp
+from hhhd.mitigation.bgp import exabgp
 from tests.mitigation.daemons import Mitigating, section
 from tests.mitigation.floods import settings
 from tests.mitigation.routers import Bird, Gobgpd, needs_routers

@@ -109,49 +109,54 @@ class Judge:
             if kind == "announced" or reason == "probe":
                 assert len(self.changes) <= settings.max_changes
         assert self.standing.keys() == self.world.policy.active.keys()
-        for measure in self.standing.values():
-            self.judge_one(measure)
+        for mitigation in self.standing.values():
+            self.judge_one(mitigation)
         self.judge_all()
 
-    def judge_the_act(self, measure, reason, floods):
+    def judge_the_act(self, mitigation, reason, floods):
         policy, settings = self.world.policy, self.world.guards.settings
         if reason in ("added", "approved"):
-            self.news[measure.rule] = self.world.now
+            self.news[mitigation.rule] = self.world.now
             return
-        flood = next(each for each in floods if each.id == measure.incident)
+        flood = next(each for each in floods if each.id == mitigation.incident)
         assert not flood.learning
-        assert not touches(ip_network(str(measure.prefix)), policy.pauses)
-        if measure.kind == "blackhole":
+        assert not touches(ip_network(str(mitigation.prefix)), policy.pauses)
+        if mitigation.kind == "blackhole":
             assert flood.pps > settings.blackhole.above.value
-        if not measure.approved:
+        if not mitigation.approved:
             assert settings.mode != "confirm"
-            if measure.kind == "flowspec":
+            if mitigation.kind == "flowspec":
                 assert flood.signature.collateral <= settings.max_collateral
 
-    def judge_one(self, measure):
-        settings, (dst, *src) = self.world.guards.settings, networks(measure.rule.prefixes.values())
+    def judge_one(self, mitigation):
+        settings, (dst, *src) = (
+            self.world.guards.settings,
+            networks(mitigation.rule.prefixes.values()),
+        )
         family = [each for each in networks(settings.networks) if each.version == dst.version]
         assert any(dst.subnet_of(each) for each in collapse_addresses(family))
         assert not any(touches(each, [*RESERVED, *settings.never_touch]) for each in [dst, *src])
         assert not any(touches(each, OWN) for each in src)
-        if measure.rule == Rule(measure.prefix):
+        if mitigation.rule == Rule(mitigation.prefix):
             assert not touches(dst, OWN)
-        assert measure.kind == "flowspec" or dst.num_addresses == 1
-        assert measure.dry_run == (settings.mode == "dry_run")
-        expires = self.world.policy.active[measure.key].expires
+        assert mitigation.kind == "flowspec" or dst.num_addresses == 1
+        assert mitigation.dry_run == (settings.mode == "dry_run")
+        expires = self.world.policy.active[mitigation.key].expires
         assert self.world.now < expires <= self.world.now + settings.lifetime
-        assert expires <= self.news[measure.rule] + 3600 * SECOND
+        assert expires <= self.news[mitigation.rule] + 3600 * SECOND
 
     def judge_all(self):
-        settings, measures = self.world.guards.settings, list(self.standing.values())
-        assert len(measures) <= settings.max_rules
+        settings, mitigations = self.world.guards.settings, list(self.standing.values())
+        assert len(mitigations) <= settings.max_rules
         for version, room in (4, 32 - settings.max_space), (6, 128 - settings.max_space6):
-            covered = networks(each.prefix for each in measures if each.prefix.version == version)
+            covered = networks(
+                each.prefix for each in mitigations if each.prefix.version == version
+            )
             assert sum(each.num_addresses for each in collapse_addresses(covered)) <= 2**room
-        automatic = [each for each in measures if each.kind == "flowspec" and not each.approved]
+        automatic = [each for each in mitigations if each.kind == "flowspec" and not each.approved]
         for victim in automatic:
             over = (each for each in automatic if each.prefix.covers(victim.prefix))
-            shares = {(each.rule.src, each.rule.term): each.collateral for each in over}
+            shares = {(each.rule.src, each.rule.term): each.shares.collateral for each in over}
             assert sum(shares.values()) <= settings.max_collateral + 1e-12
 
 

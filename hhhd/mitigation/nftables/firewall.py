@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from hhhd.counting import SECOND
 from hhhd.errors import InputError
-from hhhd.mitigation.measure import Measure
+from hhhd.flood.mitigation import Mitigation
 from hhhd.mitigation.target import LEASE_SECONDS, Target
 
 TABLE = "inet hhhd_mitigation"
@@ -47,8 +47,12 @@ class Firewall(Target):
         self._loaded: list[str] | None = None
         """The rules in the kernel, or None if that is not known."""
 
-    def commands(self, measure: Measure) -> list[str]:
-        return _definition(measure) + self._lease(measure) if measure.kind == "flowspec" else []
+    def commands(self, mitigation: Mitigation) -> list[str]:
+        return (
+            _definition(mitigation) + self._lease(mitigation)
+            if mitigation.kind == "flowspec"
+            else []
+        )
 
     async def run(self) -> None:
         try:
@@ -60,9 +64,9 @@ class Firewall(Target):
                 _IN_ORDER.submit(self._run_nft, "\n".join([*_REMOVE, ""]))
 
     async def _bring_up_to_date(self) -> None:
-        measures = [measure for measure in self._wanted if measure.kind == "flowspec"]
-        rules = [line for measure in measures for line in _definition(measure)]
-        leases = [line for measure in measures for line in self._lease(measure)]
+        mitigations = [mitigation for mitigation in self._wanted if mitigation.kind == "flowspec"]
+        rules = [line for mitigation in mitigations for line in _definition(mitigation)]
+        leases = [line for mitigation in mitigations for line in self._lease(mitigation)]
         # Renewing alone keeps the counters. It fails if someone has flushed the ruleset.
         if rules == self._loaded and not (leases and await self._nft(leases)):
             return
@@ -71,14 +75,17 @@ class Firewall(Target):
         if problem := await self._nft(_REMOVE + (_CREATE + rules + leases if rules else [])):
             self._fail(problem)
         else:
-            self._loaded, self.rules = rules, len(measures)
+            self._loaded, self.rules = rules, len(mitigations)
             self._report(True)
 
-    def _lease(self, measure: Measure) -> list[str]:
-        seconds = max(1, min(LEASE_SECONDS, math.ceil((measure.expires - self._clock()) / SECOND)))
+    def _lease(self, mitigation: Mitigation) -> list[str]:
+        seconds = max(
+            1, min(LEASE_SECONDS, math.ceil((mitigation.expires - self._clock()) / SECOND))
+        )
+        name = f"rule_{mitigation.id}"
         return [
-            f"flush set {TABLE} rule_{measure.id}",
-            f"add element {TABLE} rule_{measure.id} {{ {measure.prefix} timeout {seconds}s }}",
+            f"flush set {TABLE} {name}",
+            f"add element {TABLE} {name} {{ {mitigation.prefix} timeout {seconds}s }}",
         ]
 
     async def _nft(self, lines: Iterable[str]) -> str:
@@ -104,20 +111,20 @@ class Firewall(Target):
         return f"nft: {problem}" + ("; hhhd needs CAP_NET_ADMIN" * ("not permitted" in problem))
 
 
-def _definition(measure: Measure) -> list[str]:
-    name, version = f"rule_{measure.id}", measure.prefix.version
+def _definition(mitigation: Mitigation) -> list[str]:
+    name, version = f"rule_{mitigation.id}", mitigation.prefix.version
     lease = f"{'ip' if version == 4 else 'ip6'} daddr @{name}"
     return [
         f"add set {TABLE} {name} {{ type ipv{version}_addr; flags interval, timeout; }}",
         *(
-            f"add rule {TABLE} floods {match} {lease} {_verdict(measure)}"
-            for match in measure.rule.nftables
+            f"add rule {TABLE} floods {match} {lease} {_verdict(mitigation)}"
+            for match in mitigation.rule.nftables
         ),
     ]
 
 
-def _verdict(measure: Measure) -> str:
-    if (limit := measure.limit) is None:
+def _verdict(mitigation: Mitigation) -> str:
+    if (limit := mitigation.limit) is None:
         return "counter drop"
     rate = f"{limit.value:.0f}" if limit.unit == "pps" else f"{limit.value / 8:.0f} bytes"
     return f"limit rate over {rate}/second counter drop"

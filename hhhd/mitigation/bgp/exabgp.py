@@ -11,7 +11,7 @@ from pathlib import Path
 
 from hhhd.counting import SECOND
 from hhhd.errors import InputError
-from hhhd.mitigation.measure import Measure
+from hhhd.flood.mitigation import Mitigation
 from hhhd.mitigation.settings import BgpSettings, Community, PeerSettings
 from hhhd.mitigation.target import LEASE_SECONDS
 
@@ -34,22 +34,22 @@ def library_folder() -> Path:
     return Path(spec.origin).parents[1]
 
 
-def route(measure: Measure, peer: PeerSettings) -> str:
+def route(mitigation: Mitigation, peer: PeerSettings) -> str:
     """What follows `announce` or `withdraw`."""
-    if measure.kind == "blackhole":
-        next_hop = peer.next_hop if measure.prefix.version == 4 else peer.next_hop6
+    if mitigation.kind == "blackhole":
+        next_hop = peer.next_hop if mitigation.prefix.version == 4 else peer.next_hop6
         communities = _communities(peer.blackhole_communities)
-        return " ".join([f"route {measure.prefix} next-hop {next_hop}", *communities])
-    then = "; ".join([_action(measure), *_communities(peer.communities)])
-    return f"flow route {{ match {{ {measure.rule.flowspec} }} then {{ {then}; }} }}"
+        return " ".join([f"route {mitigation.prefix} next-hop {next_hop}", *communities])
+    then = "; ".join([_action(mitigation), *_communities(peer.communities)])
+    return f"flow route {{ match {{ {mitigation.rule.flowspec} }} then {{ {then}; }} }}"
 
 
-def _action(measure: Measure) -> str:
-    if measure.limit is None:
+def _action(mitigation: Mitigation) -> str:
+    if mitigation.limit is None:
         return "discard"
-    if measure.limit.unit == "pps":
-        return f"rate-limit {measure.limit.value:.0f} packets"
-    return f"rate-limit {measure.limit.value / 8:.0f}"
+    if mitigation.limit.unit == "pps":
+        return f"rate-limit {mitigation.limit.value:.0f} packets"
+    return f"rate-limit {mitigation.limit.value / 8:.0f}"
 
 
 def _communities(communities: tuple[Community, ...]) -> list[str]:

@@ -12,8 +12,8 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 from hhhd.export.delivery.waiting import Backoff, end_tasks, in_own_thread
-from hhhd.mitigation import exabgp
-from hhhd.mitigation.measure import Measure
+from hhhd.flood.mitigation import Mitigation
+from hhhd.mitigation.bgp import exabgp
 from hhhd.mitigation.settings import BgpSettings, MitigationSettings, PeerSettings
 from hhhd.mitigation.target import LEASE_SECONDS, Target
 from hhhd.prefix import Prefix
@@ -57,8 +57,8 @@ class Peer(Target):
         if self.up:
             self._report_up()
 
-    def commands(self, measure: Measure) -> list[str]:
-        return [f"announce {route}" for route in self._routes([measure]).values()]
+    def commands(self, mitigation: Mitigation) -> list[str]:
+        return [f"announce {route}" for route in self._routes([mitigation]).values()]
 
     def as_json(self) -> dict[str, Any]:
         families = self._families if self.up else ()
@@ -121,9 +121,9 @@ class Peer(Target):
                 self._fail(_NO_SESSION)
             await self._change_or_renewal()
 
-    def _routes(self, measures: Iterable[Measure]) -> dict[str, str]:
+    def _routes(self, mitigations: Iterable[Mitigation]) -> dict[str, str]:
         peer = self._settings
-        return {each.id: exabgp.route(each, peer) for each in measures if each.kind in peer.send}
+        return {each.id: exabgp.route(each, peer) for each in mitigations if each.kind in peer.send}
 
     async def _read(self, stream: asyncio.StreamReader) -> None:
         while line := await stream.readline():

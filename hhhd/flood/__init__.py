@@ -1,0 +1,6 @@
+"""The one record of each flood, which mitigation and every output read. It has no I/O."""
+
+from hhhd.flood.mitigation import Mitigation, RuleStatus, Standing
+from hhhd.flood.record import Flood, FloodChange, Sighting
+
+__all__ = ["Flood", "FloodChange", "Mitigation", "RuleStatus", "Sighting", "Standing"]

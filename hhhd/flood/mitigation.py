@@ -1,0 +1,112 @@
+"""One rule with its action and its times, and where it stands. Times are Unix nanoseconds."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from hhhd.defence import Defence, DefenceKind
+from hhhd.detect.settings import Threshold
+from hhhd.prefix import Prefix
+from hhhd.signature import Rule
+from hhhd.signature.signature import Shares
+from hhhd.units import round_amount
+
+RouteKind = Literal["flowspec", "blackhole", "divert"]
+"""A `flowspec` rule discards or limits, as a FlowSpec route and in nftables alike."""
+Kind = RouteKind | DefenceKind
+Key = tuple[Kind, Rule]
+"""Two mitigations with one key are the same one, though its exceptions or limit have changed."""
+
+
+@dataclass(frozen=True, slots=True)
+class Mitigation:
+    """Its fields are a stored format."""
+
+    kind: Kind
+    rule: Rule
+    """Only a rule against an outgoing flood has no destination."""
+    since: int
+    """When it came to its present state."""
+    expires: int
+    limit: Threshold | None = None
+    """None discards."""
+    defence: Defence | None = None
+    hold: int = 0
+    """How long it stands whether or not its flood is seen."""
+    dry_run: bool = False
+    approved: bool = False
+    """A person added it or agreed to it."""
+    incident: str | None = None
+    """None if a person added it."""
+    detector: str = ""
+    shares: Shares | None = None
+    charge: float = 0.0
+    """Its part of its signature's collateral. Unlike the rules' own shares, the parts add up."""
+
+    def __post_init__(self) -> None:
+        if self.kind in ("blackhole", "divert") and (self.limit or not self.takes_everything):
+            raise ValueError(f"a {self.kind} route takes everything, so it has no other terms")
+
+    @property
+    def key(self) -> Key:
+        return self.kind, Rule(self.rule.dst, self.rule.src, self.rule.term)
+
+    @property
+    def id(self) -> str:
+        """The same whenever this rule returns."""
+        kind, rule = self.key
+        return hashlib.sha256(f"{kind} {rule.flowspec}".encode()).hexdigest()[:10]
+
+    @property
+    def prefix(self) -> Prefix:
+        """The operator's own addresses that it is about."""
+        return next(iter(self.rule.prefixes.values()))
+
+    @property
+    def takes_everything(self) -> bool:
+        return self.rule.src is None and not self.rule.term.tests()
+
+    @property
+    def action(self) -> str:
+        return self.kind if self.kind != "flowspec" else "rate_limit" if self.limit else "discard"
+
+    def __str__(self) -> str:
+        if self.limit:
+            return f"limit {self.rule} to {round_amount(self.limit.value, self.limit.unit)}"
+        is_route = self.kind in ("blackhole", "divert")
+        return f"{self.action} {self.prefix if is_route else self.rule}"
+
+
+class Standing(NamedTuple):
+    """What one router, or the kernel, has made of a mitigation."""
+
+    target: str
+    kind: Literal["bgp", "nftables"]
+    state: Literal["installed", "pending", "down", "refused"]
+    """A route is `installed` once it has been sent over an established session."""
+    detail: str = ""
+    """Why it is down or refused, as a phrase for people."""
+    dropped: int | None = None
+    passed: int | None = None
+    """Like `dropped`, a running count of packets, where the target keeps one."""
+
+
+@dataclass(frozen=True, slots=True)
+class RuleStatus:
+    """A mitigation that the policy has decided on, and what came of that."""
+
+    mitigation: Mitigation
+    state: Literal["proposed", "active"]
+    reason: str
+    """Why it is in this state, as a phrase for people."""
+    standings: tuple[Standing, ...] = ()
+    """One for each target that should have it. A proposal and a dry run have none."""
+
+    @property
+    def is_installed(self) -> bool:
+        return any(standing.state == "installed" for standing in self.standings)
+
+    @property
+    def is_on_a_router(self) -> bool:
+        """Such a rule acts upstream, and so may hide its flood from hhhd."""
+        return any(each.kind == "bgp" and each.state == "installed" for each in self.standings)

@@ -1,0 +1,1 @@
+"""Rules as routes, sent to BGP peers through ExaBGP."""

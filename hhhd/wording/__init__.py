@@ -1,0 +1,1 @@
+"""Every sentence that tells a person about a flood, whichever output carries it."""
