@@ -1,6 +1,7 @@
-"""The few rules that take a flood and spare the usual traffic, and how they are written."""
+"""Whether traffic is hostile, and the few rules that take it and spare the usual traffic."""
 
 from hhhd.signature.rule import Rule
 from hhhd.signature.signature import MAX_RULES, Caveat, Shares, Signature
+from hhhd.signature.verdict import Verdict
 
-__all__ = ["MAX_RULES", "Caveat", "Rule", "Shares", "Signature"]
+__all__ = ["MAX_RULES", "Caveat", "Rule", "Shares", "Signature", "Verdict"]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from hhhd.signature.rule import Rule
+from hhhd.signature.verdict import UNJUDGED, Verdict
 
 MAX_RULES = 5
 GOOD_COVERAGE, GOOD_COLLATERAL = 0.95, 0.01
@@ -21,15 +22,30 @@ _NOTES: dict[Caveat, str] = {
 
 
 class Shares(NamedTuple):
+    """What one rule takes, or several together. Its fields are a stored format."""
+
     coverage: float
     """Of the flood's packets."""
     collateral: float | None
     """Of the usual packets under the incident's prefix, if enough of them are known."""
+    service: str | None = None
+    """The usual service that loses most, such as "TCP port 443". None if none loses anything."""
+    service_share: float = 0.0
+    """The largest share of the packets of any one usual service."""
+    new_connections: float = 0.0
+    """The largest share of the new connections of any one usual service."""
+
+    def as_json(self) -> dict[str, Any]:
+        shares = self._asdict()
+        return shares if self.service else {key: shares[key] for key in ("coverage", "collateral")}
 
 
 @dataclass(frozen=True, slots=True)
 class Signature:
-    """`coverage` and `collateral` are the `Shares` that the rules take together."""
+    """A flood's rules, and what they take together. Its fields are a stored format.
+
+    If the verdict is hostile, the rules and their coverage are about the hostile part alone.
+    """
 
     rules: tuple[Rule, ...]
     coverage: float
@@ -39,6 +55,16 @@ class Signature:
     packets: int = 0
     """How many sampled packets of the incident it rests on."""
     usual_packets: int = 0
+    verdict: Verdict = UNJUDGED
+    service: str | None = None
+    service_share: float = 0.0
+    new_connections: float = 0.0
+
+    @property
+    def total(self) -> Shares:
+        """What the rules take together."""
+        of_services = self.service, self.service_share, self.new_connections
+        return Shares(self.coverage, self.collateral, *of_services)
 
     @property
     def is_distinct(self) -> bool:
@@ -64,10 +90,10 @@ class Signature:
     def as_json(self) -> dict[str, Any]:
         rules = [rule.as_json() for rule in self.rules]
         for rule, shares in zip(rules, self.shares, strict=False):
-            rule |= shares._asdict()
+            rule |= shares.as_json()
         return {
-            "coverage": self.coverage,
-            "collateral": self.collateral,
+            "verdict": self.verdict.as_json(),
+            **self.total.as_json(),
             "rules": rules,
             **({"caveat": self.caveat, "note": self.note} if self.caveat else {}),
             "packets": self.packets,
