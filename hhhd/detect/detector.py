@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from hhhd.counting import SECOND, Counts, Coverage, Interval, Placement, TickCounts
+from hhhd.counting import SECOND, Counts, Coverage, Interval, Placement
 from hhhd.detect.alerts.life import State
 from hhhd.detect.alerts.meter import Meter, Reading
 from hhhd.detect.alerts.roster import Roster
@@ -13,7 +13,7 @@ from hhhd.detect.alerts.target import TELLING_WINDOW, measure
 from hhhd.detect.events import ClearReason, Hitter, PrefixEvent, Window
 from hhhd.detect.rules import Rules
 from hhhd.detect.search.counters import Counters, Lease
-from hhhd.detect.search.evidence import Proof, Run
+from hhhd.detect.search.evidence import Proof
 from hhhd.detect.search.pool import Pool
 from hhhd.detect.search.survey import Survey
 from hhhd.detect.search.tuning import TUNING, Tuning
@@ -87,27 +87,6 @@ class Detector:
         self._dismissed, roster.events = [], []
         return events
 
-    def reach(self, edges: list[int]) -> int:
-        """How many of these ticks may be taken in one run. A window closes only at its last."""
-        if self.counters.counted is not self.placement or edges[0] != self._meter.time:
-            return 0
-        ticks = min(len(edges) - 1, _WINDOW_SAMPLES - self._samples)
-        for tick in range(max(_SETTLED_SAMPLES - self._samples, 0), ticks):
-            if self._is_long(edges[tick], edges[tick + 1]):
-                return tick
-        return ticks
-
-    def prepare_run(self, edges: list[int], counts: TickCounts) -> Run:
-        exposures, due = self._meter.exposures(edges, counts), self._opened.start + _LONGEST_WINDOW
-        return Run(
-            self._evidence, counts.cells, exposures, self._meter.grain, due, self._telling_at
-        )
-
-    def pass_over(self, run: Run, counts: TickCounts, ticks: int, end: int) -> None:
-        """Account for the first ticks of a run, in which nothing happened."""
-        self._meter.add_ticks(end, counts, run.exposures[:ticks])
-        self._samples += ticks
-
     def _is_long(self, start: int, end: int) -> bool:
         return end - start > start - self._opened.start
 
@@ -120,10 +99,8 @@ class Detector:
             self._close_windows(everyone=True)
         # A share of nothing is no sample.
         if exposure := meter.add(interval, counts):
-            signals = (
-                self._evidence.signals()
-                if interval.earlier
-                else self._evidence.update(counts.cells, start, end, exposure, meter.grain, is_lull)
+            signals = self._evidence.update(
+                counts.cells, start, end, exposure, meter.grain, is_lull
             )
             if signals:
                 self._pool.start(*signals, end)

@@ -9,7 +9,6 @@ from hhhd.counting import SECOND
 from hhhd.detect.rules import Rules
 from hhhd.detect.search.bets import place_bets
 from hhhd.detect.search.counters import Counters
-from hhhd.detect.search.evidence import Run
 from hhhd.detect.search.trie import node_prefix
 from hhhd.detect.search.tuning import TUNING
 from hhhd.detect.settings import DetectorSettings, Rule, Threshold
@@ -74,13 +73,10 @@ def test_impossible_leases_are_refused():
         lambda: evidence.verdicts(0, 512),
         lambda: evidence.proof(2, 1),
         lambda: evidence.update(np.zeros((2, 8), np.uint64), 0, 1, 0, 1, False),
-        lambda: evidence.run_on((Run(evidence, b"", [1], 0, 0, 0),), (0, 1)),
-        lambda: evidence.run_on((None,), (0, 1)),
     ):
         with pytest.raises(ValueError, match=r"\w"):
             call()
     assert evidence.update(np.ones((2, 800), np.uint64), 0, 1, 1, 1, False) is None
-    assert evidence.run_on((Run(evidence, b"\7" * 50, [1, 1, 1], 1, 9, 0),), (1, 2, 3, 4)) == 3
 
 
 @pytest.mark.parametrize("top", ["0.0.0.0/0", "198.18.0.0/16", "198.18.3.0/24", "10.1.0.0/16"])

@@ -2,10 +2,10 @@
 
 import operator
 from collections.abc import Callable, Iterable
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
-from hhhd.counting import SECOND, TYPICAL_PACKET_BYTES, Counts, Coverage, Interval, TickCounts
+from hhhd.counting import SECOND, TYPICAL_PACKET_BYTES, Counts, Coverage, Interval
 from hhhd.detect.settings import Unit
 
 
@@ -60,19 +60,6 @@ class Meter:
             if interval.estimated:
                 self.exact_since = self.time
         return exposure
-
-    def exposures(self, edges: list[int], counts: TickCounts) -> list[float]:
-        if per_ns := self._exposure_per_ns:
-            return [length * per_ns for length in map(operator.sub, edges[1:], edges)]
-        return list(map(float, counts.packets))
-
-    def add_ticks(self, end: int, counts: TickCounts, exposures: list[float]) -> None:
-        """Take in as many whole ticks as there are `exposures`."""
-        self.watched += end - self.time
-        self.time = end
-        self.packets += sum(counts.packets[: len(exposures)])
-        self.bytes += sum(counts.bytes[: len(exposures)])
-        self.exposure = reduce(operator.add, exposures, self.exposure)
 
     def read(self, counts: list[int]) -> Reading:
         return _reading((self.time, self.watched, self.exposure, *counts))

@@ -33,18 +33,6 @@ class Proof(NamedTuple):
     last_heavy: int
 
 
-class Run(NamedTuple):
-    """One detector's part in `Evidence.run_on`."""
-
-    evidence: Evidence
-    cells: bytes
-    exposures: list[float]
-    grain: float
-    due: int
-    due_clock: float
-    """From `due` on, it stops once the clock has reached this, or at a tick that is no sample."""
-
-
 def new_evidence(
     settings: DetectorSettings,
     tuning: Tuning,

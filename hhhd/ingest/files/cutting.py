@@ -5,15 +5,12 @@ each. So a flood is cut as finely late in a long file as early in a short one, a
 """
 
 import math
-from bisect import bisect_left
 from collections.abc import Sequence
-from itertools import repeat
-from operator import sub, truediv
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hhhd.counting import SECOND, TYPICAL_PACKET_BYTES, Coverage, TickCounts
+from hhhd.counting import SECOND, TYPICAL_PACKET_BYTES, Counts, Coverage
 from hhhd.ingest.files.cursor import Cursor, Limits
 from hhhd.ingest.files.pacing import MICROSECOND, Pacing
 
@@ -34,9 +31,6 @@ _CHANCE_PACKETS = 2
 """So many over the threshold in one interval do not end a lull."""
 _LULL_PARTS = 64
 """A lull is cut into parts that grow with the input, so that usual traffic is sampled all along."""
-_PLANNED_TICKS, _SPARSE_RECORDS = 48, 128
-"""So many intervals are cut in advance, while each has fewer records than this. The counters
-take no more addresses sparsely."""
 
 
 class Cutter:
@@ -55,19 +49,12 @@ class Cutter:
         self._credit: float = _WAKING_CREDIT
         self._length = self.tick
         self._silence = _WAKING_CREDIT * self._longest
-        self._ends: list[int] = []
-        self._passed: list[int] = []
-        """Of the planned intervals: where each ends, and what the cursor will have passed there."""
 
     def cut(self, start: int) -> tuple[int, Coverage] | None:
         """Pass on one interval and give its end, or None if the cursor has stopped."""
         cursor = self._cursor
         if (upcoming := cursor.upcoming()) is None:
             return None
-        if self._ends:
-            del self._passed[0]
-            cursor.advance(end := self._ends.pop(0))
-            return end, Coverage.WHOLE
         is_silent = upcoming - start >= self._silence
         if self._may_lull and (is_silent or self._credit <= 0):
             return self._lull(start), Coverage.LULL
@@ -80,49 +67,14 @@ class Cutter:
         self._adapt(end - start, cursor.passed - passed)
         return end, Coverage.WHOLE
 
-    def plan(self, start: int) -> list[int]:
-        """The edges of the next few intervals, as far as they are sure to be whole and sparse."""
-        ends, passed = self._ends, self._cursor.passed
-        if len(ends) < _PLANNED_TICKS // 2:
-            times = self._cursor.times_ahead()
-            at, edge = (self._passed[-1] - passed, ends[-1]) if ends else (0, start)
-            # No lull can begin among them, since an interval spends one credit at most.
-            most = min(_PLANNED_TICKS, int(self._credit)) if self._may_lull else _PLANNED_TICKS
-            for _ in range(len(ends), most):
-                beyond = at + _SPARSE_RECORDS
-                if beyond + self._split_at >= len(times) or times[at] - edge >= self._silence:
-                    break
-                split = times[at + self._split_at] if self._split_at else None
-                end = self._end(edge, times[at], times[at + self._most_packets], split)
-                if (stop := bisect_left(times, end, at, beyond)) == beyond:
-                    break
-                self._adapt(end - edge, stop - at)
-                ends.append(end)
-                self._passed.append(passed + stop)
-                at, edge = stop, end
-        return [start, *ends]
-
-    def stops(self, ticks: int) -> list[int]:
-        """How many records ahead each of the first planned intervals ends."""
-        passed = self._cursor.passed
-        return [each - passed for each in self._passed[:ticks]]
-
-    def skip(self, ticks: int) -> None:
-        """Move past planned intervals that were counted ahead."""
-        self._cursor.skip(self._passed[ticks - 1] - self._cursor.passed)
-        del self._ends[:ticks], self._passed[:ticks]
-
-    def weigh(self, edges: list[int], counts: Sequence[TickCounts]) -> None:
-        """Tell it what was counted in the whole intervals that were just cut or skipped."""
+    def note_load(self, length: int, counts: Sequence[Counts]) -> None:
+        """Take note of what was counted in the whole interval that was just cut."""
         if self._may_lull:
             packets, size = self._allowed
-            loads = [map(truediv, each.packets, repeat(packets)) for each in counts]
-            loads += [map(truediv, each.bytes, repeat(size)) for each in counts]
-            credit, longest = self._credit, self._longest
-            for length, load in zip(map(sub, edges[1:], edges), map(max, *loads), strict=False):
-                credit = credit + load - length / longest
-                credit = credit if credit < _FULL_CREDIT else _FULL_CREDIT
-            self._credit = credit
+            load = 0.0
+            for each in counts:
+                load = max(load, each.packets / packets, each.bytes / size)
+            self._credit = min(self._credit + load - length / self._longest, _FULL_CREDIT)
 
     def _end(self, start: int, upcoming: int, joined: int | None, split: int | None) -> int:
         """By the times of the records that would fill joined ticks, and split one, if they come."""

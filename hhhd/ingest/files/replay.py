@@ -1,19 +1,15 @@
 """A recording as a source of intervals, on the packets' own clock."""
 
 import math
-from bisect import bisect_left
 from collections.abc import Generator, Iterator, Sequence
-from itertools import chain
 
-import numpy as np
-
-from hhhd.counting import Counts, Coverage, Interval, Runner, Scope, TickCounts, Ticks
+from hhhd.counting import Coverage, Interval, Scope
 from hhhd.errors import InputError
 from hhhd.ingest.files.cursor import Cursor
 from hhhd.ingest.files.cutting import Cutter, floor_microsecond
 from hhhd.ingest.files.pacing import MICROSECOND, Pacing
 from hhhd.ingest.files.stream import RecordStream
-from hhhd.ingest.record_source import RecordSource, time_of
+from hhhd.ingest.record_source import RecordSource
 from hhhd.ingest.source import SourceHealth
 from hhhd.native.census import Census
 from hhhd.native.records import Batch
@@ -22,9 +18,6 @@ VERDICT_INTERVALS, VERDICT_RECORDS = 64, 512
 """An input with fewer intervals that hold traffic, or fewer records, is too short to judge."""
 SHORT_INPUT_ADDRESSES = 49_152
 """For each scope. Past this, the exact answer is left to `hhhd exact`."""
-_SHORTEST_RUN = 3
-"""Fewer ticks are taken as quickly one by one."""
-_NO_CELLS = np.empty((2, 0), np.uint64)
 
 
 class ReplaySource(RecordSource):
@@ -35,8 +28,6 @@ class ReplaySource(RecordSource):
         self._stream = stream
         self._pacing = pacing
         self._census: Census | None = Census(scopes, SHORT_INPUT_ADDRESSES)
-        self.runner: Runner | None = None
-        """If set, it gets the sparse ticks in runs, and only the last of each is an interval."""
         self.too_short = True
         """So far, the input has not been enough for the walks to reach a verdict."""
 
@@ -69,17 +60,11 @@ class ReplaySource(RecordSource):
                 yield Interval(*gap, epoch=start - clock), 0
             epoch = 0 if clock is None else start - clock
             passed = cursor.passed
-            while True:
-                while clock is None and (interval := self._run_on(cursor, cutter, start)):
-                    yield interval, 0
-                    start = interval.end
-                if (cut := cutter.cut(start)) is None:
-                    break
+            while (cut := cutter.cut(start)) is not None:
                 end, coverage = cut
                 counts = self._take_counts()
                 if coverage is Coverage.WHOLE:
-                    totals = [TickCounts([each.packets], [each.bytes], []) for each in counts]
-                    cutter.weigh([start, end], totals)
+                    cutter.note_load(end - start, counts)
                 # Where the clock goes over the same time again, stamps no longer tell the count.
                 estimated = self._stream.estimated or (start < seen_until and end > seen_from)
                 interval = Interval(start - epoch, end - epoch, counts, coverage, estimated, epoch)
@@ -88,36 +73,6 @@ class ReplaySource(RecordSource):
                 start, passed = end, cursor.passed
             clock = start - epoch
             seen_from, seen_until = min(seen_from, first), max(seen_until, start)
-
-    def _run_on(self, cursor: Cursor, cutter: Cutter, start: int) -> Interval | None:
-        """Count ticks ahead, and move past those that the runner takes. None if there are none."""
-        if self.runner is None or self.too_short:
-            return None
-        edges = cutter.plan(start)
-        if len(edges) <= _SHORTEST_RUN or (reach := self.runner.reach(edges)) < _SHORTEST_RUN:
-            return None
-        stops = cutter.stops(reach)
-        batch = cursor.ahead(stops[-1])
-        counts = tuple([tally.count_ahead(batch, stops) for tally in self._tallies])
-        if not (counted := min([len(each.packets) for each in counts])):
-            return None
-        ticks, wanted = Ticks(edges[: counted + 1], counts), self._wanted_of(batch)
-        taken = self.runner.run_on(ticks, list(chain.from_iterable(wanted)))
-        cutter.skip(taken)
-        cutter.weigh(edges[: taken + 1], counts)
-        last, end = taken - 1, edges[taken]
-        for packets in wanted:
-            self._keep(packets[: bisect_left(packets, end, key=time_of)])
-        totals = [
-            Counts(
-                tally.placement, _NO_CELLS, own.packets[last], own.bytes[last], own.unjudged[last]
-            )
-            for tally, own in zip(self._tallies, counts, strict=True)
-        ]
-        estimated = self._stream.estimated
-        return Interval(
-            edges[last], end, tuple(totals), estimated=estimated, earlier=ticks.first(last)
-        )
 
     def _count(self, batch: Batch) -> None:
         if self._census:
