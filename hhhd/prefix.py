@@ -1,6 +1,8 @@
 """IP prefixes as small, hashable nodes of the binary trie."""
 
 import ipaddress
+from bisect import bisect_right
+from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -41,6 +43,9 @@ class Prefix(NamedTuple):
             and (self.network ^ other.network) >> self.host_bits == 0
         )
 
+    def overlaps(self, other: "Prefix") -> bool:
+        return self.covers(other) or other.covers(self)
+
     def ancestor(self, length: int) -> "Prefix":
         """The prefix of the given length that covers this one."""
         shift = WIDTH[self.version] - length
@@ -69,3 +74,61 @@ def outermost(prefixes: Iterable[Prefix]) -> Iterator[Prefix]:
     for prefix in sorted(prefixes):
         if last is None or not last.covers(prefix):
             yield (last := prefix)
+
+
+class PrefixSet:
+    """A set of addresses, held as the fewest prefixes. A look-up takes logarithmic time."""
+
+    __slots__ = ("_prefixes",)
+
+    def __init__(self, prefixes: Iterable[Prefix] = ()) -> None:
+        merged: list[Prefix] = []
+        for prefix in outermost(prefixes):
+            while merged and _are_siblings(merged[-1], prefix):
+                prefix = merged.pop().ancestor(prefix.length - 1)
+            merged.append(prefix)
+        self._prefixes = tuple(merged)
+
+    def __iter__(self) -> Iterator[Prefix]:
+        return iter(self._prefixes)
+
+    def __len__(self) -> int:
+        return len(self._prefixes)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, PrefixSet) and self._prefixes == other._prefixes
+
+    def __hash__(self) -> int:
+        return hash(self._prefixes)
+
+    def covers(self, prefix: Prefix) -> bool:
+        """Whether every address of `prefix` is in the set."""
+        found = self.overlap(prefix)
+        return found is not None and found.covers(prefix)
+
+    def overlap(self, prefix: Prefix) -> Prefix | None:
+        """The prefix of the set that covers this one, or else the first that lies inside it."""
+        after = bisect_right(self._prefixes, prefix)
+        if after and (before := self._prefixes[after - 1]).covers(prefix):
+            return before
+        if after < len(self._prefixes) and prefix.covers(self._prefixes[after]):
+            return self._prefixes[after]
+        return None
+
+    def outside(self, prefix: Prefix) -> Iterator[Prefix]:
+        """The parts of `prefix` that are not in the set, the widest first."""
+        parts = deque([prefix])
+        while parts:
+            part = parts.popleft()
+            if (found := self.overlap(part)) is None:
+                yield part
+            elif not found.covers(part):
+                parts += part.halves()
+
+
+def _are_siblings(low: Prefix, high: Prefix) -> bool:
+    return (
+        low.length == high.length
+        and low.version == high.version
+        and low.network ^ high.network == 1 << low.host_bits
+    )

@@ -9,7 +9,7 @@ from operator import itemgetter, sub
 
 from hhhd.cli.findings import Activity, Finding
 from hhhd.cli.summary import Answer
-from hhhd.counting import Interval, Ticks
+from hhhd.counting import Interval
 from hhhd.detect.detector import Detector
 from hhhd.detect.events import Event, Hitter, PrefixEvent
 from hhhd.detect.incidents.events import IncidentEvent
@@ -36,13 +36,8 @@ class _RunningTotals:
         """A replay calls this hundreds of thousands of times."""
         marks, packets = self._marks, self._packets
         if not marks:
-            first = (
-                interval.earlier.edges[0] if interval.earlier else interval.start + interval.epoch
-            )
-            self.start = first - interval.epoch
-            marks.append((first, *packets))
-        if interval.earlier:
-            self._add_ticks(interval.earlier)
+            self.start = interval.start
+            marks.append((interval.start + interval.epoch, *packets))
         for index, counts in enumerate(interval.counts):
             packets[index] += counts.packets
             if counts.unjudged:
@@ -53,14 +48,6 @@ class _RunningTotals:
             self._measure()
             del marks[1 : _MAX_MARKS // 2 : 2]
             self._measured = len(marks) - 1
-
-    def _add_ticks(self, ticks: Ticks) -> None:
-        columns = []
-        for index, counts in enumerate(ticks.counts):
-            columns.append(list(accumulate(counts.packets, initial=self._packets[index])))
-            self._packets[index] = columns[-1][-1]
-            self.unjudged[self._detectors[index]] += sum(counts.unjudged)
-        self._marks += list(zip(ticks.edges, *columns, strict=True))[1:]
 
     def _measure(self) -> None:
         times = list(map(itemgetter(0), self._marks[self._measured :]))

@@ -31,8 +31,6 @@ def play_back(
     detectors = [Detector(settings) for settings in recording.detectors]
     engine = Engine(detectors, config.incidents, config.sampling)
     source = replay_source(recording, config)
-    if isinstance(source, ReplaySource):
-        source.runner = engine
     ledger = Ledger(detectors)
     narrator = Narrator(engine.outlines, recording.detectors, config.names, everything=top == 0)
     report = None

@@ -7,6 +7,7 @@ from dataclasses import fields
 
 from hhhd.counting import SECOND
 from hhhd.daemon.detection import Detection
+from hhhd.daemon.floods import FloodKeeper
 from hhhd.daemon.flows import exporter_rows
 from hhhd.daemon.tally import Tally
 from hhhd.detect.incidents.events import Incident
@@ -25,6 +26,7 @@ class Monitor:
     def __init__(
         self,
         detection: Detection,
+        floods: FloodKeeper,
         outputs: Outputs,
         store: Store,
         unwritten_lines: Callable[[], int],
@@ -35,6 +37,7 @@ class Monitor:
         self.reload = ReloadStatus(time.time_ns())
         self._started_at = self.reload.loaded_at
         self._detection = detection
+        self._floods = floods
         self._outputs = outputs
         self._store = store
         self._unwritten_lines = unwritten_lines
@@ -71,13 +74,15 @@ class Monitor:
 
     def _take(self) -> Snapshot:
         pipelines = self._detection.pipelines.values()
+        floods = self._floods.measured()
         return Snapshot(
             instance=self.instance or socket.gethostname(),
             time=time.time_ns(),
             started_at=self._started_at,
             ready=not self.why_unready(),
             detectors=tuple(detector.status() for detector in self._detection.detectors),
-            incidents=tuple(self.incidents()),
+            floods=tuple(floods),
+            incidents=tuple(each for flood in floods for each in flood.open_incidents),
             sources=tuple(map(source_row, self._sources())),
             exporters=tuple(row for p in pipelines for row in exporter_rows(p.source)),
             outputs=tuple(self._outputs.health()),

@@ -9,6 +9,7 @@ from typing import Protocol
 
 from hhhd.config.model import Config, Input
 from hhhd.daemon.detection import Detection
+from hhhd.daemon.floods import FloodKeeper
 from hhhd.daemon.plans import Plan
 from hhhd.daemon.tasks import Tasks
 from hhhd.detect.events import Event
@@ -22,6 +23,7 @@ class Daemon(Protocol):
     store: Store
     tasks: Tasks
     detection: Detection
+    floods: FloodKeeper
     leading: bool
 
     def announce(self, events: list[Event]) -> None:

@@ -1,6 +1,7 @@
 """The daemon's parts, and the order in which they start, change and stop."""
 
 import asyncio
+import time
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack, ExitStack
 from functools import partial
@@ -8,6 +9,7 @@ from functools import partial
 from hhhd.config.model import Config, Input
 from hhhd.counting import Interval
 from hhhd.daemon.detection import Detection
+from hhhd.daemon.floods import FloodKeeper
 from hhhd.daemon.http import Listener
 from hhhd.daemon.ledger import Ledger
 from hhhd.daemon.monitor import Monitor
@@ -18,6 +20,7 @@ from hhhd.daemon.plans import Plan, plan_inputs, warn_of_idle_detectors
 from hhhd.daemon.printer import Printer
 from hhhd.daemon.tasks import Tasks
 from hhhd.detect.events import Event
+from hhhd.detect.incidents.events import IncidentEvent
 from hhhd.errors import InputError
 from hhhd.export.archive import SampleArchive
 from hhhd.export.checks import check_outputs
@@ -48,12 +51,17 @@ class Service:
         self.tasks = tasks
         self.store = store = Store(config.state_dir)
         self.detection = Detection(store)
+        self.floods = FloodKeeper(self.detection, store)
         self.leading = False
         self._ledger = Ledger(store)
         self._printer = printer = Printer(store, lambda e: describe(e, self.config.names))
         self._outputs = Outputs(config.outputs, store)
         self.monitor = monitor = Monitor(
-            self.detection, self._outputs, store, lambda: printer.unwritten + unlogged()
+            self.detection,
+            self.floods,
+            self._outputs,
+            store,
+            lambda: printer.unwritten + unlogged(),
         )
         self._page = Page(self.snapshot, monitor.traffic, store, config.history)
         self._page.open_incidents = monitor.outlines
@@ -89,6 +97,7 @@ class Service:
         alerts = self._ledger.load()
         latest = [alert.latest for alert in alerts]
         self._outputs.start(self._site(), latest, self.config.outputs)
+        self.floods.restore(e.incident for e in latest if isinstance(e, IncidentEvent))
         for part in self._parts:
             part.lead(latest)
         self.announce(self.detection.restore(alerts))
@@ -105,6 +114,7 @@ class Service:
 
     def stand_by(self) -> None:
         self.detection.forget()
+        self.floods.forget()
         self.monitor.outdate()
 
     async def reconfigure(self, config: Config) -> None:
@@ -125,6 +135,7 @@ class Service:
         if self.leading:
             for part in newcomers:
                 part.lead([alert.latest for alert in self._ledger.load()])
+            self.floods.table.configure(self.detection.sides, time.time_ns())
             self.announce(events)
             self._run_pipelines()
             self._outputs.reconfigure(config.outputs, self._site())
@@ -192,10 +203,14 @@ class Service:
         self.monitor.tally.observe(interval, detectors)
         if events:
             self._publish(events)
+        self.floods.table.count(interval, detectors)
+        self.floods.commit()
 
     def _publish(self, events: list[Event]) -> None:
         # With no `await` here, the alert and every output's copy of it are saved as one.
         self._ledger.record(events, self.detection.sides)
+        self.floods.table.observe(events)
+        self.floods.commit()
         self._outputs.publish(events)
         self._printer.publish(events)
         self.monitor.tally.count(events)

@@ -10,7 +10,7 @@ from hhhd.counting import Interval, Placement, SampledPacket, SampleRequest, Sco
 from hhhd.detect.detector import Detector
 from hhhd.detect.events import ClearReason, Event, Hitter, PrefixEvent
 from hhhd.detect.follow_up import FollowUp, Keep
-from hhhd.detect.incidents.events import Incident, IncidentEvent
+from hhhd.detect.incidents.events import Incident, IncidentEvent, Measurement
 from hhhd.detect.incidents.ingress import Ingress, with_sensors
 from hhhd.detect.incidents.settings import IncidentSettings
 from hhhd.detect.profile.settings import SamplingSettings
@@ -62,6 +62,9 @@ class Engine:
     def incidents(self) -> list[Incident]:
         """Those that are open now."""
         return [each for f in self._follow_ups for each in f.tracker.incidents()]
+
+    def measurements(self) -> list[Measurement]:
+        return [each for f in self._follow_ups for each in f.tracker.measurements()]
 
     def outlines(self, fewest_members: int = 0, most: int | None = None) -> list[Incident]:
         """Their extent and rates as last reviewed: for each detector, the highest peaks first."""

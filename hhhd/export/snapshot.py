@@ -11,9 +11,9 @@ from hhhd import __version__
 from hhhd.counting import SECOND
 from hhhd.detect.events import SCHEMA, rfc3339
 from hhhd.detect.incidents.events import Incident
-from hhhd.detect.incidents.floods import floods
 from hhhd.detect.status import DetectorStatus
 from hhhd.export.health import OutputHealth
+from hhhd.flood import Flood
 from hhhd.names import NO_NAMES, Names
 from hhhd.prefix import Prefix
 
@@ -152,6 +152,8 @@ class Snapshot:
     ready: bool = True
     """Detection is running, and at least one source is up."""
     detectors: tuple[DetectorStatus, ...] = ()
+    floods: tuple[Flood, ...] = ()
+    """Those that are open, the heaviest first."""
     incidents: tuple[Incident, ...] = ()
     sources: tuple[SourceRow, ...] = ()
     exporters: tuple[ExporterRow, ...] = ()
@@ -172,9 +174,6 @@ class Snapshot:
     """In its JSON form: `mode`, `paused`, `rules`, `targets`, `events` and `refusals`."""
     names: Names = NO_NAMES
     version: str = __version__
-
-    def floods(self) -> list[list[Incident]]:
-        return floods(self.incidents, {d.settings.name: d.settings.by for d in self.detectors})
 
     def prefixes(self) -> Iterator[Prefix]:
         yield from (incident.prefix for incident in self.incidents)
@@ -198,7 +197,11 @@ class Snapshot:
             "unwritten_lines": self.unwritten_lines,
             "reload": _row_json(self.reload) | {"loaded_at": rfc3339(self.reload.loaded_at)},
             "store": _row_json(self.store),
-            "floods": [[incident.id for incident in flood] for flood in self.floods()],
+            "floods": [
+                [each.id for each in flood.open_incidents]
+                for flood in self.floods
+                if flood.open_incidents
+            ],
             "names": self.names.known(self.prefixes()),
             **({"cluster": _cluster_json(self.cluster)} if self.cluster else {}),
             **({"mitigation": self.mitigation} if self.mitigation else {}),

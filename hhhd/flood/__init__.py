@@ -2,5 +2,6 @@
 
 from hhhd.flood.mitigation import Mitigation, RuleStatus, Standing
 from hhhd.flood.record import Flood, FloodChange, Sighting
+from hhhd.flood.table import Floods
 
-__all__ = ["Flood", "FloodChange", "Mitigation", "RuleStatus", "Sighting", "Standing"]
+__all__ = ["Flood", "FloodChange", "Floods", "Mitigation", "RuleStatus", "Sighting", "Standing"]

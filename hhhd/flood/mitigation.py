@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from hhhd.counting import Side
 from hhhd.defence import Defence, DefenceKind
 from hhhd.detect.settings import Threshold
 from hhhd.prefix import Prefix
@@ -24,7 +25,6 @@ class Mitigation:
 
     kind: Kind
     rule: Rule
-    """Only a rule against an outgoing flood has no destination."""
     since: int
     """When it came to its present state."""
     expires: int
@@ -43,7 +43,14 @@ class Mitigation:
     charge: float = 0.0
     """Its part of its signature's collateral. Unlike the rules' own shares, the parts add up."""
 
+    outgoing: bool = False
+    """It stops traffic from the operator's addresses, and so need not have a destination."""
+    weight: float = 0.0
+    """How heavy its flood has been. A much heavier flood may take its place."""
+
     def __post_init__(self) -> None:
+        if (self.rule.src if self.outgoing else self.rule.dst) is None:
+            raise ValueError(f"a rule needs a {'source' if self.outgoing else 'destination'}")
         if self.kind in ("blackhole", "divert") and (self.limit or not self.takes_everything):
             raise ValueError(f"a {self.kind} route takes everything, so it has no other terms")
 
@@ -60,11 +67,15 @@ class Mitigation:
     @property
     def prefix(self) -> Prefix:
         """The operator's own addresses that it is about."""
-        return next(iter(self.rule.prefixes.values()))
+        return self.rule.prefixes[self.side]
+
+    @property
+    def side(self) -> Side:
+        return "src" if self.outgoing else "dst"
 
     @property
     def takes_everything(self) -> bool:
-        return self.rule.src is None and not self.rule.term.tests()
+        return len(self.rule.prefixes) == 1 and not self.rule.term.tests()
 
     @property
     def action(self) -> str:
@@ -110,3 +121,8 @@ class RuleStatus:
     def is_on_a_router(self) -> bool:
         """Such a rule acts upstream, and so may hide its flood from hhhd."""
         return any(each.kind == "bgp" and each.state == "installed" for each in self.standings)
+
+    @property
+    def can_hide_its_flood(self) -> bool:
+        """Capture sees what the kernel drops on the way in, but not on the way out."""
+        return self.is_on_a_router or (self.is_installed and self.mitigation.outgoing)

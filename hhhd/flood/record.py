@@ -5,6 +5,7 @@ from typing import Literal
 
 from hhhd.counting import Side
 from hhhd.detect.incidents.events import CloseReason, Incident
+from hhhd.detect.status import Traffic
 from hhhd.flood.mitigation import RuleStatus
 from hhhd.prefix import Prefix
 from hhhd.signature import Signature
@@ -22,9 +23,16 @@ class Sighting:
     """With the rates that were last measured."""
     side: Side
     measured_at: int
+    heavy_at: int = 0
+    """When its traffic was last seen to be over the threshold."""
     is_open: bool = True
     is_fresh: bool = True
     """False while its source gives no data, so that its rates are old ones."""
+    is_heavy: bool = True
+    """An incident stays open for a while after its traffic has fallen."""
+    traffic: tuple[Traffic, ...] = ()
+    """What was counted between the last two measurements: in all, and then for the heaviest
+    members. Unlike the incident's rates, it falls to nothing when packets are lost."""
 
 
 @dataclass(frozen=True, slots=True)

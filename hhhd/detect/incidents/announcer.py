@@ -57,12 +57,13 @@ class Announcer:
             self.update(group)
 
     def update_if_newly_signed(self, group: Group) -> None:
-        """Rules that can be acted on, where there were none for this cover, do not wait."""
-        announced = group.announced
+        """Rules that can be acted on do not wait, unless this cover has had such rules already."""
+        announced, signature = group.announced, group.signature
         assert announced is not None
-        assert group.signature is not None
-        had_rules = announced.signature and announced.signature.is_distinct
-        if group.signature.is_distinct and not (had_rules and announced.prefix == group.cover):
+        assert signature is not None
+        told = announced.signature if announced.prefix == group.cover else None
+        is_first = signature.is_distinct and not (told and told.is_distinct)
+        if is_first or (_is_hostile(signature) and not _is_hostile(told)):
             self.update(group)
 
     def close(
@@ -97,13 +98,17 @@ def _is_urgent(group: Group, announced: Incident) -> bool:
     profile = group.profile
     return (
         group.cover != announced.prefix
-        or (profile is not announced.profile and _verdict(profile) != _verdict(announced.profile))
+        or (profile is not announced.profile and _label(profile) != _label(announced.profile))
         or announced.learning != any(member.learning for member in group.members.values())
         or _differ(group.signature, announced.signature)
     )
 
 
-def _verdict(profile: Profile | None) -> str | None:
+def _is_hostile(signature: Signature | None) -> bool:
+    return signature is not None and signature.verdict.kind == "hostile"
+
+
+def _label(profile: Profile | None) -> str | None:
     return None if profile is None else str(profile.get("label"))
 
 
@@ -111,7 +116,7 @@ def _differ(one: Signature | None, other: Signature | None) -> bool:
     if one is other or one is None or other is None:
         return one is not other
     return (
-        (one.rules, one.caveat) != (other.rules, other.caveat)
+        (one.rules, one.caveat, one.verdict.kind) != (other.rules, other.caveat, other.verdict.kind)
         or abs(one.coverage - other.coverage) > _COVERAGE_NEWS
         or abs((one.collateral or 0) - (other.collateral or 0)) > _COLLATERAL_NEWS
     )

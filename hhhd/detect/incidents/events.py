@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
-from hhhd.detect.events import SCHEMA, ClearReason, rate_json, rfc3339
+from hhhd.detect.events import SCHEMA, ClearReason, Hitter, rate_json, rfc3339
 from hhhd.detect.settings import Threshold
 from hhhd.prefix import Prefix
 from hhhd.signature import Signature
@@ -65,8 +65,16 @@ class Incident:
             **({"learning": True} if self.learning else {}),
             **({"sensors": self.sensors} if self.sensors else {}),
             **({"profile": self.profile} if self.profile else {}),
+            **({"verdict": self.signature.verdict.as_json()} if self.signature else {}),
             **({"signature": self.signature.as_json()} if self.signature else {}),
         }
+
+
+class Measurement(NamedTuple):
+    """An open incident and all of its members, as they are now."""
+
+    incident: Incident
+    members: list[Hitter]
 
 
 @dataclass(frozen=True, slots=True)

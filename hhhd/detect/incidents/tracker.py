@@ -11,7 +11,7 @@ from hhhd.detect.events import ClearReason, Hitter, PrefixEvent
 from hhhd.detect.incidents.announcer import Announcer
 from hhhd.detect.incidents.carpet import CarpetWatch
 from hhhd.detect.incidents.cover import SUBNET, tightest_cover
-from hhhd.detect.incidents.events import Incident, IncidentEvent
+from hhhd.detect.incidents.events import Incident, IncidentEvent, Measurement
 from hhhd.detect.incidents.group import Group
 from hhhd.detect.incidents.merging import cluster_partners, merge_partners
 from hhhd.detect.incidents.settings import IncidentSettings
@@ -47,13 +47,17 @@ class Tracker:
         self._unassigned: list[Hitter] = []
 
     def incidents(self) -> list[Incident]:
+        return [each.incident for each in self.measurements()]
+
+    def measurements(self) -> list[Measurement]:
         """With the latest rates. Looking changes nothing, so it cannot alter the events."""
         groups = self.opened()
         wanted = {member.prefix for group in groups for member in group.members.values()}
         latest = {hitter.id: hitter for hitter in self._detector.hitters(wanted)}
+        members = ([latest.get(i, m) for i, m in group.members.items()] for group in groups)
         return [
-            self._describe(group, [latest.get(i, m) for i, m in group.members.items()])
-            for group in groups
+            Measurement(self._describe(group, own), own)
+            for group, own in zip(groups, members, strict=True)
         ]
 
     def outlines(self, fewest_members: int, most: int | None) -> list[Incident]:
