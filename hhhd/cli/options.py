@@ -9,7 +9,7 @@ import click
 from hhhd import units
 from hhhd.config import values
 from hhhd.config.model import Config
-from hhhd.detect.settings import DetectorSettings, Threshold
+from hhhd.detect.settings import DetectorSettings, SearchKind, Threshold
 from hhhd.export.settings import Secret
 from hhhd.ingest.live.settings import Method
 from hhhd.match import CLASSES
@@ -97,6 +97,11 @@ detector_options = together(
         "--interval",
         **parsed("DURATION", values.interval),
         help="The length of one sample, such as 50ms.  [default: chosen for the input]",
+    ),
+    click.option(
+        "--search",
+        type=click.Choice(get_args(SearchKind)),
+        help="`paper` is the method as printed: fewer counters, but slower.  [default: lookahead]",
     ),
     click.option(
         "--counters",

@@ -30,6 +30,7 @@ from hhhd.detect.settings import (
     DetectorSettings,
     HeavyTailedSettings,
     Rule,
+    SearchKind,
     SubGaussianSettings,
     Threshold,
 )
@@ -122,6 +123,7 @@ _DETECTOR = Section(
         "hold": duration(),
         "update_every": duration(SECOND // 10),
         "max_active": count(1, MAX_ACTIVE),
+        "search": choice(*get_args(SearchKind)),
         "counters": Scalar(values.counters),
         "epsilon": Scalar(values.epsilon),
         "test": choice(*_TESTS),

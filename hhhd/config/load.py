@@ -66,7 +66,7 @@ def _detector(detector: DetectorSettings, flags: Flags) -> DetectorSettings:
         detector = replace(detector, match=CLASSES[flags.match])
     if flags.threshold:
         _check_threshold(detector, flags.threshold)
-    names = ("threshold", "mode", "min_prefix", "min_prefix6", "counters", "epsilon")
+    names = ("threshold", "mode", "min_prefix", "min_prefix6", "search", "counters", "epsilon")
     return _with_given(detector, flags, *names)
 
 

@@ -88,6 +88,10 @@ _PEER = _Peer(
         "blackhole_communities": _COMMUNITIES,
         "next_hop": _address(4),
         "next_hop6": _address(6),
+        "divert_communities": _COMMUNITIES,
+        "divert_next_hop": _address(4),
+        "divert_next_hop6": _address(6),
+        "max_operators": count(2, 255),
     },
     required=("address", "as"),
 )
@@ -104,6 +108,25 @@ _BGP = Section(
 _BLACKHOLE = Section(
     settings.BlackholeSettings, {"above": _RATE, "after": duration(0, _DAY), **SHORTEST_PREFIXES}
 )
+_DIVERT = Section(
+    settings.DivertSettings,
+    {
+        "above": _RATE,
+        "after": duration(0, _DAY),
+        "length": Scalar(values.length(4)),
+        "length6": Scalar(values.length(6)),
+    },
+)
+_SHARE = Scalar(_share, lambda share: units.format_rate(share, "share"))
+
+
+class _Nftables(Section):
+    def read(self, entry: Entry, **given: Any) -> Any:
+        return super().read(entry) if isinstance(entry.node.value, dict) else SWITCH.read(entry)
+
+    def show(self, value: Any) -> Any:
+        return value if isinstance(value, bool) else super().show(value)
+
 
 MITIGATION = Section(
     settings.MitigationSettings,
@@ -112,7 +135,10 @@ MITIGATION = Section(
         "networks": ListOf(NETWORK),
         "detectors": ListOf(TEXT),
         "never_touch": ListOf(NETWORK),
-        "max_collateral": Scalar(_share, lambda share: units.format_rate(share, "share")),
+        "trusted": ListOf(NETWORK),
+        "outgoing": SWITCH,
+        "max_collateral": _SHARE,
+        "max_service_collateral": _SHARE,
         "max_rules": count(1, _MAX_RULES),
         "max_space": Scalar(values.length(4), "/{}".format),
         "max_space6": Scalar(values.length(6), "/{}".format),
@@ -121,8 +147,9 @@ MITIGATION = Section(
         "lifetime": duration(SECOND, 7 * _DAY),
         "rate_limit": _RATE,
         "blackhole": _BLACKHOLE,
+        "divert": _DIVERT,
         "bgp": _BGP,
-        "nftables": SWITCH,
+        "nftables": _Nftables(settings.NftablesSettings, {"stateful": SWITCH}),
         "socket": PATH,
     },
     required=("networks",),
@@ -133,7 +160,8 @@ def check_detectors(config: Config, root: Entry) -> None:
     """A section that could never act is a mistake."""
     if config.mitigation is None:
         return
-    names = [detector.name for detector in config.detectors if detector.by == "dst"]
+    sides = ("src", "dst") if config.mitigation.outgoing else ("dst",)
+    names = [detector.name for detector in config.detectors if detector.by in sides]
     copies = [name + FLOWS_SUFFIX for name in names if name not in config.inputs]
     if not names:
         raise root.at("mitigation").error("needs a detector that counts by dst")

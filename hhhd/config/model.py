@@ -9,7 +9,7 @@ from hhhd.cluster.settings import ClusterSettings
 from hhhd.counting import Side
 from hhhd.detect.incidents.settings import IncidentSettings
 from hhhd.detect.profile.settings import SamplingSettings
-from hhhd.detect.settings import DetectorSettings, Threshold
+from hhhd.detect.settings import DetectorSettings, SearchKind, Threshold
 from hhhd.export.settings import ArchiveSettings, HistorySettings, OutputSettings, Secret
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.live.settings import CaptureSettings, Method
@@ -69,6 +69,7 @@ class Flags:
     min_prefix: int | None = None
     min_prefix6: int | None = None
     baseline: bool | None = None
+    search: SearchKind | None = None
     counters: int | None = None
     epsilon: float | None = None
     interval: int | None = None

@@ -136,6 +136,7 @@ _WEBHOOK = _Service(
         "timeout": _TIMEOUT,
         "format": _FORMAT,
         "chat_id": TEXT,
+        "proxy": SECRET,
         "filter": _FILTER,
     },
     required=("url",),

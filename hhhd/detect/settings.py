@@ -15,6 +15,7 @@ HOUR = 3600 * SECOND
 DAY = 24 * HOUR
 
 Unit = Literal["pps", "bps", "share"]
+SearchKind = Literal["lookahead", "paper"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,6 +98,7 @@ class DetectorSettings:
     update_every: int = 10 * SECOND
     """The least time between `updated` events for one prefix."""
     max_active: int = 512
+    search: SearchKind = "lookahead"
     counters: int = 8192
     epsilon: float = 0.01
     test: BettingSettings | SubGaussianSettings | HeavyTailedSettings = BettingSettings()

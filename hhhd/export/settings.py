@@ -149,9 +149,13 @@ class WebhookSettings:
     format: Format = "json"
     """Any but `json` is for people."""
     chat_id: str | None = None
+    proxy: Secret | None = None
+    """The URL of an HTTP proxy: http://[user:password@]host:port."""
 
     def __post_init__(self) -> None:
         url = _split(self.url, "http", self.tls)
+        if self.proxy:
+            _split(self.proxy, "http", TlsSettings())
         if self.format == "telegram" and not self.chat:
             raise ValueError("Telegram must be told which chat to write to: set chat_id")
         if self.format != "telegram" and self.chat_id:

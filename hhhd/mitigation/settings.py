@@ -17,7 +17,7 @@ MAX_PASSWORD_BYTES = 80
 """The kernel's limit for TCP MD5."""
 
 Mode = Literal["dry_run", "confirm", "auto"]
-RouteKind = Literal["flowspec", "blackhole"]
+RouteKind = Literal["flowspec", "blackhole", "divert"]
 Address = IPv4Address | IPv6Address
 Community = tuple[int, ...]
 """Two numbers, or the three of a large community."""
@@ -55,6 +55,12 @@ class PeerSettings:
     next_hop: IPv4Address = _DISCARD_NEXT_HOP
     """Of blackholes. Never this host, which a router that ignores the community would flood."""
     next_hop6: IPv6Address = _DISCARD_NEXT_HOP6
+    divert_communities: tuple[Community, ...] = ()
+    divert_next_hop: IPv4Address | None = None
+    """The scrubber's address."""
+    divert_next_hop6: IPv6Address | None = None
+    max_operators: int = 5
+    """The most comparisons in one component of a FlowSpec route. FRR takes no more than five."""
 
     def __post_init__(self) -> None:
         if self.local_address and self.local_address.version != self.address.version:
@@ -62,7 +68,7 @@ class PeerSettings:
         if self.password and not 0 < len(self.password.reveal().encode()) <= MAX_PASSWORD_BYTES:
             raise ValueError(f"a password has 1 to {MAX_PASSWORD_BYTES} bytes")
         if not self.send:
-            raise ValueError("send names nothing: give flowspec, blackhole or both")
+            raise ValueError("send names nothing: give flowspec, blackhole or divert")
 
     @property
     def name(self) -> str:
@@ -98,13 +104,37 @@ class BlackholeSettings:
 
 
 @dataclass(frozen=True, slots=True)
+class DivertSettings:
+    """Announces the network around a victim, so that its traffic goes to a scrubber."""
+
+    above: Threshold | None = None
+    """None leaves diversion to a person."""
+    after: int = 5 * SECOND
+    """How long the rate must stay above, so that FlowSpec has its turn first."""
+    length: int = 24
+    length6: int = 48
+
+
+@dataclass(frozen=True, slots=True)
+class NftablesSettings:
+    stateful: bool = False
+    """Whether defences that keep state in the kernel are allowed."""
+
+
+@dataclass(frozen=True, slots=True)
 class MitigationSettings:
     networks: tuple[Prefix, ...]
     mode: Mode = "dry_run"
     detectors: tuple[str, ...] = ()
     """Empty takes all that count by destination."""
     never_touch: tuple[Prefix, ...] = ()
+    trusted: tuple[Prefix, ...] = ()
+    """No rule takes the packets of these remote networks."""
+    outgoing: bool = False
+    """Whether floods from hosts inside `networks` are stopped too."""
     max_collateral: float = 0.01
+    max_service_collateral: float = 0.05
+    """The largest share of one service's packets or new connections that a rule may take."""
     max_rules: int = 50
     max_space: int = 18
     """All rules together cover no more addresses than one IPv4 prefix of this length."""
@@ -116,8 +146,9 @@ class MitigationSettings:
     rate_limit: Threshold | None = None
     """None discards."""
     blackhole: BlackholeSettings = field(default_factory=BlackholeSettings)
+    divert: DivertSettings = field(default_factory=DivertSettings)
     bgp: BgpSettings | None = None
-    nftables: bool = False
+    nftables: bool | NftablesSettings = False
     socket: Path | None = None
 
     def __post_init__(self) -> None:
@@ -129,6 +160,12 @@ class MitigationSettings:
             raise ValueError(f"mode {self.mode} has nowhere to send rules: set bgp or nftables")
         if self.blackhole.above and not self.sends("blackhole"):
             raise ValueError("blackhole needs a peer under bgp that is sent blackholes")
+        if self.divert.above and not self.sends("divert"):
+            raise ValueError("divert needs a peer under bgp that has divert in its `send`")
+
+    @property
+    def stateful(self) -> bool:
+        return isinstance(self.nftables, NftablesSettings) and self.nftables.stateful
 
     @property
     def peers(self) -> tuple[PeerSettings, ...]:
@@ -139,5 +176,5 @@ class MitigationSettings:
         if not (self.bgp or self.nftables):
             return True
         return any(kind in peer.send for peer in self.peers) or (
-            self.nftables and kind == "flowspec"
+            bool(self.nftables) and kind == "flowspec"
         )

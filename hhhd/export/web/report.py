@@ -82,9 +82,6 @@ class Report:
             raise InputError(f"will not replace {self._path} with a report: it is not an HTML file")
 
     def observe(self, interval: Interval, events: Sequence[Event]) -> None:
-        if earlier := interval.earlier:
-            for timeline, ticks in zip(self._timelines, earlier.counts, strict=True):
-                timeline.add_ticks(earlier.edges, ticks)
         for timeline, counts in zip(self._timelines, interval.counts, strict=True):
             timeline.add(interval, counts)
         self._time = interval.end + interval.epoch
