@@ -13,7 +13,7 @@ from hhhd.detect.events import SCHEMA, rfc3339
 from hhhd.detect.incidents.events import Incident
 from hhhd.detect.status import DetectorStatus
 from hhhd.export.health import OutputHealth
-from hhhd.flood import Flood
+from hhhd.flood import Flood, RuleStatus
 from hhhd.names import NO_NAMES, Names
 from hhhd.prefix import Prefix
 
@@ -172,6 +172,8 @@ class Snapshot:
     cluster: ClusterStatus | None = None
     mitigation: Mapping[str, Any] | None = None
     """In its JSON form: `mode`, `paused`, `rules`, `targets`, `events` and `refusals`."""
+    rules: tuple[RuleStatus, ...] = ()
+    """Every rule that stands or is proposed, whether or not it belongs to a flood."""
     names: Names = NO_NAMES
     version: str = __version__
 
