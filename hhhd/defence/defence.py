@@ -1,14 +1,46 @@
-"""The kinds of defence, and how one is sized."""
+"""The kinds of defence, and a plan of them. The fields of these classes are a stored format."""
 
 from dataclasses import dataclass
 from typing import Literal
 
+from hhhd.signature import Rule, Shares
+
 DefenceKind = Literal["syn_proxy", "drop_invalid", "limit_sources", "limit_new_sources"]
+
+BAN_SECONDS = 30
+"""How long `limit_sources` drops a source that keeps exceeding its limit."""
 
 
 @dataclass(frozen=True, slots=True)
 class Defence:
-    """Its fields are a stored format."""
+    """How one defence is sized."""
 
     cost: str
     """Whom it costs what, as a phrase for people."""
+    pps: int = 0
+    """The limit of each source, or the limit that all new sources share."""
+    known: tuple[str, ...] = ()
+    """The addresses of the usual clients to which the limit does not apply."""
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    kind: DefenceKind
+    defence: Defence
+    shares: Shares
+    reason: str
+    """What in the flood calls for it, as a phrase for people."""
+    needs_approval: bool = False
+    """It could cost honest senders, and the traffic has not been shown to be hostile."""
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """The steps that could stop one kind of packet at one service, the mildest first."""
+
+    rule: Rule
+    steps: tuple[Step, ...]
+    honest_pps: float
+    """How many of the rule's packets should still pass when a step works."""
+    is_covered: bool = False
+    """The signature's own rules take these packets, so no step is needed while they stand."""

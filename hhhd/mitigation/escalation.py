@@ -1,0 +1,140 @@
+"""Takes the mildest step against a flood, and the next only if counters show that it failed.
+
+It has no I/O, and takes the time as an argument.
+"""
+
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from hhhd.counting import SECOND
+from hhhd.defence import Plan, Step
+from hhhd.flood import Flood, Mitigation, RuleStatus, Standing
+from hhhd.flood.mitigation import Key
+from hhhd.mitigation.guards import Cause
+from hhhd.mitigation.request import Request
+
+_SETTLING = 3 * SECOND // 4
+"""A new limit lets each source's burst through, so its first counts prove nothing."""
+_WINDOW = SECOND // 2
+_RELAPSE = 3 * SECOND
+"""A step that has worked must fail for this long, since a burst passes whenever bans end."""
+_LEAK = 0.03
+"""A step works if it lets no more than this share of the flood through."""
+_HONEST_MARGIN = 1.5
+"""The honest traffic may be this many times its estimate."""
+
+
+class _Reading(NamedTuple):
+    time: int
+    passed: int
+    dropped: int
+
+
+@dataclass(slots=True)
+class _Trial:
+    """What the kernel's counters have shown of one step."""
+
+    installed_at: int
+    reading: _Reading | None = None
+    worked_at: int | None = None
+    has_failed: bool = False
+
+    def observe(self, reading: _Reading, honest_pps: float) -> None:
+        last = self.reading
+        # Counters begin again when someone has flushed the ruleset.
+        if last is None or reading.passed < last.passed or reading.dropped < last.dropped:
+            self.reading = reading if reading.time >= self.installed_at + _SETTLING else None
+            return
+        passed, dropped = reading.passed - last.passed, reading.dropped - last.dropped
+        if reading.time < last.time + _WINDOW or not passed + dropped:
+            return
+        self.reading = reading
+        leaked = passed - _HONEST_MARGIN * honest_pps * (reading.time - last.time) / SECOND
+        if leaked <= _LEAK * (passed + dropped):
+            self.worked_at = reading.time
+        elif self.worked_at is None or reading.time >= self.worked_at + _RELAPSE:
+            self.has_failed = True
+
+
+class Escalation:
+    def __init__(self) -> None:
+        self._trials: dict[tuple[str, Key], _Trial] = {}
+        """By the flood's id and the step's key."""
+        self._covered_since: dict[str, int] = {}
+
+    def keep(self, flood_ids: Collection[str]) -> None:
+        """Forget all other floods."""
+        self._trials = {key: each for key, each in self._trials.items() if key[0] in flood_ids}
+        self._covered_since = {k: t for k, t in self._covered_since.items() if k in flood_ids}
+
+    def requests(
+        self, flood: Flood, template: Callable[..., Mitigation], now: int
+    ) -> Iterator[Request]:
+        """`template` makes a mitigation for this flood from a kind, a rule and other fields."""
+        statuses = {status.mitigation.key: status for status in flood.rules}
+        for plan in _plans(flood):
+            taken = [statuses.get((step.kind, plan.rule)) for step in plan.steps]
+            if plan.is_covered and not any(taken) and self._is_left_to_discards(flood, now):
+                continue
+            for position, (step, status) in enumerate(zip(plan.steps, taken, strict=True)):
+                yield _request(step, plan, status, template)
+                has_gone_further = any(taken[position + 1 :])
+                if not (
+                    has_gone_further or (status and self._has_failed(flood, plan, status, now))
+                ):
+                    break
+
+    def _is_left_to_discards(self, flood: Flood, now: int) -> bool:
+        """Rules without state are cheaper, so they get a moment to pass the guards."""
+        states = {each.state for each in flood.rules if each.mitigation.kind == "flowspec"}
+        since = self._covered_since.setdefault(flood.id, now)
+        return states == {"active"} if states else now < since + _WINDOW
+
+    def _has_failed(self, flood: Flood, plan: Plan, status: RuleStatus, now: int) -> bool:
+        match status.standings:
+            case [Standing(state="refused")]:
+                return True
+            case [Standing(state="installed", passed=int(passed), dropped=int(dropped))]:
+                trial = self._trials.setdefault((flood.id, status.mitigation.key), _Trial(now))
+                trial.observe(_Reading(now, passed, dropped), plan.honest_pps)
+                return trial.has_failed
+        return False
+
+
+def _plans(flood: Flood) -> list[Plan]:
+    """Several detectors may see one flood. A plan inside a wider one would only repeat it."""
+    plans: list[Plan] = []
+    found = (plan for incident in flood.open_incidents for plan in incident.defences)
+    for plan in sorted(found, key=_breadth, reverse=True):
+        if not any(_repeats(plan, wider) for wider in plans):
+            plans.append(plan)
+    return plans
+
+
+def _breadth(plan: Plan) -> tuple[int, bool, int]:
+    assert plan.rule.dst
+    automatic = sum(not step.needs_approval for step in plan.steps)
+    return plan.rule.dst.host_bits, plan.rule.term.dst_port is None, automatic
+
+
+def _repeats(plan: Plan, wider: Plan) -> bool:
+    assert plan.rule.dst
+    assert wider.rule.dst
+    terms = plan.rule.term, plan.rule.term._replace(dst_port=None)
+    return wider.rule.dst.covers(plan.rule.dst) and wider.rule.term in terms
+
+
+def _request(
+    step: Step, plan: Plan, status: RuleStatus | None, template: Callable[..., Mitigation]
+) -> Request:
+    defence, shares = step.defence, step.shares
+    if status and status.state == "active":
+        # It keeps the size that it was given from the traffic before the flood.
+        defence = status.mitigation.defence or defence
+        shares = status.mitigation.shares or shares
+    mitigation = template(step.kind, plan.rule, defence=defence, shares=shares)
+    reservation = Cause("evidence", "the traffic has not been shown to be hostile")
+    return Request(
+        mitigation, Cause("flood", step.reason), reservation if step.needs_approval else None
+    )
