@@ -5,10 +5,21 @@ from collections.abc import Iterable
 from hhhd.match import ranges
 from hhhd.match.flags import flag_tests
 from hhhd.match.ranges import Ranges
-from hhhd.match.terms import HIGHEST, ICMP, LATER_FRAGMENT, TCP, UDP, Match, Term, protocol_in
+from hhhd.match.terms import (
+    HIGHEST,
+    ICMP,
+    IPV6_HEADER_BYTES,
+    LATER_FRAGMENT,
+    TCP,
+    UDP,
+    Match,
+    Term,
+    ipv6_payload_lengths,
+    protocol_in,
+)
 
 _KEYWORDS = {ICMP: "icmp", TCP: "tcp", UDP: "udp"}
-_IPV6_HEADER, _FRAGMENT_HEADER = 40, 8
+_FRAGMENT_HEADER_BYTES = 8
 _HAS_FRAGMENT_HEADER = "ip6[6] = 44"
 
 
@@ -93,21 +104,14 @@ def _ipv6(term: Term) -> str:
         fragment = [_HAS_FRAGMENT_HEADER]
         if kinds != ((0, LATER_FRAGMENT),):
             fragment.append(_fragment("ip6[42:2]", 0xFFF8, 1, kinds))
-        layouts = [fragment + _after_ipv6(term, 40, _IPV6_HEADER + _FRAGMENT_HEADER)]
+        layouts = [fragment + _after_ipv6(term, 40, IPV6_HEADER_BYTES + _FRAGMENT_HEADER_BYTES)]
         if kinds[0][0] == 0:
             is_implied = term.protocol and not ranges.contains(term.protocol, 44)
             whole = [] if is_implied else [f"not {_HAS_FRAGMENT_HEADER}"]
-            layouts.insert(0, whole + _after_ipv6(term, 6, _IPV6_HEADER))
+            layouts.insert(0, whole + _after_ipv6(term, 6, IPV6_HEADER_BYTES))
         tests.append(_any(" and ".join(layout) for layout in layouts))
     if term.length:
-        # The header's field leaves the header out, and longer packets count as the longest.
-        top = HIGHEST["length"]
-        payloads = tuple(
-            (max(low - _IPV6_HEADER, 0), top if high == top else high - _IPV6_HEADER)
-            for low, high in term.length
-            if high >= _IPV6_HEADER
-        )
-        tests.append(_among("ip6[4:2]", payloads, top))
+        tests.append(_among("ip6[4:2]", ipv6_payload_lengths(term.length), HIGHEST["length"]))
     return " and ".join(tests) or "ip6"
 
 

@@ -27,6 +27,7 @@ CARRIERS = {
     "icmp_type": ranges.of(ICMP),
 }
 """The fields of the transport header, and the protocols that have each."""
+IPV6_HEADER_BYTES = 40
 _SHORTEST_PACKET = 20
 
 
@@ -36,6 +37,17 @@ def protocol_in(version: int, protocol: int) -> int:
     ICMP stands for the packet's own kind of ICMP, so in IPv6 the two change places.
     """
     return {ICMP: ICMPV6, ICMPV6: ICMP}.get(protocol, protocol) if version == 6 else protocol
+
+
+def ipv6_payload_lengths(lengths: Ranges) -> Ranges:
+    """The values of IPv6's length field, which leaves the header out, for these whole lengths."""
+    # A packet that is longer than any term can say counts as the longest.
+    top = HIGHEST["length"]
+    return ranges.union(
+        (max(low - IPV6_HEADER_BYTES, 0), top if high == top else high - IPV6_HEADER_BYTES)
+        for low, high in lengths
+        if high >= IPV6_HEADER_BYTES
+    )
 
 
 class Fields(NamedTuple):

@@ -1,19 +1,27 @@
 """Rules as nftables matches, for a table of the inet or netdev family."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from operator import or_
 
 from hhhd.counting import Side
 from hhhd.match import TCP_FLAGS, Ranges, Term, flag_tests, protocol_in, ranges
-from hhhd.match.terms import FIRST_FRAGMENT, HIGHEST, LATER_FRAGMENT, TCP, UDP, UNFRAGMENTED
+from hhhd.match.terms import (
+    FIRST_FRAGMENT,
+    LATER_FRAGMENT,
+    TCP,
+    UDP,
+    UNFRAGMENTED,
+    ipv6_payload_lengths,
+)
 from hhhd.prefix import Prefix
 
+_IP = {4: "ip", 6: "ip6"}
 _SIDES = {"dst": "daddr", "src": "saddr"}
 _PORTS = {"src_port": "sport", "dst_port": "dport"}
 _HEADERS = {ranges.of(TCP): "tcp", ranges.of(UDP): "udp"}
 _FLAG_NAMES = {bit: {"ece": "ecn"}.get(name, name) for name, bit in TCP_FLAGS.items()}
-_IPV6_HEADER = 40
+_WITH_TRANSPORT_HEADER = ranges.of(UNFRAGMENTED, FIRST_FRAGMENT)
 _IPV4_FRAGMENTS = {
     (UNFRAGMENTED,): "0x3fff == 0",
     (FIRST_FRAGMENT,): "0x3fff == 0x2000",
@@ -22,17 +30,29 @@ _IPV4_FRAGMENTS = {
     (UNFRAGMENTED, LATER_FRAGMENT): "0x3fff != 0x2000",
     (UNFRAGMENTED, FIRST_FRAGMENT): "0x1fff == 0",
 }
-_IPV6_FRAGMENTS = (
-    "exthdr frag missing",
-    "frag frag-off 0 frag more-fragments 1",
-    "frag frag-off != 0",
-)
+_NO_FRAGMENT_HEADER = "exthdr frag missing"
+_ATOMIC, _FIRST = (f"frag frag-off 0 frag more-fragments {more}" for more in (0, 1))
+_LATER = "frag frag-off != 0"
+# An atomic fragment has a fragment header, and yet is a whole packet (RFC 6946).
+_IPV6_FRAGMENTS = {
+    (UNFRAGMENTED,): [_NO_FRAGMENT_HEADER, _ATOMIC],
+    (FIRST_FRAGMENT,): [_FIRST],
+    (LATER_FRAGMENT,): [_LATER],
+    (FIRST_FRAGMENT, LATER_FRAGMENT): [_FIRST, _LATER],
+    (UNFRAGMENTED, LATER_FRAGMENT): [_NO_FRAGMENT_HEADER, _ATOMIC, _LATER],
+    (UNFRAGMENTED, FIRST_FRAGMENT): [_NO_FRAGMENT_HEADER, "frag frag-off 0"],
+}
 
 
-def nftables_expressions(version: int, prefixes: Mapping[Side, Prefix], term: Term) -> list[str]:
-    """A packet matches the rule if it matches any of these."""
-    ip = "ip" if version == 4 else "ip6"
-    tests = [f"{ip} {_SIDES[side]} {prefix}" for side, prefix in prefixes.items()]
+def address_match(side: Side, prefixes: Sequence[Prefix], *, negated: bool = False) -> str:
+    """Tests whether one of a packet's addresses is in any of these prefixes of one family."""
+    field = f"{_IP[prefixes[0].version]} {_SIDES[side]}"
+    return f"{field} {'!= ' if negated else ''}{_set(map(str, prefixes))}"
+
+
+def nftables_expressions(version: int, addresses: Iterable[str], term: Term) -> list[str]:
+    """Puts the term's tests after those of the addresses. No packet meets two of the results."""
+    tests = list(addresses)
     header = _HEADERS.get(term.protocol or (), "th")
     if term.protocol and (header == "th" or not term.reads_transport):
         numbers = ranges.of(*(protocol_in(version, n) for n in ranges.members(term.protocol)))
@@ -45,10 +65,13 @@ def nftables_expressions(version: int, prefixes: Mapping[Side, Prefix], term: Te
     if term.icmp_type:
         tests.append(f"{'icmp' if version == 4 else 'icmpv6'} type {_numbers(term.icmp_type)}")
     if term.length:
-        tests.append(f"{ip} length {_numbers(term.length if version == 4 else _payloads(term))}")
-    if not term.fragment:
+        lengths = term.length if version == 4 else ipv6_payload_lengths(term.length)
+        tests.append(f"{_IP[version]} length {_numbers(lengths)}")
+    # Unless it is told otherwise, the kernel reads a later fragment's payload as a header.
+    kinds = term.fragment or (_WITH_TRANSPORT_HEADER if term.reads_transport else None)
+    if kinds is None:
         return [" ".join(tests)]
-    return [" ".join([*tests, test]) for test in _fragments(version, term.fragment)]
+    return [" ".join([*tests, test]) for test in _fragments(version, kinds)]
 
 
 def _set(items: Iterable[str]) -> str:
@@ -69,20 +92,8 @@ def _flags(values: Ranges) -> str:
     return f"tcp flags & ({names(mask)}) == {_set(map(names, accepted))}"
 
 
-def _payloads(term: Term) -> Ranges:
-    """IPv6's length field leaves its header out."""
-    top = HIGHEST["length"]
-    return ranges.union(
-        (max(low - _IPV6_HEADER, 0), top if high == top else high - _IPV6_HEADER)
-        for low, high in term.length or ()
-        if high >= _IPV6_HEADER
-    )
-
-
 def _fragments(version: int, values: Ranges) -> list[str]:
     kinds = tuple(ranges.members(values))
     if version == 4:
         return [f"ip frag-off & {_IPV4_FRAGMENTS[kinds]}"]
-    if kinds == (FIRST_FRAGMENT, LATER_FRAGMENT):
-        return ["exthdr frag exists"]
-    return [_IPV6_FRAGMENTS[kind] for kind in kinds]
+    return _IPV6_FRAGMENTS[kinds]

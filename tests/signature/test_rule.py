@@ -21,7 +21,12 @@ TERMS = [
     {"protocol": ["not tcp", "not udp"]},
     *({"fragment": kind} for kind in (True, False, "first", "later", "not first", "not later")),
 ]
-SIDES = [{"dst": "198.18.8.0/22"}, {"dst": "2001:db8::1/128", "src": "2001:db8:1::/48"}]
+SIDES = [
+    {"dst": "198.18.8.0/22"},
+    {"dst": "2001:db8::1/128", "src": "2001:db8:1::/48"},
+    {"dst": "198.18.8.0/22", "spared": ["192.0.2.53/32", "203.0.113.0/24"]},
+    {"src": "2001:db8::1/128", "spared": ["2001:db8:1::/48"]},
+]
 RULES = [Rule.from_json(sides | term) for sides in SIDES for term in TERMS]
 
 
@@ -33,7 +38,7 @@ def test_a_rule_is_ready_to_paste():
         "protocol": "udp",
         "src_port": [123],
         "filter": "dst net 198.18.8.0/22 and udp src port 123",
-        "nftables": ["ip daddr 198.18.8.0/22 udp sport 123"],
+        "nftables": ["ip daddr 198.18.8.0/22 udp sport 123 ip frag-off & 0x1fff == 0"],
         "flowspec": "destination 198.18.8.0/22; protocol [ =17 ]; source-port [ =123 ];",
     }
 
