@@ -17,7 +17,8 @@ from hhhd.export.checks import check_outputs
 @click.command()
 @click.argument("file", type=PATH)
 @click.option("-q", "--quiet", is_flag=True, help="Print nothing but errors.")
-def check_config(file: Path, quiet: bool) -> None:
+@click.option("--all", "in_full", is_flag=True, help="Print long lists of networks in full.")
+def check_config(file: Path, quiet: bool, in_full: bool) -> None:
     """Validate FILE and print the effective settings, with every default and no secret.
 
     Exits with 0 if the file is good, and with 2 if not.
@@ -31,7 +32,7 @@ def check_config(file: Path, quiet: bool) -> None:
     if config.capture.filter:
         _check_filter(config.capture.filter)
     if not quiet:
-        click.echo(effective_settings(config), nl=False)
+        click.echo(effective_settings(config, in_full), nl=False)
 
 
 def _check_cluster(config: Config) -> None:

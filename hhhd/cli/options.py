@@ -6,10 +6,17 @@ from typing import Any, TypeVar, get_args
 
 import click
 
-from hhhd import units
-from hhhd.config import values
+from hhhd import units, values
 from hhhd.config.model import Config
-from hhhd.detect.settings import DetectorSettings, SearchKind, Threshold
+from hhhd.detect.settings import (
+    COUNTERS,
+    INTERVAL,
+    DetectorSettings,
+    SearchKind,
+    Threshold,
+    parse_epsilon,
+    parse_threshold,
+)
 from hhhd.export.settings import Secret
 from hhhd.ingest.live.settings import Method
 from hhhd.match import CLASSES
@@ -44,7 +51,7 @@ def together(*options: Callable[[Any], Any]) -> Callable[[_Command], _Command]:
 
 
 def question_options(
-    parse_threshold: Callable[[str], Threshold] = values.threshold,
+    parse_rate: Callable[[str], Threshold] = parse_threshold,
 ) -> Callable[[_Command], _Command]:
     """What counts as heavy, and the form of the answer."""
     return together(
@@ -64,7 +71,7 @@ def question_options(
         ),
         click.option(
             "--threshold",
-            **parsed("RATE", parse_threshold),
+            **parsed("RATE", parse_rate),
             help="Heavy is strictly above this: 10kpps, 200Mbps, or 5% of packets.  [default: 5%]",
         ),
         click.option(
@@ -95,7 +102,7 @@ detector_options = together(
     ),
     click.option(
         "--interval",
-        **parsed("DURATION", values.interval),
+        **parsed("DURATION", INTERVAL),
         help="The length of one sample, such as 50ms.  [default: chosen for the input]",
     ),
     click.option(
@@ -105,12 +112,12 @@ detector_options = together(
     ),
     click.option(
         "--counters",
-        **parsed("N", values.counters),
+        **parsed("N", COUNTERS),
         help=f"The hard budget of counters for a detector.  [default: {_DEFAULTS.counters}]",
     ),
     click.option(
         "--epsilon",
-        **parsed("E", values.epsilon),
+        **parsed("E", parse_epsilon),
         help=f"The error budget.  [default: {_DEFAULTS.epsilon}]",
     ),
     click.option(

@@ -3,7 +3,7 @@
 import click
 
 from hhhd.cli.options import parsed, together
-from hhhd.config import values
+from hhhd.values import count
 
 DEFAULT_TOP = 50
 
@@ -15,7 +15,7 @@ def _top(context: click.Context, _: click.Parameter, top: int | None) -> int | N
 text_options = together(
     click.option(
         "--top",
-        **parsed("N", values.count(0, 2**53)),
+        **parsed("N", count()),
         callback=_top,
         help=f"The most prefixes in a table.  [default: a screenful, at most {DEFAULT_TOP}]",
     ),

@@ -6,14 +6,13 @@ A bad value raises ValueError, with a message that never repeats a secret.
 import re
 from dataclasses import dataclass, field
 from importlib.util import find_spec
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 from urllib.parse import unquote, urlsplit
 
 from hhhd.counting import SECOND
 from hhhd.errors import InputError
 from hhhd.export.settings import Secret, TlsSettings
-
-MAX_REPLICAS = 5
+from hhhd.values import Key, Value, count, duration
 
 _NAME = re.compile(r"[\w-]{1,64}", re.ASCII)
 _DEFAULT_PORT = 4222
@@ -25,7 +24,7 @@ def require_libraries() -> None:
 
 
 def is_name(text: str) -> bool:
-    """Whether it can stand as one token of a subject."""
+    """Whether the text can stand as one token of a subject."""
     return _NAME.fullmatch(text) is not None
 
 
@@ -40,7 +39,7 @@ class Server(NamedTuple):
     port: int
     is_tls: bool = False
     user: str = ""
-    """With no password, it is a token."""
+    """A user with no password is a token."""
     password: Secret | None = None
 
     @classmethod
@@ -64,25 +63,30 @@ class Server(NamedTuple):
         return f"{'tls' if self.is_tls else 'nats'}://{host}:{self.port}"
 
 
+def _show_server(url: Secret) -> str:
+    server = Server.parse(url)
+    return f"{server} <rest hidden>" if server.user else str(server)
+
+
 @dataclass(frozen=True, slots=True)
 class ClusterSettings:
-    servers: tuple[Secret, ...] = ()
-    """URLs of NATS servers. With none, there is no cluster."""
-    name: str = "default"
-    """Keeps clusters apart that share their servers."""
+    servers: tuple[Annotated[Secret, Key(show=_show_server)], ...] = ()
+    """The URLs of NATS servers. With none, there is no cluster."""
+    name: Annotated[str, Value(parse_name)] = "default"
+    """The name keeps clusters apart that share their servers."""
     username: str | None = None
-    """Wins over a URL's, like `password`."""
+    """This and `password` win over those in a URL."""
     password: Secret | None = None
     credentials: Secret | None = None
     """The text of a .creds file, or an NKey's seed."""
     tls: TlsSettings = field(default_factory=TlsSettings)
-    max_delay: int = SECOND
+    max_delay: Annotated[int, duration(SECOND // 10, 10 * SECOND)] = SECOND
     """The longest that the detector waits for a packet sensor."""
-    max_skew: int = SECOND // 200
-    forget_after: int = 300 * SECOND
+    max_skew: Annotated[int, duration(SECOND // 1000, 10 * SECOND)] = SECOND // 200
+    forget_after: Annotated[int, duration(SECOND)] = 300 * SECOND
     """For how long a missing sensor keeps alerts from clearing."""
-    replicas: int | None = None
-    """Of the stream, when it is made. None is three, or one on a lone server."""
+    replicas: Annotated[int, count(1, 5)] | None = None
+    """How many copies a new stream has. None means three, or one on a lone server."""
 
     def __post_init__(self) -> None:
         schemes = {Server.parse(url).is_tls for url in self.servers}

@@ -6,6 +6,7 @@ No scalar is given a type here. YAML 1.1 would read `no` as false, `010` as eigh
 
 import re
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,8 +16,10 @@ from hhhd.config.text import read_yaml_text, with_bare_values_mended, with_plain
 from hhhd.errors import InputError
 
 MAX_DEPTH = 16
-MAX_VALUES = 250_000
-"""Counting each alias as everything that it stands for, and a long value as several."""
+MAX_ITEMS = 250_000
+"""The most items in one list."""
+MAX_VALUES = 3_000_000
+"""An alias counts as everything that it stands for, and a long value counts as several."""
 CHARACTERS_IN_A_VALUE = 64
 MAX_VALUE_LENGTH = 65_536
 
@@ -99,7 +102,7 @@ class _Composer:
         if isinstance(event, yaml.ScalarEvent):
             node = self._scalar(event, line)
         elif isinstance(event, yaml.SequenceStartEvent):
-            node = Node(list(self._children(depth)), line)
+            node = self._sequence(self._children(depth), line)
         else:
             node = self._mapping(self._children(depth), line)
         self._anchors[event.anchor] = node, self._values - before
@@ -116,6 +119,11 @@ class _Composer:
         if event.style:
             return Node(event.value, line)
         return Node(None if event.value in _NULLS else event.value.strip(), line)
+
+    def _sequence(self, children: Iterator[Node], line: int) -> Node:
+        if len(items := list(islice(children, MAX_ITEMS + 1))) > MAX_ITEMS:
+            raise self._error(line, f"a list can have at most {MAX_ITEMS:,} items")
+        return Node(items, line)
 
     def _mapping(self, children: Iterator[Node], line: int) -> Node:
         own: dict[str, Node] = {}

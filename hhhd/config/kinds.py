@@ -1,83 +1,25 @@
-"""The kinds of value that a key can hold. Each reads its value from the file, and shows it."""
+"""The kinds of value that a key can hold, and the kind that follows from each field's type."""
 
-import difflib
 import os
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import MISSING, fields, is_dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from types import NoneType, UnionType
+from typing import Any, Literal, NamedTuple, Protocol, Union, get_args, get_origin
 
 from hhhd import units
-from hhhd.config import values
-from hhhd.config.document import MAX_VALUES, Node, key_name
-from hhhd.errors import InputError
+from hhhd.config.document import Node
+from hhhd.config.entry import Entry
+from hhhd.config.entry import suggestion as suggestion
+from hhhd.config.match import MatchKind
+from hhhd.config.networks import NetworkList
+from hhhd.config.text import read_text
+from hhhd.export.settings import Secret
+from hhhd.match import Match
+from hhhd.prefix import Prefix
+from hhhd.values import NOT_A_KEY, Key, Networks, Value
 
-MAX_NAME_LENGTH = 64
-
-
-class Entry(NamedTuple):
-    """A place in the file, which can say where it is."""
-
-    file: Path
-    key: str
-    node: Node
-
-    def error(self, message: str) -> InputError:
-        place = f"{self.file}, line {self.node.line}"
-        return InputError(": ".join(filter(None, [place, self.key, message])))
-
-    @contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Report a ValueError as a mistake at this place."""
-        try:
-            yield
-        except ValueError as error:
-            raise self.error(str(error)) from None
-
-    def text(self) -> str:
-        if self.node.value is None:
-            raise self.error("needs a value; leave the key out for its default")
-        if not isinstance(self.node.value, str):
-            raise self.error("expected a single value, not a list or a section")
-        return self.node.value
-
-    def items(self) -> list["Entry"]:
-        """A single value stands for a list of one."""
-        if not isinstance(self.node.value, list):
-            return [] if self.node.value is None else [self]
-        nodes = enumerate(self.node.value)
-        return [Entry(self.file, f"{self.key}[{n}]", node) for n, node in nodes]
-
-    def children(self) -> dict[str, "Entry"]:
-        if isinstance(self.node.value, str | list):
-            raise self.error("expected a section of `key: value` lines")
-        return {
-            key: Entry(self.file, f"{self.key}.{key_name(key)}".lstrip("."), node)
-            for key, node in (self.node.value or {}).items()
-        }
-
-    def at(self, *keys: str) -> "Entry":
-        return self.children()[keys[0]].at(*keys[1:]) if keys else self
-
-    def named(self) -> dict[str, "Entry"]:
-        """Sections under names that the operator chose."""
-        if isinstance(self.node.value, list):
-            raise self.error("expected a section for each, under its name, not a list")
-        children = self.children()
-        for name, child in children.items():
-            if not (name.isprintable() and 0 < len(name) <= MAX_NAME_LENGTH):
-                raise child.error(f"a name is 1 to {MAX_NAME_LENGTH} printable characters")
-            if isinstance(child.node.value, str):
-                raise child.error(
-                    f"expected a name here, with {key_name(name)!r} indented under it"
-                )
-        return children
-
-
-def suggestion(word: str, valid: Collection[str]) -> str:
-    near = difflib.get_close_matches(word.lower(), valid, n=1)
-    return f"did you mean {near[0]!r}?" if near else f"expected one of {', '.join(valid)}"
+MAX_SECRET_BYTES = 65_536
 
 
 class Kind(Protocol):
@@ -87,66 +29,122 @@ class Kind(Protocol):
         """Plain data that would be read as the same value, apart from secrets."""
 
 
-@dataclass(frozen=True)
-class Scalar:
-    parse: Callable[[str], Any]
-    format: Callable[[Any], Any] = lambda value: value
+class Scalar(NamedTuple):
+    value: Value[Any]
 
     def read(self, entry: Entry) -> Any:
+        text = entry.text()
         with entry.blamed():
-            return self.parse(entry.text())
+            return self.value.parse(text)
 
     def show(self, value: Any) -> Any:
-        return self.format(value)
+        return self.value.format(value)
 
 
-@dataclass(frozen=True)
-class ListOf:
+class FilePath:
+    def read(self, entry: Entry) -> Path:
+        return entry.path()
+
+    def show(self, value: Path) -> str:
+        return str(value)
+
+
+class SecretText(NamedTuple):
+    """The text itself, {file: PATH} or {env: NAME}."""
+
+    safe_part: Callable[[Secret], str]
+
+    def read(self, entry: Entry) -> Secret:
+        if not isinstance(entry.node.value, dict):
+            return Secret(entry.text())
+        match list(entry.children().items()):
+            case [("file", source)]:
+                text = self._from_file(source)
+            case [("env", source)]:
+                text = os.environ.get(source.text(), "")
+            case _:
+                raise entry.error("expected text in quotes, {file: PATH} or {env: NAME}")
+        if not text:
+            raise source.error(f"{source.text()} is not set, or is empty")
+        if any("\ud800" <= character <= "\udfff" for character in text):
+            raise source.error(f"{source.text()} does not hold UTF-8 text")
+        return Secret(text)
+
+    def _from_file(self, entry: Entry) -> str:
+        path = entry.path()
+        if credentials := os.environ.get("CREDENTIALS_DIRECTORY"):
+            credential = Path(credentials, entry.text())
+            path = credential if os.path.exists(credential) else path
+        with entry.blamed():
+            return read_text(path, MAX_SECRET_BYTES).rstrip("\n")
+
+    def show(self, value: Secret) -> str:
+        return self.safe_part(value)
+
+
+class ListOf(NamedTuple):
     item: Kind
-    limit: int = MAX_VALUES
+    max_items: int
 
     def read(self, entry: Entry) -> tuple[Any, ...]:
-        items = entry.items()
-        if len(items) > self.limit:
-            raise entry.error(f"there can be at most {self.limit:,} of these")
+        if len(items := entry.items()) > self.max_items:
+            raise entry.error(f"there can be at most {self.max_items:,} of these")
         return tuple(map(self.item.read, items))
 
     def show(self, value: tuple[Any, ...]) -> list[Any]:
         return [self.item.show(item) for item in value]
 
 
-@dataclass(frozen=True)
-class Pairs:
+class Pairs(NamedTuple):
     """A section whose keys the operator chooses."""
 
+    name: Kind
     item: Kind
 
     def read(self, entry: Entry) -> tuple[tuple[str, Any], ...]:
-        return tuple((key, self.item.read(child)) for key, child in entry.children().items())
+        children = entry.children()
+        for key, child in children.items():
+            self.name.read(child._replace(node=Node(key, child.node.line)))
+        return tuple((key, self.item.read(child)) for key, child in children.items())
 
     def show(self, value: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
         return {key: self.item.show(item) for key, item in value}
 
 
-@dataclass(frozen=True)
 class Section:
-    """Fixed keys, each named after an argument of `build`."""
+    """A settings class, with one key for each of its fields."""
 
-    build: Callable[..., Any]
-    keys: Mapping[str, Kind]
-    required: tuple[str, ...] = ()
+    def __init__(self, settings: Any, **special: Kind) -> None:
+        """`special` gives the kinds of the fields whose type does not say how they are written."""
+        self._build = settings
+        self._fields: dict[str, str] = {}
+        self._required: list[str] = []
+        self.keys: dict[str, Kind] = {}
+        for field in fields(settings):
+            notes = getattr(field.type, "__metadata__", ())
+            if NOT_A_KEY in notes:
+                continue
+            key = _key_in(notes).name or field.name
+            self._fields[key] = field.name
+            self.keys[key] = special.get(field.name) or kind_of(field.type)
+            if field.default is MISSING and field.default_factory is MISSING:
+                self._required.append(key)
 
-    def read(self, entry: Entry, **given: Any) -> Any:
+    def read(self, entry: Entry, **defaults: Any) -> Any:
+        given = self.given(entry)
+        with entry.blamed():
+            return self._build(**defaults | given)
+
+    def given(self, entry: Entry) -> dict[str, Any]:
+        """The fields that the file sets, by name."""
         children = entry.children()
         for key, child in children.items():
             if key not in self.keys:
                 raise child.error(f"unknown key; {self._advice(key)}")
-        for key in self.required:
+        for key in self._required:
             if key not in children:
                 raise entry.error(f"the key {key!r} is missing")
-        arguments = {key: self.keys[key].read(child) for key, child in children.items()}
-        with entry.blamed():
-            return self.build(**given | arguments)
+        return {self._fields[key]: self.keys[key].read(child) for key, child in children.items()}
 
     def _advice(self, key: str) -> str:
         if ":" in key:
@@ -157,63 +155,72 @@ class Section:
         return suggestion(key, self.keys)
 
     def show(self, value: Any) -> dict[str, Any]:
-        fields = (
-            value if isinstance(value, dict) else {key: getattr(value, key) for key in self.keys}
-        )
-        present = (key for key in self.keys if fields.get(key) is not None)
-        return {key: self.keys[key].show(fields[key]) for key in present}
+        settings = ((key, getattr(value, name)) for key, name in self._fields.items())
+        return {key: self.keys[key].show(each) for key, each in settings if each is not None}
 
 
-class FilePath:
-    """Relative to the folder of the config, wherever the program was started."""
+class SwitchOrSection(Section):
+    """`true`, `false`, or a section of settings."""
 
-    def read(self, entry: Entry) -> Path:
-        with entry.blamed():
-            return entry.file.absolute().parent / os.path.expanduser(_text(entry.text()))
+    def read(self, entry: Entry, **defaults: Any) -> Any:
+        is_section = isinstance(entry.node.value, dict)
+        return super().read(entry, **defaults) if is_section else _SWITCH.read(entry)
 
-    def show(self, value: Path) -> str:
-        return str(value)
-
-
-def choice(*words: str) -> Scalar:
-    def parse(text: str) -> str:
-        if text.lower() not in words:
-            raise ValueError(f"cannot be {text!r}; {suggestion(text, words)}")
-        return text.lower()
-
-    return Scalar(parse)
+    def show(self, value: Any) -> Any:
+        return value if isinstance(value, bool) else super().show(value)
 
 
-def count(low: int = 0, high: int = 2**53) -> Scalar:
-    return Scalar(values.count(low, high))
-
-
-def duration(low: int = 0, high: int = values.MAX_DURATION) -> Scalar:
-    return Scalar(values.duration(low, high), units.format_duration)
-
-
-def size(low: int = 0, high: int = 2**53) -> Scalar:
-    return Scalar(values.size(low, high), units.format_size)
-
-
-def _text(text: str) -> str:
-    if "\0" in text:
-        raise ValueError("cannot hold a NUL character")
-    return text
-
-
-def _switch(text: str) -> bool:
+def _parse_switch(text: str) -> bool:
     if text.lower() not in ("true", "yes", "on", "false", "no", "off"):
         raise ValueError(f"expected true or false, not {text!r}")
     return text.lower() in ("true", "yes", "on")
 
 
-TEXT = Scalar(_text)
-SWITCH = Scalar(_switch)
-PATH = FilePath()
-NETWORK = Scalar(units.parse_network, str)
-ENDPOINT = Scalar(units.parse_endpoint, units.format_endpoint)
-SHORTEST_PREFIXES = {
-    "min_prefix": Scalar(values.length(4)),
-    "min_prefix6": Scalar(values.length(6)),
+def _choice(words: tuple[str, ...]) -> Scalar:
+    def parse(text: str) -> str:
+        if text.lower() not in words:
+            raise ValueError(f"cannot be {text!r}; {suggestion(text, words)}")
+        return text.lower()
+
+    return Scalar(Value(parse))
+
+
+_SWITCH = Scalar(Value(_parse_switch))
+_KINDS: dict[Any, Kind] = {
+    bool: _SWITCH,
+    str: Scalar(Value(str)),
+    Path: FilePath(),
+    Prefix: Scalar(Value(units.parse_network, str)),
+    Match: MatchKind(),
 }
+
+
+def _key_in(notes: tuple[Any, ...]) -> Key:
+    return next((note for note in notes if isinstance(note, Key)), Key())
+
+
+def kind_of(annotation: Any) -> Kind:
+    notes = getattr(annotation, "__metadata__", ())
+    plain, key = annotation.__origin__ if notes else annotation, _key_in(notes)
+    if value := next((note for note in notes if isinstance(note, Value)), None):
+        return Scalar(value)
+    if plain in _KINDS:
+        return _KINDS[plain]
+    if plain is Secret:
+        return SecretText(key.show)
+    if plain == Networks:
+        return NetworkList(key.empty_means_all)
+    if is_dataclass(plain):
+        return Section(plain)
+    form, parts = get_origin(plain), get_args(plain)
+    if form is Literal:
+        return _choice(parts)
+    if form in (tuple, Sequence) and get_origin(parts[0]) is tuple:
+        return Pairs(*map(kind_of, get_args(parts[0])))
+    if form is tuple:
+        return ListOf(kind_of(parts[0]), key.max_items)
+    if form in (Union, UnionType) and parts[1] is NoneType:
+        return kind_of(parts[0])
+    if form is UnionType and parts[0] is bool:
+        return SwitchOrSection(parts[1])
+    raise TypeError(f"no key can hold {annotation}: annotate it with a Value")

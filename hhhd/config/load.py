@@ -1,18 +1,16 @@
-"""The defaults, then the file, then the flags."""
+"""Loads the settings. The file overrides the defaults, and the flags override the file."""
 
 from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 from hhhd.cluster.settings import ClusterSettings
 from hhhd.config.model import Config, Flags
-from hhhd.detect.settings import BaselineSettings, BettingSettings, DetectorSettings, Threshold
+from hhhd.detect.settings import BaselineSettings, DetectorSettings, Threshold
 from hhhd.errors import InputError
 from hhhd.export.settings import MqttSettings
 from hhhd.match import CLASSES
-
-_Settings = TypeVar("_Settings", Config, DetectorSettings)
 
 
 def load(path: Path | None, flags: Flags, unused_outputs: Collection[str] = ()) -> Config:
@@ -26,7 +24,7 @@ def load(path: Path | None, flags: Flags, unused_outputs: Collection[str] = ()) 
         from hhhd.config.schema import read_config  # Only a file pays for importing YAML.
 
         config = read_config(path, unused_outputs)
-    config = _with_given(config, flags, "interval", "decap", "listen", "state_dir")
+    config = replace(config, **_given(flags, "interval", "decap", "listen", "state_dir"))
     capture = replace(
         config.capture,
         interfaces=flags.interface or (() if flags.play else config.capture.interfaces),
@@ -41,14 +39,14 @@ def load(path: Path | None, flags: Flags, unused_outputs: Collection[str] = ()) 
         capture=capture,
         flows=replace(config.flows, collect=flags.collect or config.flows.collect),
         detectors=_detectors(config, flags),
+        inputs={each.name: each.input for each in config.detectors if each.input},
         cluster=_cluster(config, flags),
         outputs=replace(config.outputs, mqtt=_mqtt(config, flags)),
     )
 
 
-def _with_given(settings: _Settings, flags: Flags, *names: str) -> _Settings:
-    given = {name: value for name in names if (value := getattr(flags, name)) is not None}
-    return replace(settings, **given)
+def _given(flags: Flags, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(flags, name)) is not None}
 
 
 def _detectors(config: Config, flags: Flags) -> tuple[DetectorSettings, ...]:
@@ -59,20 +57,24 @@ def _detectors(config: Config, flags: Flags) -> tuple[DetectorSettings, ...]:
 
 
 def _detector(detector: DetectorSettings, flags: Flags) -> DetectorSettings:
-    if flags.baseline is not None:
-        baseline = (detector.baseline or BaselineSettings()) if flags.baseline else None
-        detector = replace(detector, baseline=baseline)
-    if flags.match:
-        detector = replace(detector, match=CLASSES[flags.match])
-    if flags.threshold:
-        _check_threshold(detector, flags.threshold)
     names = ("threshold", "mode", "min_prefix", "min_prefix6", "search", "counters", "epsilon")
-    return _with_given(detector, flags, *names)
+    changes = _given(flags, *names)
+    if flags.baseline is not None:
+        changes["baseline"] = (detector.baseline or BaselineSettings()) if flags.baseline else None
+    if flags.match:
+        changes["match"] = CLASSES[flags.match]
+    try:
+        changed = replace(detector, **changes)
+    except ValueError as error:
+        raise InputError(f"the detector {detector.name!r}: {error}") from None
+    if flags.threshold:
+        _check_threshold(replace(changed, threshold=detector.threshold), flags.threshold)
+    return changed
 
 
 def _check_threshold(detector: DetectorSettings, threshold: Threshold) -> None:
     unit, ceiling = detector.threshold.unit, detector.baseline and detector.baseline.ceiling
-    if threshold.unit != unit and (detector.rules or ceiling or detector.test != BettingSettings()):
+    if threshold.unit != unit and (detector.rules or ceiling or detector.local_test != "betting"):
         raise InputError(
             f"--threshold is in {threshold.unit}, but the rules, the ceiling or the test "
             f"of the detector {detector.name!r} are in {unit}"

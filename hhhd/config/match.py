@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hhhd.config.kinds import Entry, suggestion
+from hhhd.config.entry import Entry, suggestion
 from hhhd.match import Match, dump, parse
 from hhhd.match.notation import KEYS, parse_values
 
@@ -18,7 +18,7 @@ class MatchKind:
 
 
 def _plain(entry: Entry) -> Any:
-    """Checks each part on the way, so that a mistake is reported at its own line."""
+    """The value as plain data. Each part is checked, so that a mistake names its own line."""
     data: Any
     if isinstance(entry.node.value, list):
         data = [_plain(item) for item in entry.items()]
@@ -40,6 +40,3 @@ def _plain_value(key: str, entry: Entry) -> Any:
     with entry.blamed():
         parse_values(key, items)
     return items
-
-
-MATCH = MatchKind()

@@ -3,64 +3,69 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from hhhd.cluster.settings import ClusterSettings
 from hhhd.counting import Side
 from hhhd.detect.incidents.settings import IncidentSettings
 from hhhd.detect.profile.settings import SamplingSettings
-from hhhd.detect.settings import DetectorSettings, SearchKind, Threshold
+from hhhd.detect.settings import INTERVAL, DetectorSettings, SearchKind, Threshold
+from hhhd.detect.settings import Input as Input
 from hhhd.export.settings import ArchiveSettings, HistorySettings, OutputSettings, Secret
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.live.settings import CaptureSettings, Method
-from hhhd.names import NO_NAMES, Names
+from hhhd.names import Names
+from hhhd.values import NOT_A_KEY, Endpoint, Value, printable
 
 if TYPE_CHECKING:
     from hhhd.mitigation.settings import MitigationSettings
 
 VERSION = 1
 FLOWS_SUFFIX = "-flows"
-"""Marks a detector's second copy, in a daemon that takes both packets and flows."""
+"""A daemon that takes both packets and flows adds this to the name of a detector's second copy."""
 
-Input = Literal["packets", "flows"]
+
+def _parse_version(text: str) -> int:
+    if text != str(VERSION):
+        raise ValueError(f"this release reads version {VERSION} only")
+    return VERSION
 
 
 @dataclass(frozen=True, slots=True)
 class Config:
-    version: int = VERSION
-    instance: str = ""
-    """Empty takes the host's name."""
-    listen: tuple[str, int] = ("127.0.0.1", 9469)
+    version: Annotated[int, Value(_parse_version)] = VERSION
+    instance: Annotated[str, printable(255)] = ""
+    """If it is empty, the host's name is used."""
+    listen: Endpoint = ("127.0.0.1", 9469)
     state_dir: Path | None = None
-    interval: int | None = None
+    interval: Annotated[int, INTERVAL] | None = None
     """None leaves the choice to the source."""
     decap: bool = False
     play: Path | None = None
     """A capture file, played in real time and looped, in place of interfaces."""
-    capture: CaptureSettings = field(default=CaptureSettings(interfaces=()))
+    capture: CaptureSettings = field(default_factory=CaptureSettings)
     flows: FlowSettings = field(default_factory=FlowSettings)
     detectors: tuple[DetectorSettings, ...] = (
         DetectorSettings("src", "src"),
         DetectorSettings("dst", "dst"),
     )
-    inputs: Mapping[str, Input] = field(default_factory=dict)
-    """By name, the detectors that read only one kind of input."""
+    inputs: Annotated[Mapping[str, Input], NOT_A_KEY] = field(default_factory=dict)
     incidents: IncidentSettings = field(default_factory=IncidentSettings)
     sampling: SamplingSettings = field(default_factory=SamplingSettings)
     archive: ArchiveSettings | None = None
     history: HistorySettings = field(default_factory=HistorySettings)
-    names: Names = NO_NAMES
+    names: Names = field(default_factory=Names)
     cluster: ClusterSettings = field(default_factory=ClusterSettings)
     outputs: OutputSettings = field(default_factory=OutputSettings)
     mitigation: "MitigationSettings | None" = None
 
     def detectors_on(self, kind: Input) -> tuple[DetectorSettings, ...]:
-        return tuple(d for d in self.detectors if self.inputs.get(d.name, kind) == kind)
+        return tuple(d for d in self.detectors if self.inputs.get(d.name, d.input) in (None, kind))
 
 
 @dataclass(frozen=True, slots=True)
 class Flags:
-    """Each is named after its flag. None, or an empty tuple, leaves the file's value."""
+    """Each field is named after its flag. None, or an empty tuple, leaves the file's value."""
 
     by: Side | None = None
     match: str | None = None

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hhhd.errors import InputError
 
-MAX_FILE_BYTES = 4 << 20
+MAX_FILE_BYTES = 16 << 20
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -29,7 +29,7 @@ _BARE_IPV6 = re.compile(
 
 
 def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
-    """Decoded, with plain newlines. A byte that is not UTF-8 becomes a lone surrogate."""
+    """The decoded text, with plain newlines. A byte that is not UTF-8 becomes a lone surrogate."""
     try:
         with path.open("rb") as file:
             data = file.read(limit + 1)
@@ -68,7 +68,7 @@ def read_yaml_text(path: Path) -> str:
 
 
 def with_plain_indents(path: Path, text: str) -> str:
-    """For a file that is indented with tabs or, as copied from a web page, no-break spaces."""
+    """Mend a file that is indented with tabs or, as copied from a web page, no-break spaces."""
     indents = {match[0][0] == "\t": match for match in _INDENT.finditer(text)}
     if len(indents) > 1:
         raise InputError(

@@ -7,20 +7,28 @@ import os
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 from urllib.parse import SplitResult, parse_qs, unquote, unquote_to_bytes, urlsplit
 
 from hhhd.counting import SECOND
-from hhhd.prefix import Prefix
+from hhhd.values import (
+    DAY,
+    HOUR,
+    NOT_A_KEY,
+    Key,
+    Length4,
+    Length6,
+    Networks,
+    NetworksOrAll,
+    count,
+    duration,
+    size,
+)
 
 MAX_HOOKS = 32
-MAX_BATCH = 1000
-MAX_OUTBOX = 100_000
-MAX_SERIES = 100_000
-MAX_HISTORY = 10_000
 MIN_QUOTA = 1 << 20
 MQTT_NAME = "mqtt"
-"""What the broker is called among the outputs, so no hook may be."""
+"""The broker's name among the outputs, which no hook may take."""
 
 _MQTT_FIELD_BYTES = 65_535
 _HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
@@ -52,13 +60,23 @@ class Secret:
         return hash(self._value)
 
 
+def _show_url(url: Secret) -> str:
+    """Only the scheme, the host and the port are shown, since any other part may be a secret."""
+    origin = _origin(url)
+    return origin if origin == url.reveal() else f"{origin} <rest hidden>"
+
+
+Url = Annotated[Secret, Key(show=_show_url)]
+Timeout = Annotated[int, duration(SECOND // 1000, HOUR)]
+
+
 @dataclass(frozen=True, slots=True)
 class TlsSettings:
     ca_file: Path | None = None
-    """Trusted in place of the system's authorities."""
+    """These authorities are trusted in place of the system's."""
     cert_file: Path | None = None
     key_file: Path | None = None
-    """Needed unless `cert_file` holds the key too."""
+    """This is needed unless `cert_file` holds the key too."""
     key_password: Secret | None = None
 
     def __post_init__(self) -> None:
@@ -73,18 +91,18 @@ class Filter:
     events: Subject = "prefixes"
     updates: bool = True
     detectors: tuple[str, ...] = ()
-    """Empty allows all."""
-    networks: tuple[Prefix, ...] = ()
-    """Only prefixes inside one of these; empty allows all."""
-    min_prefix: int = 16
-    min_prefix6: int = 32
-    never_touch: tuple[Prefix, ...] = ()
-    """No prefix that overlaps one of these."""
-    max_active: int = 100
-    """How many it may have heard begin and not yet end."""
+    """An empty list allows all."""
+    networks: NetworksOrAll = ()
+    """The hook hears only of prefixes inside these."""
+    min_prefix: Length4 = 16
+    min_prefix6: Length6 = 32
+    never_touch: Networks = ()
+    """The hook hears of no prefix that overlaps one of these."""
+    max_active: Annotated[int, count(1)] = 100
+    """How many alerts the hook may have heard begin and not yet end."""
     mitigations: bool = False
     acts: bool = True
-    """It may block what it hears of, so it hears of nothing that is off limits or unsure."""
+    """A hook that may block what it hears of is told nothing that is off limits or unsure."""
 
 
 UNGUARDED = Filter(min_prefix=0, min_prefix6=0, max_active=2**53, acts=False)
@@ -93,12 +111,12 @@ UNGUARDED = Filter(min_prefix=0, min_prefix6=0, max_active=2**53, acts=False)
 
 @dataclass(frozen=True, slots=True)
 class MqttSettings:
-    url: Secret
+    url: Url
     """mqtt://[user[:password]@]host[:port], or mqtts://."""
-    instance: str = ""
-    """The second level of every topic; empty takes the host's name."""
+    instance: Annotated[str, NOT_A_KEY] = ""
+    """The second level of every topic. If it is empty, the host's name is used."""
     username: str | None = None
-    """Wins over the URL's, like `password`."""
+    """This and `password` win over those in the URL."""
     password: Secret | None = None
     tls: TlsSettings = TlsSettings()
     events: Subject = "all"
@@ -140,17 +158,17 @@ class MqttSettings:
 
 @dataclass(frozen=True, slots=True)
 class WebhookSettings:
-    name: str
-    url: Secret
+    name: Annotated[str, NOT_A_KEY]
+    url: Url
     headers: tuple[tuple[str, Secret], ...] = ()
     tls: TlsSettings = TlsSettings()
-    timeout: int = 10 * SECOND
-    filter: Filter = Filter()
+    timeout: Timeout = 10 * SECOND
     format: Format = "json"
-    """Any but `json` is for people."""
+    """Every format but `json` is for people."""
     chat_id: str | None = None
-    proxy: Secret | None = None
+    proxy: Url | None = None
     """The URL of an HTTP proxy: http://[user:password@]host:port."""
+    filter: Filter = Filter()
 
     def __post_init__(self) -> None:
         url = _split(self.url, "http", self.tls)
@@ -180,7 +198,7 @@ class WebhookSettings:
 
     @property
     def chat(self) -> str:
-        """Telegram takes its id in the URL too."""
+        """The id of the Telegram chat, which may also be given in the URL."""
         return self.chat_id or parse_qs(urlsplit(self.url.reveal()).query).get("chat_id", [""])[0]
 
     @property
@@ -191,14 +209,14 @@ class WebhookSettings:
 
 @dataclass(frozen=True, slots=True)
 class CommandSettings:
-    name: str
+    name: Annotated[str, NOT_A_KEY]
     command: tuple[str, ...]
     """The program and its arguments, which any local user can see: secrets go in `env`."""
     env: tuple[tuple[str, Secret], ...] = ()
-    timeout: int = 10 * SECOND
-    filter: Filter = Filter()
-    batch: int = 1
+    timeout: Timeout = 10 * SECOND
+    batch: Annotated[int, count(1, 1000)] = 1
     """The most events for one run, since starting a program takes a millisecond or more."""
+    filter: Filter = Filter()
 
     def __post_init__(self) -> None:
         if not self.command or not self.command[0]:
@@ -216,9 +234,9 @@ HookSettings = WebhookSettings | CommandSettings
 class OutputSettings:
     mqtt: MqttSettings | None = None
     hooks: tuple[HookSettings, ...] = ()
-    outbox: int = 10_000
+    outbox: Annotated[int, count(1, 100_000)] = 10_000
     """How many undelivered events each output keeps."""
-    max_series: int = 4096
+    max_series: Annotated[int, count(0, 100_000)] = 4096
     """The cap on Prometheus series that name a prefix, and again on those that name an exporter."""
     page: str | None = None
     """The URL at which people reach the page, if it is not the one that the daemon listens on."""
@@ -238,16 +256,16 @@ class ArchiveSettings:
     """Where sampled headers are saved, as one pcap for each sample."""
 
     directory: Path
-    quota: int = 64 << 20
-    """In bytes. The oldest samples make room."""
+    quota: Annotated[int, size(MIN_QUOTA)] = 64 << 20
+    """The oldest samples are deleted to stay within this size."""
 
 
 @dataclass(frozen=True, slots=True)
 class HistorySettings:
     """A closed incident is forgotten as soon as either limit is passed."""
 
-    retention: int = 30 * 86_400 * SECOND
-    incidents: int = 1000
+    retention: Annotated[int, duration(SECOND)] = 30 * DAY
+    incidents: Annotated[int, count(0, 10_000)] = 1000
 
 
 def _split(url: Secret, plain_scheme: str, tls: TlsSettings) -> SplitResult:

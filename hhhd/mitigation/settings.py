@@ -1,18 +1,19 @@
 """What an operator can say about mitigation. Durations are nanoseconds."""
 
+import re
 from dataclasses import dataclass, field
-from ipaddress import IPv4Address, IPv6Address
+from ipaddress import IPv4Address, IPv6Address, ip_address
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 from hhhd import units
 from hhhd.counting import SECOND
 from hhhd.detect.settings import Threshold
 from hhhd.export.settings import Secret
-from hhhd.prefix import Prefix
+from hhhd.values import DAY, HOUR, Key, Length4, Length6, Networks, Value, count, duration, length
 
 MAX_PEERS = 16
-"""Each has an ExaBGP process of its own."""
+"""Each peer has an ExaBGP process of its own."""
 MAX_PASSWORD_BYTES = 80
 """The kernel's limit for TCP MD5."""
 
@@ -38,28 +39,72 @@ def parse_rate(text: str) -> Threshold:
     return Threshold(value, unit)
 
 
+def _parse_share(text: str) -> float:
+    value, unit = units.parse_rate(text) if text.endswith("%") else (0, "")
+    if unit != "share" or value > 1:
+        raise ValueError(f"expected a share from 0% to 100%, not {text!r}")
+    return value
+
+
+def _parse_community(text: str) -> Community:
+    if text in WELL_KNOWN_COMMUNITIES:
+        return WELL_KNOWN_COMMUNITIES[text]
+    if re.fullmatch(r"\d{1,10}(:\d{1,10}){1,2}", text, re.ASCII):
+        numbers = tuple(map(int, text.split(":")))
+        if max(numbers) < 2 ** (16 if len(numbers) == 2 else 32):
+            return numbers
+    names = ", ".join(WELL_KNOWN_COMMUNITIES)
+    raise ValueError(f"expected a community such as 65000:666, 65000:1:2, {names}, not {text!r}")
+
+
+def _address(*versions: int) -> Value[Address]:
+    def parse(text: str) -> Address:
+        try:
+            address = ip_address(text)
+        except ValueError:
+            address = None
+        # An IPv6 zone is free text, which must not reach ExaBGP's configuration.
+        if address is None or address.version not in versions or "%" in text:
+            families = " or ".join(f"IPv{version}" for version in versions)
+            raise ValueError(f"expected an {families} address, not {text!r}")
+        return address
+
+    return Value(parse, str)
+
+
+_COMMUNITY = Value(_parse_community, lambda numbers: ":".join(map(str, numbers)))
+_Communities = Annotated[tuple[Annotated[Community, _COMMUNITY], ...], Key(max_items=16)]
+_Address = Annotated[Address, _address(4, 6)]
+_Address4 = Annotated[IPv4Address, _address(4)]
+_Address6 = Annotated[IPv6Address, _address(6)]
+_Asn = Annotated[int, count(1, 2**32 - 2)]
+_Rate = Annotated[Threshold, Value(parse_rate, str)]
+_Share = Annotated[float, Value(_parse_share, lambda share: units.format_rate(share, "share"))]
+
+
 @dataclass(frozen=True, slots=True)
 class PeerSettings:
-    address: Address
-    asn: int
-    port: int = 179
-    local_address: Address | None = None
+    address: _Address
+    asn: Annotated[_Asn, Key(name="as")]
+    port: Annotated[int, count(1, 65_535)] = 179
+    local_address: _Address | None = None
     password: Secret | None = None
     send: tuple[RouteKind, ...] = ("flowspec", "blackhole")
-    communities: tuple[Community, ...] = ()
-    """On FlowSpec routes."""
-    blackhole_communities: tuple[Community, ...] = (
+    communities: _Communities = ()
+    """These go on FlowSpec routes."""
+    blackhole_communities: _Communities = (
         WELL_KNOWN_COMMUNITIES["blackhole"],
         WELL_KNOWN_COMMUNITIES["no-export"],
     )
-    next_hop: IPv4Address = _DISCARD_NEXT_HOP
-    """Of blackholes. Never this host, which a router that ignores the community would flood."""
-    next_hop6: IPv6Address = _DISCARD_NEXT_HOP6
-    divert_communities: tuple[Community, ...] = ()
-    divert_next_hop: IPv4Address | None = None
+    next_hop: _Address4 = _DISCARD_NEXT_HOP
+    """The next hop of blackholes. It is not this host, since a router that ignored the community
+    would then send the flood here."""
+    next_hop6: _Address6 = _DISCARD_NEXT_HOP6
+    divert_communities: _Communities = ()
+    divert_next_hop: _Address4 | None = None
     """The scrubber's address."""
-    divert_next_hop6: IPv6Address | None = None
-    max_operators: int = 5
+    divert_next_hop6: _Address6 | None = None
+    max_operators: Annotated[int, count(2, 255)] = 5
     """The most comparisons in one component of a FlowSpec route. FRR takes no more than five."""
 
     def __post_init__(self) -> None:
@@ -77,11 +122,11 @@ class PeerSettings:
 
 @dataclass(frozen=True, slots=True)
 class BgpSettings:
-    local_as: int
-    router_id: IPv4Address
-    peers: tuple[PeerSettings, ...]
-    hold_time: int = 30 * SECOND
-    """Bounds the life of routes when this host or its link fails."""
+    local_as: _Asn
+    router_id: _Address4
+    peers: Annotated[tuple[PeerSettings, ...], Key(max_items=MAX_PEERS)]
+    hold_time: Annotated[int, duration(3 * SECOND, HOUR)] = 30 * SECOND
+    """Routes outlive a failure of this host or its link by at most this time."""
 
     def __post_init__(self) -> None:
         names = [peer.name for peer in self.peers]
@@ -95,24 +140,24 @@ class BgpSettings:
 
 @dataclass(frozen=True, slots=True)
 class BlackholeSettings:
-    above: Threshold | None = None
+    above: _Rate | None = None
     """None leaves blackholes to a person."""
-    after: int = 10 * SECOND
+    after: Annotated[int, duration(0, DAY)] = 10 * SECOND
     """How long the rate must stay above, so that FlowSpec has its turn first."""
-    min_prefix: int = 32
-    min_prefix6: int = 128
+    min_prefix: Length4 = 32
+    min_prefix6: Length6 = 128
 
 
 @dataclass(frozen=True, slots=True)
 class DivertSettings:
     """Announces the network around a victim, so that its traffic goes to a scrubber."""
 
-    above: Threshold | None = None
+    above: _Rate | None = None
     """None leaves diversion to a person."""
-    after: int = 5 * SECOND
+    after: Annotated[int, duration(0, DAY)] = 5 * SECOND
     """How long the rate must stay above, so that FlowSpec has its turn first."""
-    length: int = 24
-    length6: int = 48
+    length: Length4 = 24
+    length6: Length6 = 48
 
 
 @dataclass(frozen=True, slots=True)
@@ -123,28 +168,28 @@ class NftablesSettings:
 
 @dataclass(frozen=True, slots=True)
 class MitigationSettings:
-    networks: tuple[Prefix, ...]
+    networks: Networks
     mode: Mode = "dry_run"
     detectors: tuple[str, ...] = ()
-    """Empty takes all that count by destination."""
-    never_touch: tuple[Prefix, ...] = ()
-    trusted: tuple[Prefix, ...] = ()
+    """An empty list takes every detector whose floods could be stopped."""
+    never_touch: Networks = ()
+    trusted: Networks = ()
     """No rule takes the packets of these remote networks."""
     outgoing: bool = False
     """Whether floods from hosts inside `networks` are stopped too."""
-    max_collateral: float = 0.01
-    max_service_collateral: float = 0.05
+    max_collateral: _Share = 0.01
+    max_service_collateral: _Share = 0.05
     """The largest share of one service's packets or new connections that a rule may take."""
-    max_rules: int = 50
-    max_space: int = 18
+    max_rules: Annotated[int, count(1, 1000)] = 50
+    max_space: Annotated[int, Value(length(4), "/{}".format)] = 18
     """All rules together cover no more addresses than one IPv4 prefix of this length."""
-    max_space6: int = 44
-    max_changes: int = 60
-    """In any minute."""
-    hold: int = 30 * SECOND
-    lifetime: int = 3600 * SECOND
-    rate_limit: Threshold | None = None
-    """None discards."""
+    max_space6: Annotated[int, Value(length(6), "/{}".format)] = 44
+    max_changes: Annotated[int, count(1, 10_000)] = 60
+    """The most changes of rules in any minute."""
+    hold: Annotated[int, duration(SECOND, DAY)] = 30 * SECOND
+    lifetime: Annotated[int, duration(SECOND, 7 * DAY)] = HOUR
+    rate_limit: _Rate | None = None
+    """With None, a rule discards all that it matches."""
     blackhole: BlackholeSettings = field(default_factory=BlackholeSettings)
     divert: DivertSettings = field(default_factory=DivertSettings)
     bgp: BgpSettings | None = None

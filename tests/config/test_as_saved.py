@@ -119,7 +119,7 @@ def test_limits_on_the_values(refusal):
     assert "longer than" in refusal("instance: " + "x" * (document.MAX_VALUE_LENGTH + 1))
     laughs = "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(30))
     assert "with aliases written out" in refusal("a0: &a0 x\n" + laughs)
-    assert "with aliases written out" in refusal(f"a: [&a {'x' * 65_000}, {'*a, ' * 300}]")
+    assert "with aliases written out" in refusal(f"a: [&a {'x' * 65_000}, {'*a, ' * 3000}]")
 
 
 def test_a_file_that_cannot_be_read(tmp_path):
