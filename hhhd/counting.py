@@ -66,6 +66,17 @@ class Placement(NamedTuple):
     serial: int = 0
 
 
+class Focus(NamedTuple):
+    """Asks for the packets that a detector counts under a prefix to be counted by source too."""
+
+    key: str
+    detector: int
+    """Position among the source's scopes."""
+    prefix: Prefix
+    placement: Placement
+    """It has no more cells than that detector may have."""
+
+
 class Counts(NamedTuple):
     """One detector's counts for one interval, all of it spent under `placement`.
 
@@ -81,6 +92,8 @@ class Counts(NamedTuple):
     bytes: int
     unjudged: int = 0
     """Packets left out because they lacked a field that the scope's `match` asks about."""
+    focused: tuple[Focus, Counts] | None = None
+    """The counts by source, if the whole interval was spent under a focus on this detector."""
 
 
 class TickCounts(NamedTuple):

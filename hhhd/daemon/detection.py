@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 
-from hhhd.config.model import Config, Input
+from hhhd.config.model import Config
 from hhhd.counting import Side
 from hhhd.daemon.flows import restore_templates, save_templates
 from hhhd.daemon.ledger import Alert
@@ -14,6 +14,7 @@ from hhhd.detect.detector import Detector
 from hhhd.detect.engine import Engine
 from hhhd.detect.events import ClearReason, Event, PrefixEvent
 from hhhd.detect.incidents.events import IncidentEvent
+from hhhd.detect.settings import Input
 from hhhd.errors import HhhdError
 from hhhd.export.store import Store
 from hhhd.ingest.source import LiveSource

@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hhhd.config.model import FLOWS_SUFFIX, Config, Input
+from hhhd.config.model import FLOWS_SUFFIX, Config
 from hhhd.counting import SECOND, Scope
-from hhhd.detect.settings import DEFAULT_INTERVAL, DetectorSettings, Unit, thresholds_of
+from hhhd.detect.settings import DEFAULT_INTERVAL, DetectorSettings, Input, Unit, thresholds_of
 from hhhd.errors import InputError
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.live.settings import CaptureSettings
@@ -57,8 +57,9 @@ def plan_inputs(config: Config) -> dict[Input, Plan]:
 
 
 def warn_of_idle_detectors(config: Config, plans: Container[Input]) -> None:
-    for name, kind in config.inputs.items():
-        if kind not in plans:
+    for detector in config.detectors:
+        if (kind := detector.input) and kind not in plans:
+            name = detector.name
             log.warning("the detector %s is idle, since there is no source of %s", name, kind)
 
 
@@ -78,7 +79,7 @@ def _flows(config: Config, beside_packets: bool) -> Plan:
 def flow_detectors(config: Config, beside_packets: bool) -> tuple[DetectorSettings, ...]:
     return tuple(
         replace(detector, name=detector.name + FLOWS_SUFFIX)
-        if beside_packets and detector.name not in config.inputs
+        if beside_packets and not detector.input
         else detector
         for detector in config.detectors_on("flows")
     )

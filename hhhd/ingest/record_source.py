@@ -42,23 +42,12 @@ class RecordSource:
         """Count a batch and, if it has headers, sample it."""
         for tally in self._tallies:
             tally.add(batch)
-        for packets in self._wanted_of(batch):
-            self._keep(packets)
-
-    def _wanted_of(self, batch: Batch) -> list[list[SampledPacket]]:
-        """For each request that it has any for."""
-        return [
-            packets
-            for request in self._requests
-            if (wanted := request.limit - self._sampled[request.key]) > 0
-            and (packets := self._tallies[request.detector].sample(batch, request, wanted))
-        ]
-
-    def _keep(self, packets: list[SampledPacket]) -> None:
-        """Those of one request."""
-        if packets:
-            self._samples[packets[0].key] += packets
-            self._sampled[packets[0].key] += len(packets)
+        for request in self._requests:
+            if (wanted := request.limit - self._sampled[request.key]) > 0 and (
+                packets := self._tallies[request.detector].sample(batch, request, wanted)
+            ):
+                self._samples[request.key] += packets
+                self._sampled[request.key] += len(packets)
 
     def _take_counts(self) -> tuple[Counts, ...]:
         return tuple(map(Tally.take, self._tallies))

@@ -12,7 +12,7 @@ from hhhd.ingest.flows.settings import ExporterSettings, FlowSettings
 from hhhd.ingest.source import SourceHealth
 from hhhd.native.flow._flows import Backlog, is_flow_export
 from hhhd.native.flow.decoder import totals_of
-from hhhd.prefix import Prefix
+from hhhd.prefix import Prefix, PrefixSet
 
 MAX_EXPORTERS = 1024
 FORGOTTEN_AFTER = 3600 * SECOND
@@ -25,6 +25,7 @@ class Exporters:
     def __init__(self, settings: FlowSettings, backlog: Backlog) -> None:
         self.known: dict[str, Exporter] = {}
         self._settings = settings
+        self._allowed = PrefixSet(settings.allow)
         self._backlog = backlog
         self._others = SourceHealth("", "flows")
         """What no known exporter accounts for."""
@@ -42,8 +43,7 @@ class Exporters:
 
     def refusal(self, sender: str) -> str | None:
         """Why an address cannot become an exporter."""
-        allow, host = self._settings.allow, Prefix.parse(sender)
-        if allow and not any(network.covers(host) for network in allow):
+        if self._settings.allow and not self._allowed.covers(Prefix.parse(sender)):
             return "not_allowed"
         return "too_many_exporters" if len(self.known) >= MAX_EXPORTERS else None
 
