@@ -21,6 +21,18 @@ detectors:
   reflection: {by: dst, match: reflection, threshold: 2kpps, <<: *learned}
   fragments: {by: dst, match: fragments, threshold: 2kpps, <<: *learned}
   icmp: {by: dst, match: icmp, threshold: 1kpps, <<: *learned}
+  acks:                       # shorter than a download's; an upload at 1 Gbit/s draws 42 kpps
+    by: dst
+    match: {tcp_flags: ack !syn !rst, length: 0-1399}
+    threshold: 50kpps
+    <<: *learned
+  other:                      # SYN-ACK, RST, forbidden flags, and protocols such as GRE
+    by: dst
+    match:
+      - {tcp_flags: [syn ack, rst, "!syn !ack"]}
+      - {protocol: [not tcp, not udp, not icmp]}
+    threshold: 10kpps
+    <<: *learned
   # src: {by: src, threshold: 10kpps, <<: *learned}   # heavy clients and crawlers
 
 # listen: 127.0.0.1:9469      # the page, the API, health and metrics

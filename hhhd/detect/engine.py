@@ -1,12 +1,10 @@
 """Several detectors on one source: what both replay and the daemon drive."""
 
-from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from functools import partial
-from itertools import groupby
 from operator import attrgetter
 
-from hhhd.counting import Interval, Placement, SampledPacket, SampleRequest, Scope, Ticks
+from hhhd.counting import Interval, Placement, SampledPacket, SampleRequest, Scope
 from hhhd.detect.detector import Detector
 from hhhd.detect.events import ClearReason, Event, Hitter, PrefixEvent
 from hhhd.detect.follow_up import FollowUp, Keep
@@ -16,7 +14,6 @@ from hhhd.detect.incidents.settings import IncidentSettings
 from hhhd.detect.profile.settings import SamplingSettings
 from hhhd.detect.signatures.background import BackgroundSampler
 from hhhd.detect.take import LONG_AGO, NEVER, Take
-from hhhd.native.search._evidence import Evidence
 
 _DEFAULT_INCIDENTS = IncidentSettings()
 _DEFAULT_SAMPLING = SamplingSettings()
@@ -37,6 +34,8 @@ class Engine:
     ) -> None:
         """A `live` engine has time on its hands, and spends more of it on signatures."""
         self.keep, self._live = keep, live
+        self.plans_defences = False
+        """Whether incidents also get plans for defences that keep state."""
         self.ingress: Ingress | None = None
         self.detectors: tuple[Detector, ...] = ()
         self.names: list[str] = []
@@ -86,24 +85,6 @@ class Engine:
             for detector, counts in zip(self.detectors, interval.counts, strict=True)
         ]
         return self._follow_up(interval, found) if interval.end >= self.due or any(found) else []
-
-    def reach(self, edges: list[int]) -> int:
-        """As a `Runner`."""
-        edges = edges[: bisect_left(edges, self.due, 1) + 1]
-        return min([detector.reach(edges) for detector in self.detectors])
-
-    def run_on(self, ticks: Ticks, packets: Sequence[SampledPacket]) -> int:
-        """As a `Runner`. The detectors keep in step, and all stop where one must."""
-        edges = ticks.edges
-        for key, own in groupby(packets, attrgetter("key")):
-            due = self._takes[key].due_with([packet.time for packet in own])
-            edges = edges[: bisect_left(edges, due, 1) + 1]
-        pairs = list(zip(self.detectors, ticks.counts, strict=True))
-        runs = tuple([detector.prepare_run(edges, counts) for detector, counts in pairs])
-        quiet = Evidence.run_on(runs, tuple(edges)) - 1
-        for (detector, counts), run in zip(pairs, runs, strict=True):
-            detector.pass_over(run, counts, quiet, edges[quiet])
-        return quiet + 1
 
     def finish(self) -> list[Event]:
         """The updates still owed when the input ends. What is open stays open."""

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 
 from hhhd.counting import SECOND, SampledPacket
+from hhhd.detect.times import LONG_AGO, NEVER
 from hhhd.prefix import Prefix
 
-LONG_AGO, NEVER = -(1 << 63), 1 << 63
-"""Before and after any time."""
+__all__ = ["LONG_AGO", "NEVER", "Take"]
 
 _LONGEST_WAIT = 60 * SECOND
 
@@ -23,13 +23,6 @@ class Take:
     enough: int = 32
     any_class: bool = False
     packets: list[SampledPacket] = field(default_factory=list)
-
-    def due_with(self, times: list[int]) -> int:
-        """When it would come due, if packets of these times were added one by one."""
-        lacking, wanted = self.enough - len(self.packets), self.limit - len(self.packets)
-        full = times[wanted - 1] + 1 if 0 < wanted <= len(times) else NEVER
-        enough = times[lacking - 1] + 1 if 0 < lacking <= len(times) else NEVER
-        return min(self.due, full, max(enough, self.began + self.wait))
 
     @property
     def due(self) -> int:

@@ -18,11 +18,13 @@ AMPLIFIERS = {
     389: "CLDAP",
     427: "SLP",
     500: "IKE",
+    502: "Modbus",
     520: "RIP",
     623: "IPMI",
     751: "Kad",
     1194: "OpenVPN",
     1434: "MSSQL",
+    1604: "Citrix",
     1701: "L2TP",
     1900: "SSDP",
     2362: "Digiman",
@@ -30,15 +32,21 @@ AMPLIFIERS = {
     3389: "RDP",
     3478: "STUN",
     3702: "WS-Discovery",
+    3784: "BFD",
+    5060: "SIP",
     5093: "Sentinel",
     5351: "NAT-PMP",
     5353: "mDNS",
     5683: "CoAP",
     6881: "BitTorrent",
+    7001: "AFS",
     10001: "Ubiquiti",
     10074: "TP240",
     11211: "Memcached",
+    17185: "VxWorks",
+    20811: "Powerhouse",
     27015: "Steam",
+    27036: "Steam",
     27960: "Quake",
     30718: "Lantronix",
     32410: "Plex",
@@ -48,8 +56,16 @@ AMPLIFIERS = {
     37810: "DHDiscover",
     41794: "Crestron",
     47808: "BACnet",
+    53413: "Netis",
 }
 """UDP services that answer a forged request with more than it took, by their source port."""
+
+SESSION_PORTS = frozenset({751, 1194, 1701, 3389, 3478, 5060, 6881, 27015, 27036, 27960})
+"""The amplifiers that also carry calls, tunnels or games, so that their port proves nothing."""
+
+_STUN = 3478
+_STUN_ANSWER = Term(ranges.of(UDP), ranges.of(_STUN), length=((0, 199),))
+"""The longer packets from this port are the media of relayed calls."""
 
 _SYN, _ACK = TCP_FLAGS["syn"], TCP_FLAGS["ack"]
 
@@ -59,5 +75,7 @@ CLASSES = {
     "icmp": Match([Term(protocol=ranges.of(ICMP))]),
     "syn": Match([Term(tcp_flags=FlagTest(_SYN | _ACK, _SYN).accepted())]),
     "fragments": Match([Term(fragment=ranges.of(FIRST_FRAGMENT, LATER_FRAGMENT))]),
-    "reflection": Match([Term(protocol=ranges.of(UDP), src_port=ranges.of(*AMPLIFIERS))]),
+    "reflection": Match(
+        [Term(ranges.of(UDP), ranges.of(*AMPLIFIERS.keys() - {_STUN})), _STUN_ANSWER]
+    ),
 }
