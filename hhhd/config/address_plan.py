@@ -44,6 +44,7 @@ _COMMENT_LINE = re.compile(r"^[ \t]*(?:#|//|!(?![ \t]*[\d:])|sep=.$).*", re.MULT
 _COMMENT = re.compile(r"(?:#|//|^;).*", re.DOTALL)
 _LETTERS = re.compile(r"[^\W\d_]{2}")
 _HOST_NAME = re.compile(r"[\w-]+(?:\.[\w-]+)*\.[a-z]{2,}", re.IGNORECASE)
+_TOTAL = re.compile(r"(?:grand )?total\b", re.IGNORECASE)
 _EXCLUSION = re.compile(r"!|deny|except", re.IGNORECASE)
 
 _NETWORK_HEADING = re.compile(
@@ -68,6 +69,9 @@ class _Row(NamedTuple):
     def network_is_first(self) -> bool:
         return _FIND_NETWORK.match(self.cells[0]) is not None
 
+    def is_a_total(self) -> bool:
+        return bool(_TOTAL.match(self.cells[0])) and not _FIND_NETWORK.search(" ".join(self.cells))
+
     def has_text(self) -> bool:
         return any(character.isalnum() for cell in self.cells for character in cell)
 
@@ -83,8 +87,8 @@ class _Layout(NamedTuple):
     mask: int | None = None
     last: int | None = None
     """The column with the end of each range."""
-    may_hide_length: bool = True
-    """Whether a number after a bare address could be the length of its prefix."""
+    expects_prefixes: bool = True
+    """Whether a bare address may be a network whose length is somewhere else."""
 
     def fits(self, row: _Row) -> bool:
         return any(_FIND_NETWORK.match(row.cell(column)) for column in self.networks)
@@ -94,7 +98,7 @@ def read_address_plan(path: Path, column: str | None = None) -> tuple[Prefix, ..
     """`column` is a heading, or a number from 1. Raises InputError."""
     text = read_text(path, MAX_FILE_BYTES)
     if text.startswith(_WORKBOOKS) or "\0" in text:
-        raise InputError(f"{path} is not text: save the list as CSV")
+        raise InputError(f"{path} is not text, or is damaged: save the list as CSV")
     if not text.strip():
         raise InputError(f"{path} is empty: if no networks are meant, put a comment in it")
     if text.count("\n") > 2 * MAX_ITEMS:
@@ -141,7 +145,7 @@ class _Reader:
         headings = {tuple(title.cells) for title in titles}
         for row in chain(sample, rows):
             self.line = row.line
-            if tuple(row.cells) in headings:
+            if tuple(row.cells) in headings or row.is_a_total():
                 continue
             yield _in_columns(row, layout) if layout.networks else _anywhere(row, layout)
             if not layout.networks and row.network_is_first() != sample[0].network_is_first():
@@ -215,34 +219,49 @@ def _by_headings(headings: list[str], sample: list[_Row], column: str | None) ->
         named = (n for n, name in enumerate(names) if heading.fullmatch(name))
         return [n for n in named if any(value.match(row.cell(n)) for row in sample)]
 
-    masks = columns(_MASK_HEADING, re.compile(r"(?:/?\d{1,3}(?:\.0)?|255(?:\.\d+){3})$"))
-    mask = masks[0] if masks else None
+    # A column of masks is known by its heading alone, so that a bad value in it is reported.
+    masks = columns(_MASK_HEADING, re.compile(""))
+    not_masks = columns(_MASK_HEADING, re.compile(rf"(?!255\.){_ADDRESS}", re.IGNORECASE))
+    mask = next((n for n in masks if n not in not_masks), None)
     if column:
         named = columns(re.compile(re.sub(r"[\W_]", "", column.lower())))
         chosen = [int(column) - 1] if column.isdecimal() and int(column) else named[:1]
-        return _Layout(headings, tuple(chosen), mask, may_hide_length=False)
+        return _Layout(headings, tuple(chosen), mask, expects_prefixes=False)
     if networks := [n for n in columns(_NETWORK_HEADING) if n != mask]:
         return _Layout(headings, tuple(networks), mask)
     if (first := columns(_FIRST_HEADING)) and (last := columns(_LAST_HEADING)):
         return _Layout(headings, (first[0],), last=last[0])
-    return _Layout(headings, tuple(columns(_HOST_HEADING)), mask, may_hide_length=False)
+    return _Layout(headings, tuple(columns(_HOST_HEADING)), mask, expects_prefixes=False)
 
 
 def _in_columns(row: _Row, layout: _Layout) -> list[Prefix]:
     texts: list[str] = []
     for column in layout.networks:
-        cell = row.cell(column)
-        if (mask := row.cell(layout.mask).removeprefix("/")) and cell and "/" not in cell:
-            cell += "/" + (mask.removesuffix(".0") if mask.count(".") == 1 else mask)
-        elif layout.last is not None:
-            cell += "-" + row.cell(layout.last)
-        words = _words(cell)
+        words = _words(row.cell(column))
         if words and not _FIND_NETWORK.match(words[0]):
-            raise _not_a_network(printable(cell))
-        if layout.may_hide_length:
-            words = _with_masks([*words, row.cell(column + 1)])[: len(words)]
-        texts += filter(_FIND_NETWORK.match, words)
+            raise _not_a_network(printable(row.cell(column)))
+        texts += (
+            _completed(word, row, column, layout) for word in words if _FIND_NETWORK.match(word)
+        )
     return _networks_of_row(texts, row)
+
+
+def _completed(text: str, row: _Row, column: int, layout: _Layout) -> str:
+    """Gives a bare address the mask or the end of its range, from another column."""
+    if "/" in text:
+        return text
+    if layout.last is not None:
+        return f"{text}-{row.cell(layout.last)}"
+    if not (host := parse_cidr(text)):
+        return text
+    if mask := row.cell(layout.mask).removeprefix("/"):
+        return f"{text}/{mask.removesuffix('.0') if mask.count('.') == 1 else mask}"
+    if layout.expects_prefixes:
+        text = _with_masks([text, row.cell(column + 1)])[0]
+    looks_like_a_network = layout.expects_prefixes and "/" not in text and not host.network & 0xFF
+    if layout.mask is not None or looks_like_a_network:
+        raise ValueError(f"{text} has no prefix length: add it, or write {host} for the host")
+    return text
 
 
 def _anywhere(row: _Row, layout: _Layout) -> list[Prefix]:

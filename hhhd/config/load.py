@@ -13,17 +13,20 @@ from hhhd.export.settings import MqttSettings
 from hhhd.match import CLASSES
 
 
-def load(path: Path | None, flags: Flags, unused_outputs: Collection[str] = ()) -> Config:
+def load(
+    path: Path | None, flags: Flags, unused_outputs: Collection[str] = (), rehearsal: bool = False
+) -> Config:
     """Raises InputError.
 
     A command that names unused outputs is not the daemon. Neither they nor the daemon's own
-    sections are read, so their secrets may be absent.
+    sections are read, so their secrets may be absent. A rehearsal does read `mitigation`, less
+    the peers' passwords.
     """
     config = Config()
     if path:
         from hhhd.config.schema import read_config  # Only a file pays for importing YAML.
 
-        config = read_config(path, unused_outputs)
+        config = read_config(path, unused_outputs, rehearsal)
     config = replace(config, **_given(flags, "interval", "decap", "listen", "state_dir"))
     capture = replace(
         config.capture,

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from hhhd.config.detectors import Detectors
-from hhhd.config.document import parse_file
+from hhhd.config.document import Node, parse_file
 from hhhd.config.entry import Entry, suggestion
 from hhhd.config.hooks import Hooks
 from hhhd.config.kinds import Section
@@ -15,8 +15,6 @@ from hhhd.export.settings import OutputSettings
 from hhhd.mitigation.settings import MitigationSettings
 from hhhd.prefix import PrefixSet
 
-_ONLY_FOR_THE_DAEMON = ("cluster", "mitigation")
-
 ROOT = Section(
     Config,
     detectors=Detectors(),
@@ -25,20 +23,19 @@ ROOT = Section(
 )
 
 
-def read_config(path: Path, unused_outputs: Collection[str] = ()) -> Config:
+def read_config(
+    path: Path, unused_outputs: Collection[str] = (), rehearsal: bool = False
+) -> Config:
     root = Entry(path, "", parse_file(path), cache={})
-    if unused_outputs and isinstance(root.node.value, dict):
-        for name in _ONLY_FOR_THE_DAEMON:
-            root.node.value.pop(name, None)
-    keys = root.children()
-    if "outputs" in keys and isinstance(outputs := keys["outputs"].node.value, dict):
-        for name in unused_outputs:
-            outputs.pop(name, None)
+    if unused_outputs:
+        unused = ["cluster", "mitigation.bgp.peers.password" if rehearsal else "mitigation"]
+        for key in (*unused, *(f"outputs.{name}" for name in unused_outputs)):
+            _remove(root.node, *key.split("."))
     config: Config = ROOT.read(root)
     if config.play and config.capture.interfaces:
-        raise keys["play"].error("takes the place of capture.interfaces: keep one of them")
+        raise root.at("play").error("takes the place of capture.interfaces: keep one of them")
     if config.archive and not config.sampling.packets:
-        raise keys["archive"].error("would stay empty, since sampling.packets is 0")
+        raise root.at("archive").error("would stay empty, since sampling.packets is 0")
     _check_names(config, root)
     _check_exporters(config, root)
     _check_mitigation(config, root)
@@ -48,6 +45,15 @@ def read_config(path: Path, unused_outputs: Collection[str] = ()) -> Config:
 def effective_settings(config: Config, in_full: bool = False) -> str:
     """A config file that spells out every default, with its secrets hidden."""
     return as_yaml(ROOT.show(config), in_full)
+
+
+def _remove(node: Node, key: str, *deeper: str) -> None:
+    for section in node.value if isinstance(node.value, list) else [node]:
+        if isinstance(section.value, dict) and key in section.value:
+            if deeper:
+                _remove(section.value[key], *deeper)
+            else:
+                del section.value[key]
 
 
 def _copies_on_flows(detectors: Collection[DetectorSettings]) -> list[str]:

@@ -60,6 +60,7 @@ FORMS = {
     "columns of ranges": "Start IP,End IP\n198.18.0.0,198.18.0.255\n198.18.8.0,198.18.11.255\n",
     "stars and padding": "198.18.0.*\n198.018.008.000 / 22\n",
     "gateways": f"{A} via 198.18.0.1\n{B} via 198.18.8.1\n",
+    "a total": f"Prefix,Hosts\n{A},1\n{B},2\nTotal,3\n",
     "twice": f"{A}\n{B}\n{A}\n",
 }
 
@@ -96,7 +97,10 @@ def test_hosts_ranges_and_ipv6(read, save, content, expected):
         (f"198180100200\n{B}\n", "line 1: expected a network"),
         (f"ns1.example.net\n{B}\n", "line 1: expected a network"),
         (f"All of 198.18.0.0/15\n{B}\n", "line 2: .* may be a title"),
-        (f"{A}\n\nTotal: 1\n", "line 3: expected a network .* 'Total: 1': .* put a # before it"),
+        (f"{A}\n\nand so on\n", "line 3: expected a network .* 'and so on': .* put a # before it"),
+        ("subnet,mask\n198.18.0.4,\n", "line 2: 198.18.0.4 has no prefix length"),
+        ("subnet,mask\n198.18.0.4,3.0E+01\n", "line 2: expected a network"),
+        ("subnet,name\n198.18.0.0,a\n", "line 2: 198.18.0.0 has no prefix length"),
         (f"Prefix,Gateway\n{A},\n,{HOST}\n", "line 3: expected a network"),
         (f"a,{A},10.0.0.0/8\n", "line 1: it is unclear whether .* column: NAME"),
         (f"{A},198.18.0.0/15\n", "line 1: it is unclear whether"),
@@ -108,7 +112,7 @@ def test_hosts_ranges_and_ipv6(read, save, content, expected):
         (f"{B}\n!198.18.9.0/24\n", "line 2: .* excludes a network"),
         (f"{B},a\n!198.18.9.0/24,b\n", "line 2: "),
         (f'{A},"open\n{B},x\n', "line 1: the quotes here do not pair up"),
-        (b"PK\x03\x04\x14\x00", "is not text: save the list as CSV"),
+        (b"PK\x03\x04\x14\x00", "is not text, or is damaged: save the list as CSV"),
         ("\r\n", "is empty"),
     ],
 )

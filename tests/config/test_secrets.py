@@ -33,6 +33,14 @@ def test_a_missing_secret_is_named_unless_its_output_is_unused(refusal, tmp_path
     assert load(tmp_path / "hhhd.yaml", Flags(), unused_outputs=["mqtt"]).outputs.mqtt is None
 
 
+def test_a_rehearsal_needs_no_password(refusal, tmp_path):
+    peer = "{address: 192.0.2.1, as: 1, password: {env: HHHD_ABSENT}}"
+    bgp = f"{{local_as: 1, router_id: 192.0.2.2, peers: [{peer}]}}"
+    assert "is not set" in refusal(f"mitigation: {{networks: 10.0.0.0/8, bgp: {bgp}}}")
+    config = load(tmp_path / "hhhd.yaml", Flags(), ["mqtt"], rehearsal=True)
+    assert config.mitigation.peers[0].asn == 1
+
+
 def test_no_secret_is_shown(read):
     config = read("""
         outputs:
