@@ -9,15 +9,15 @@ from hhhd.cli.interrupt import UntilInterrupted
 from hhhd.cli.options import question_options
 from hhhd.cli.recording import Recording, recording_options
 from hhhd.cli.summary import Answer, Summary
-from hhhd.config import values
 from hhhd.config.load import load
 from hhhd.config.model import Flags
+from hhhd.detect.settings import parse_threshold_or_zero
 from hhhd.ingest.flows.records import FlowRecords
 from hhhd.native.census import Census
 
 
 @click.command()
-@question_options(values.threshold_or_zero)
+@question_options(parse_threshold_or_zero)
 @recording_options
 def exact(
     files: tuple[str, ...],

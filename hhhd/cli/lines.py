@@ -1,12 +1,13 @@
 """Events as lines of text for people."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import click
 
 from hhhd.detect.events import Event, Hitter, PrefixEvent, rfc3339
-from hhhd.detect.incidents.events import Incident, IncidentEvent
+from hhhd.detect.incidents.events import CloseReason, Incident, IncidentEvent
 from hhhd.detect.settings import Threshold
 from hhhd.names import NO_NAMES, Names
 from hhhd.units import format_rate, printable, round_amount, round_duration, round_share, usually
@@ -43,33 +44,42 @@ def threshold_text(threshold: Threshold) -> str:
     return round_amount(threshold.value, threshold.unit)
 
 
-def event_line(
-    event: Event, colour: bool = False, names: Names = NO_NAMES, *, is_first: bool = False
-) -> str:
-    """What happened to which prefix, without the time. `is_first` is the reader's first of it."""
-    if event.event.startswith("mitigation_"):
-        word = click.style("rule", fg="cyan") if colour else "rule"
-        name = names.of(event.prefix)
-        return f"{word}      {printable(event.as_json()['text'])}{name and f' for {name}'}"
-    word, hue = ("heavy", "red") if is_first and event.event == "updated" else _STYLES[event.event]
+def event_line(event: Event, colour: bool = False, names: Names = NO_NAMES) -> str:
+    """What happened to which prefix, without the time."""
     if isinstance(event, PrefixEvent):
-        rates, remarks = _rates(event.hitter), _prefix_remarks(event)
+        line = _line(event.event, event.hitter, names, _prefix_remarks(event))
+    elif isinstance(event, IncidentEvent):
+        line = _line(event.event, event.incident, names, _incident_remarks(event))
     else:
-        assert isinstance(event, IncidentEvent)
-        rates, remarks = _rates(event.incident), _incident_remarks(event)
-    word, prefix = f"{word:<8}", f"{names.label(event.prefix):<18}"
-    if colour:
-        word, prefix = click.style(word, fg=hue), click.style(prefix, bold=True)
-    detector = printable(event.detector).ljust(
-        0 if event.detector in ("src", "dst") else _NAME_WIDTH
-    )
-    return f"{word}  {detector}  {prefix}  {rates}  {', '.join(remarks)}".rstrip()
+        text, name = printable(event.as_json()["text"]), names.of(event.prefix)
+        line = f"{click.style('rule', fg='cyan')}      {text}{name and f' for {name}'}"
+    return line if colour else click.unstyle(line)
 
 
-def _rates(subject: Hitter | Incident) -> str:
+def flood_line(word: str, incident: Incident, names: Names, end: CloseReason | None = None) -> str:
+    """One side of a flood, with its peak rates, which say more than those of the moment."""
+    at_its_peak = replace(incident, pps=incident.peak_pps, bps=incident.peak_bps)
+    if end:
+        return _line(word, at_its_peak, names, ["at its peak", _REASONS[end]])
+    remarks = [f"{incident.members} prefixes"] * (incident.members > 1)
+    if incident.threshold and not incident.normal:
+        remarks.append(f"over {threshold_text(incident.threshold)}")
+    return _line(word, at_its_peak, names, remarks + _description(incident))
+
+
+def _line(style: str, subject: Hitter | Incident, names: Names, remarks: list[str]) -> str:
+    word, hue = _STYLES[style]
+    width = 0 if subject.detector in ("src", "dst") else _NAME_WIDTH
     about = "~" if subject.estimated else ""
-    pps, bps = round_amount(subject.pps, "pps"), round_amount(subject.bps, "bps")
-    return f"{about + pps:>9}  {about + bps:>9}"
+    columns = [
+        click.style(f"{word:<8}", fg=hue),
+        printable(subject.detector).ljust(width),
+        click.style(f"{names.label(subject.prefix):<18}", bold=True),
+        f"{about + round_amount(subject.pps, 'pps'):>9}",
+        f"{about + round_amount(subject.bps, 'bps'):>9}",
+        ", ".join(remarks),
+    ]
+    return "  ".join(columns).rstrip()
 
 
 def _prefix_remarks(event: PrefixEvent) -> list[str]:
@@ -108,18 +118,25 @@ def _incident_remarks(event: IncidentEvent) -> list[str]:
         remarks.append(f"was {event.previous_prefix}")
     if event.reason:
         return [*remarks, _REASONS[event.reason], f"peak {round_amount(incident.peak_pps, 'pps')}"]
-    if incident.normal:
-        remarks.insert(0, usually(incident.normal.value, incident.normal.unit))
-    remarks += profile_remarks(incident.profile) if incident.profile else []
+    remarks += _description(incident)
     if incident.signature and incident.signature.rules and is_evident_flood(incident):
         remarks.append(f"signature: {' or '.join(map(str, incident.signature.rules))}")
+    return remarks
+
+
+def _description(incident: Incident) -> list[str]:
+    normal, signature = incident.normal, incident.signature
+    remarks = [usually(normal.value, normal.unit)] if normal else []
+    remarks += profile_remarks(incident.profile) if incident.profile else []
+    if signature and signature.verdict.kind != "unclear":
+        remarks.append(f"looks {signature.verdict.kind}")
     return remarks + ["still learning"] * incident.learning
 
 
 def is_evident_flood(incident: Incident) -> bool:
-    """A known attack, or traffic that a rule tells from the usual."""
-    is_distinct = incident.signature is not None and incident.signature.is_distinct
-    return is_distinct or "label" in (incident.profile or {})
+    """It has the name of a known attack, or the evidence of one."""
+    is_hostile = incident.signature is not None and incident.signature.verdict.kind == "hostile"
+    return is_hostile or "label" in (incident.profile or {})
 
 
 def shares_taken(signature: Mapping[str, Any]) -> str:

@@ -10,10 +10,10 @@ import click
 from hhhd import control
 from hhhd.cli.options import PATH, together
 from hhhd.errors import InputError
+from hhhd.flood import Standing
 from hhhd.match.terms import HIGHEST
-from hhhd.signature.signature import Shares
 from hhhd.units import printable
-from hhhd.wording.shares import describe_shares
+from hhhd.wording.rules import describe_standing
 
 _TERM_EXAMPLES = {
     "protocol": "udp",
@@ -81,6 +81,8 @@ def approve(which: tuple[str, ...], **options: Any) -> None:
 @_terms
 @click.option("--rate-limit", metavar="RATE", help="Let this much through: 1Mbps or 100pps.")
 @click.option("--blackhole", is_flag=True, help="Announce a blackhole route in place of FlowSpec.")
+@click.option("--divert", is_flag=True, help="Announce PREFIX with the scrubber's next hop.")
+@click.option("--outgoing", is_flag=True, help="Take traffic from PREFIX, not to it.")
 @_duration("How long it stands.")
 @_common
 def add(
@@ -88,15 +90,20 @@ def add(
     src: str | None,
     rate_limit: str | None,
     blackhole: bool,
+    divert: bool,
+    outgoing: bool,
     duration: str | None,
     **options: Any,
 ) -> None:
-    """Discard traffic to PREFIX. Every guard but collateral applies."""
+    """Discard traffic to PREFIX. Every guard but evidence and collateral applies."""
+    if blackhole + divert + outgoing > 1 or (src and (blackhole or divert or outgoing)):
+        raise InputError("give one of --blackhole, --divert and --outgoing, and no --src with it")
     given = {key: options.pop(key) for key in HIGHEST}
     rule: dict[str, Any] = {key: text.split(",") for key, text in given.items() if text is not None}
-    rule |= {"dst": dst} if src is None else {"dst": dst, "src": src}
-    request = {"rule": rule, "rate_limit": rate_limit, "blackhole": blackhole, "for": duration}
-    _ask({"command": "add", **request}, _outcome, **options)
+    rule |= {"src" if outgoing else "dst": dst} | ({} if src is None else {"src": src})
+    action = {"rate_limit": rate_limit, "blackhole": blackhole, "divert": divert}
+    request = {"command": "add", "rule": rule, "outgoing": outgoing, "for": duration}
+    _ask(request | action, _outcome, **options)
 
 
 @mitigate.command()
@@ -154,11 +161,12 @@ def _listing(reply: control.Message) -> Iterator[str]:
         yield ""
         yield f"{rule['id']}  {state}: {rule['summary']}"
         if rule["incident"]:
-            shares = describe_shares(Shares(rule["coverage"], rule["collateral"]))
-            yield f"  incident {rule['incident']}: {shares}"
+            remarks = "; ".join(filter(None, [rule["why"], rule["cost"]]))
+            yield f"  incident {rule['incident']}: {remarks}"
         if rule["state"] == "active":
             since, held, expires = (_time(rule[key]) for key in ("since", "held_until", "expires"))
             yield f"  since {since}, held until {held}, expires {expires}"
+        yield from (f"  {describe_standing(Standing(**each))}" for each in rule["standings"])
         for name, lines in rule["commands"].items():
             yield from (f"  {name}: {line}" for line in lines)
     if not reply["rules"]:

@@ -1,184 +1,133 @@
-"""Choosing the events that a person wants to read. JSON has them all."""
+"""Tells a replay's floods to a person: each one once, and again only for real news."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
 
 import click
 
-from hhhd.cli.folding import MANY_MEMBERS, is_thin, may_be_member
-from hhhd.cli.lines import clock, event_line
-from hhhd.counting import SECOND
-from hhhd.detect.events import Event, PrefixEvent, rfc3339
-from hhhd.detect.incidents.events import Incident, IncidentEvent
+from hhhd.cli.folding import is_thin
+from hhhd.cli.lines import clock, event_line, flood_line
+from hhhd.counting import SECOND, Side
+from hhhd.detect.events import Event, rfc3339
+from hhhd.detect.incidents.events import Incident
 from hhhd.detect.settings import DetectorSettings
+from hhhd.flood import FloodChange
 from hhhd.names import Names
-from hhhd.units import printable
 
+_GATHER = 2 * SECOND
+"""News waits this long, so that a flood's extent, label and verdict share one line."""
 _RISE = 3
-"""The factor by which an alert must grow to be told again."""
-_ALIKE = 1.5
-"""Rates within this factor of each other are much the same to a reader."""
-_FIRST_ALERTS = 8
-"""After this many, a detector's alert is told only if it is its heaviest yet."""
-
-_Incidents = Callable[[], list[Incident]]
+"""A flood must grow by this factor to be told again."""
+_FIRST_FLOODS, _HEAVIER = 8, 1.5
+"""After the first few, a flood is told only if it is by this factor its detector's heaviest yet."""
 
 
 @dataclass(slots=True)
-class _Burst:
-    """Like detections within a second: the start of a wide flood, before it is one incident."""
+class _Story:
+    """One side of one flood. Who is hit and who sends each get their own lines."""
 
-    first: PrefixEvent
-    size: int = 0
-
-    def takes(self, event: PrefixEvent) -> bool:
-        low, high = sorted((self.first.hitter.load, event.hitter.load))
-        return (self.first.detector, self.first.prefix.length) == (
-            event.detector,
-            event.prefix.length,
-        ) and high < _ALIKE * low
+    latest: Incident
+    told: Incident | None = None
+    news_at: int | None = None
 
 
 class Narrator:
     """Its lines are styled."""
 
-    def __init__(
-        self,
-        open_incidents: Callable[[int], list[Incident]],
-        detectors: Sequence[DetectorSettings],
-        names: Names,
-        *,
-        everything: bool,
-    ) -> None:
-        self._open_incidents = open_incidents
+    def __init__(self, detectors: Sequence[DetectorSettings], names: Names) -> None:
         self._settings = {settings.name: settings for settings in detectors}
         self._names = names
-        self._everything = everything
-        self._told: dict[str, float] = {}
-        """For each open alert that was told, by id, the highest rate that the reader saw."""
-        self._told_incidents: dict[str, Incident] = {}
-        self._alerts_told = 0
+        self._stories: dict[tuple[str, Side], _Story] = {}
+        self._waiting: dict[tuple[str, Side], _Story] = {}
+        """Those with news, the oldest news first."""
         self._heaviest: dict[str, float] = {}
-        self._last_label: dict[str, str] = {}
-        self._bursts: list[_Burst] = []
-        self._passed_over: set[str] = set()
-        """The open alerts, by id, that were not told for want of room."""
-        self._passed_over_and_ended = 0
+        self._floods_told = self._floods_passed_over = 0
+        self._findings_told: set[str] = set()
         self._day = ""
 
-    def lines(self, events: Sequence[Event]) -> Iterator[str]:
-        large = cache(lambda: [i for i in self._open_incidents(MANY_MEMBERS) if self._is_large(i)])
-        for event in events:
-            if self._bursts and abs(event.time - self._bursts[0].first.time) > SECOND:
-                yield from self._ends_of_bursts()
-            is_first = event.id in self._passed_over
-            if self._everything or self._tells(event, large):
-                if (day := rfc3339(event.time)[:10]) != self._day:
-                    self._day = day
-                    yield click.style(f"{day}, UTC", dim=True)
-                line = event_line(event, True, self._names, is_first=is_first)
-                yield f"{click.style(clock(event.time), dim=True)}  {line}"
+    def flood_lines(self, changes: Iterable[FloodChange], now: int) -> Iterator[str]:
+        for change in changes:
+            flood = change.flood
+            for side, sighting in {each.side: each for each in reversed(flood.sightings)}.items():
+                story = self._stories.setdefault((flood.id, side), _Story(sighting.incident))
+                story.latest = sighting.incident
+                if flood.is_over:
+                    yield from self._end((flood.id, side), change)
+                elif story.news_at is None:
+                    story.news_at, self._waiting[flood.id, side] = change.time, story
+        yield from self._news(now - _GATHER)
 
-    def owed_lines(self) -> Iterator[str]:
-        """How many detections were passed over."""
-        yield from self._ends_of_bursts()
-        if count := len(self._passed_over) + self._passed_over_and_ended:
+    def event_lines(self, events: Iterable[Event]) -> Iterator[str]:
+        """A line for each of these events, after the news that led to it."""
+        for event in events:
+            yield from self._news(event.time)
+            yield from self._dated(event.time, event_line(event, True, self._names))
+
+    def last_lines(self, now: int) -> Iterator[str]:
+        yield from self._news(now)
+        untold = sum(not (s.told or self._is_thin(s.latest)) for s in self._stories.values())
+        if count := self._floods_passed_over + untold:
             alerts = f"{count:,} alert{'s' * (count > 1)}"
             yield click.style(f"{'':14}and {alerts} no heavier; --all shows every event", dim=True)
 
-    def _ends_of_bursts(self) -> Iterator[str]:
-        bursts, self._bursts = self._bursts, []
-        for burst in bursts:
-            if burst.size > MANY_MEMBERS:
-                name, length = printable(burst.first.detector), burst.first.prefix.length
-                text = f"{'':24}{name}  and {burst.size - MANY_MEMBERS} more /{length} like those"
-                yield click.style(text, dim=True)
+    def _news(self, until: int) -> Iterator[str]:
+        while self._waiting:
+            key, story = next(iter(self._waiting.items()))
+            if (time := story.news_at or 0) > until:
+                return
+            del self._waiting[key]
+            story.news_at = None
+            if self._is_news(story):
+                yield from self._tell(story, time)
 
-    def _is_thin(self, subject: Event | Incident) -> bool:
-        return is_thin(subject.prefix, self._settings[subject.detector])
+    def _end(self, key: tuple[str, Side], change: FloodChange) -> Iterator[str]:
+        story, reason = self._stories.pop(key), change.flood.end_reason
+        if reason == "merged":
+            self._waiting.pop(key, None)
+        elif story.told or key in self._waiting:
+            yield from self._news(change.time)
+        if story.told:
+            line = flood_line("cleared", story.latest, self._names, reason)
+            yield from self._dated(change.time, line)
+        elif reason != "merged" and not self._is_thin(story.latest):
+            self._floods_passed_over += 1
 
-    def _is_large(self, incident: Incident) -> bool:
-        return incident.members >= MANY_MEMBERS and not self._is_thin(incident)
-
-    def _tells(self, event: Event, large: _Incidents) -> bool:
-        if isinstance(event, PrefixEvent):
-            return not self._is_thin(event) and self._tells_prefix(event, large)
-        return isinstance(event, IncidentEvent) and self._tells_incident(event)
-
-    def _tells_prefix(self, event: PrefixEvent, large: _Incidents) -> bool:
-        if event.reason:
-            if not self._end(event):
-                return False
-        elif event.event == "updated":
-            is_known = event.id in self._told or event.id in self._passed_over
-            if not is_known or event.hitter.load < 1:
-                return False
-        if _is_member(event, self._told_incidents.values()) or _is_member(event, large()):
+    def _is_news(self, story: _Story) -> bool:
+        latest, told = story.latest, story.told
+        if self._is_thin(latest):
             return False
-        if event.reason:
-            return True
-        hitter = event.hitter
-        rate = self._rate(event, hitter.residual_pps, hitter.residual_bps)
-        if event.event == "detected" and self._is_late_in_burst(event):
-            return False
-        is_news = self._is_news(event, rate, event.profile)
-        if is_news and event.event == "detected" and not self._burst_of(event):
-            self._bursts.append(_Burst(event, 1))
-        return is_news
-
-    def _tells_incident(self, event: IncidentEvent) -> bool:
-        incident = event.incident
-        if event.reason:
-            self._told_incidents.pop(event.id, None)
-            return self._end(event)
-        if not self._is_large(incident) and event.id not in self._told:
-            return False
-        is_news = self._is_news(
-            event, self._rate(event, incident.pps, incident.bps), incident.profile
-        )
-        if event.id not in self._told:
-            return False
-        self._told_incidents[event.id] = incident
-        return is_news or bool(event.previous_prefix and self._alerts_told < _FIRST_ALERTS)
-
-    def _end(self, event: Event) -> bool:
-        """Whether the reader knew of it."""
-        if event.id in self._passed_over:
-            self._passed_over.remove(event.id)
-            self._passed_over_and_ended += 1
-        return self._told.pop(event.id, None) is not None
-
-    def _rate(self, event: Event, pps: float, bps: float) -> float:
-        return bps if self._settings[event.detector].threshold.unit == "bps" else pps
-
-    def _burst_of(self, event: PrefixEvent) -> _Burst | None:
-        return next((burst for burst in self._bursts if burst.takes(event)), None)
-
-    def _is_late_in_burst(self, event: PrefixEvent) -> bool:
-        if burst := self._burst_of(event):
-            burst.size += 1
-        return burst is not None and burst.size > MANY_MEMBERS
-
-    def _is_news(self, event: Event, rate: float, profile: Mapping[str, Any] | None) -> bool:
-        told, heaviest = self._told.get(event.id), self._heaviest.get(event.detector, 0)
-        has_room = self._alerts_told < _FIRST_ALERTS or rate > _ALIKE * heaviest
-        label = profile and profile.get("label")
+        peak, heaviest = self._peak(latest), self._heaviest.get(latest.detector, 0)
+        has_room = self._floods_told < _FIRST_FLOODS or peak > _HEAVIER * heaviest
         if told is None:
-            if not has_room:
-                self._passed_over.add(event.id)
-                return False
-            self._passed_over.discard(event.id)
-            self._alerts_told += 1
-        elif label and label != self._last_label.get(event.detector):
-            self._last_label[event.detector] = label
-        elif not (has_room and rate > _RISE * told):
-            return False
-        self._told[event.id] = max(rate, told or 0)
-        self._heaviest[event.detector] = max(rate, heaviest)
-        return True
+            return has_room
+        has_changed = latest.prefix != told.prefix or peak > _RISE * self._peak(told)
+        return (has_room and has_changed) or bool(_findings(latest) - self._findings_told)
+
+    def _tell(self, story: _Story, time: int) -> Iterator[str]:
+        incident, word = story.latest, "updated" if story.told else "detected"
+        self._floods_told += story.told is None
+        story.told = incident
+        self._findings_told |= _findings(incident)
+        heaviest = self._heaviest.get(incident.detector, 0)
+        self._heaviest[incident.detector] = max(self._peak(incident), heaviest)
+        yield from self._dated(time, flood_line(word, incident, self._names))
+
+    def _dated(self, time: int, line: str) -> Iterator[str]:
+        if (day := rfc3339(time)[:10]) != self._day:
+            self._day = day
+            yield click.style(f"{day}, UTC", dim=True)
+        yield f"{click.style(clock(time), dim=True)}  {line}"
+
+    def _is_thin(self, incident: Incident) -> bool:
+        return is_thin(incident.prefix, self._settings[incident.detector])
+
+    def _peak(self, incident: Incident) -> float:
+        in_bits = self._settings[incident.detector].threshold.unit == "bps"
+        return incident.peak_bps if in_bits else incident.peak_pps
 
 
-def _is_member(event: PrefixEvent, incidents: Iterable[Incident]) -> bool:
-    return any(i.detector == event.detector and may_be_member(event.prefix, i) for i in incidents)
+def _findings(incident: Incident) -> set[str]:
+    """The kind of attack, and a verdict that it is one."""
+    found = {(incident.profile or {}).get("label", "")} - {""}
+    is_hostile = incident.signature and incident.signature.verdict.kind == "hostile"
+    return found | {"hostile"} if is_hostile else found

@@ -7,13 +7,11 @@ from hhhd.cli.findings import Finding
 from hhhd.cli.folding import LargeIncidents
 from hhhd.counting import PACKETS
 from hhhd.detect.events import SCHEMA
-from hhhd.detect.incidents.events import Incident, IncidentEvent
 from hhhd.detect.settings import DetectorSettings
 from hhhd.ingest.source import SourceHealth
 from hhhd.native.census import Census
 from hhhd.prefix import Prefix
 
-_MAX_SIGNED = 64
 _NO_FLOWS = "There is no sFlow, NetFlow or IPFIX in the input: leave out --flows."
 _FLOW_ADVICE = {
     "no_template": "Some records came without their template: capture for longer.",
@@ -33,17 +31,6 @@ class Answer:
     large_incidents: LargeIncidents = field(default_factory=LargeIncidents)
     resolution: int = 0
     """The typical length of its intervals."""
-    signed: dict[str, Incident] = field(default_factory=dict)
-    """The heaviest incidents that have a signature, by id."""
-
-    def record(self, event: IncidentEvent) -> None:
-        self.large_incidents.record(event)
-        if event.merged_into:
-            self.signed.pop(event.id, None)
-        elif event.incident.signature:
-            self.signed[event.id] = event.incident
-            if len(self.signed) > _MAX_SIGNED:
-                del self.signed[min(self.signed, key=lambda id: self.signed[id].peak_pps)]
 
 
 @dataclass(slots=True)

@@ -5,9 +5,8 @@ from pathlib import Path
 
 import click
 
-from hhhd import units
+from hhhd import units, values
 from hhhd.cli.options import PATH, parsed
-from hhhd.config import values
 from hhhd.counting import SECOND
 from hhhd.errors import InputError
 from hhhd.synth.capture import write_capture, write_stream

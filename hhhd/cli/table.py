@@ -10,7 +10,6 @@ import click
 from hhhd.cli.findings import Activity, Finding
 from hhhd.cli.folding import WIDEST_NETWORK, is_thin
 from hhhd.cli.lines import clock, threshold_text
-from hhhd.cli.signatures import signature_lines
 from hhhd.cli.summary import Answer, Summary
 from hhhd.cli.text_options import DEFAULT_TOP
 from hhhd.counting import SECOND
@@ -52,7 +51,6 @@ def summary_lines(
     if footnotes := " ".join(_footnotes(tables, summary)):
         yield ""
         yield click.style(textwrap.fill(footnotes, _NOTE_WIDTH), dim=True)
-    yield from signature_lines(summary.answers, names, everything=top == 0)
 
 
 def _footnotes(tables: Sequence["_Table"], summary: Summary) -> Iterator[str]:

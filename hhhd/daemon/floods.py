@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Iterable, Sequence
 
+from hhhd.clock import steady_time
 from hhhd.counting import SECOND
 from hhhd.daemon.detection import Detection
 from hhhd.daemon.flows import exporter_rows
@@ -43,7 +44,7 @@ class FloodKeeper:
         """The open floods with their present rates, the heaviest first."""
         if self.table.open:
             for pipeline in self._detection.pipelines.values():
-                self.table.measure(pipeline.engine.measurements(), time.time_ns())
+                self.table.measure(pipeline.engine.measurements(), steady_time())
         return sorted(self.table.open.values(), key=lambda flood: -flood.pps)
 
     def commit(self) -> None:

@@ -2,25 +2,28 @@
 
 import asyncio
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from hhhd import control
+from hhhd.clock import steady_time
 from hhhd.config.model import Config
 from hhhd.daemon.part import Part
 from hhhd.daemon.saved import UNREADABLE, rebuild, to_saved
 from hhhd.detect.events import Event
-from hhhd.detect.incidents.events import Incident
+from hhhd.detect.incidents.events import IncidentEvent
 from hhhd.errors import HhhdError, InputError
 from hhhd.export.documents import Documents
 from hhhd.export.snapshot import Snapshot
+from hhhd.flood import RuleStatus
 from hhhd.mitigation.bgp import exabgp
 from hhhd.mitigation.events import MitigationEvent
 from hhhd.mitigation.guards import Cause
 from hhhd.mitigation.mitigator import Mitigator
 from hhhd.mitigation.nftables import firewall
-from hhhd.mitigation.policy import State
+from hhhd.mitigation.policy import PolicyState
 from hhhd.mitigation.settings import MitigationSettings
 
 _KEY = "state"
@@ -33,7 +36,7 @@ class MitigationPart(Part):
     _socket_setting: Path | None = None
     _server: control.Server | None = None
     _mitigator: Mitigator | None = None
-    _saved: State | None = None
+    _saved: PolicyState | None = None
 
     def check(self, config: Config) -> None:
         if (settings := config.mitigation) is None:
@@ -58,7 +61,8 @@ class MitigationPart(Part):
         if self._mitigator and self._settings:
             self._mitigator.configure(self._settings)
         elif self._mitigator:
-            self._commit(State(), self._mitigator.farewell(Cause("reconfigured", "it is off")))
+            farewell = self._mitigator.farewell(Cause("reconfigured", "mitigation is off"))
+            self._commit(PolicyState(), [], farewell)
             self._stop()
         elif self.daemon.leading:
             self.lead(())
@@ -68,24 +72,25 @@ class MitigationPart(Part):
             self._mitigator = Mitigator(
                 self._settings,
                 self._load(),
-                incidents=self._incidents,
+                floods=self.daemon.floods.measured,
                 commit=self._commit,
                 spawn=self.daemon.tasks.spawn,
             )
 
     def observe(self, events: Sequence[Event]) -> None:
-        if self._mitigator:
-            self._mitigator.observe(events)
+        if self._mitigator and any(isinstance(event, IncidentEvent) for event in events):
+            self._mitigator.wake()
 
     def amend(self, snapshot: Snapshot) -> Snapshot:
         if not self._mitigator:
             return snapshot
-        return replace(snapshot, mitigation=self._mitigator.as_json())
+        rules = tuple(self._mitigator.statuses())
+        return replace(snapshot, rules=rules, mitigation=self._mitigator.as_json())
 
     async def step_down(self) -> None:
         # One of several leaves the word to the next leader.
         if self._mitigator and self.daemon.store.replica is None:
-            self.daemon.announce([*self._mitigator.farewell(Cause("stopped", "hhhd is stopping"))])
+            self._publish([], self._mitigator.farewell(Cause("stopped", "hhhd is stopping")))
         if tasks := self._stop():
             await asyncio.wait(tasks)
 
@@ -98,29 +103,28 @@ class MitigationPart(Part):
         mitigator, self._mitigator = self._mitigator, None
         return mitigator.stop() if mitigator else []
 
-    def _incidents(self) -> Iterator[Incident]:
-        detection = self.daemon.detection
-        for pipeline in detection.pipelines.values():
-            for incident in pipeline.engine.incidents():
-                # A source address can be forged, to have someone else's traffic dropped.
-                if detection.sides[incident.detector] == "dst":
-                    yield incident
-
-    def _load(self) -> State:
+    def _load(self) -> PolicyState:
         self._saved = None
         try:
-            state: State = rebuild(State, self._documents.load().get(_KEY, {}))
+            state: PolicyState = rebuild(
+                PolicyState, _with_shares(self._documents.load().get(_KEY, {}))
+            )
         except UNREADABLE:
             log.warning("the saved mitigations cannot be read, so they are dropped")
-            return State()
+            return PolicyState()
         return state
 
-    def _commit(self, state: State, events: list[MitigationEvent]) -> None:
+    def _commit(
+        self, state: PolicyState, rules: list[RuleStatus], events: list[MitigationEvent]
+    ) -> None:
         if state != self._saved:
             self._saved = state
-            self._documents.put(_KEY, to_saved(state))
-        if events:
-            self.daemon.announce([*events])
+            self._documents.put(_KEY, _with_plain_shares(to_saved(state)))
+        self._publish(rules, events)
+
+    def _publish(self, rules: list[RuleStatus], events: list[MitigationEvent]) -> None:
+        self.daemon.floods.table.set_rules(rules, steady_time())
+        self.daemon.announce([*events])
 
     async def _answer(self, request: control.Message, user: str) -> control.Message:
         if not (mitigator := self._mitigator):
@@ -129,3 +133,18 @@ class MitigationPart(Part):
         events = mitigator.execute(request, user)
         await self.daemon.store.flushed()
         return mitigator.as_json() | {"done": [event.as_json() for event in events]}
+
+
+def _with_plain_shares(saved: dict[str, Any]) -> dict[str, Any]:
+    """Release 0.2 reads `coverage` and `collateral`, and may take over as a standby."""
+    for mitigation in (*saved["active"], *saved["probing"]):
+        mitigation["coverage"], mitigation["collateral"] = (mitigation["shares"] or [None] * 2)[:2]
+    return saved
+
+
+def _with_shares(saved: dict[str, Any]) -> dict[str, Any]:
+    """Release 0.2 wrote only `coverage` and `collateral`."""
+    for mitigation in (*saved.get("active", ()), *saved.get("probing", ())):
+        if "shares" not in mitigation and mitigation["coverage"] is not None:
+            mitigation["shares"] = [mitigation["coverage"], mitigation["collateral"]]
+    return saved

@@ -1,7 +1,7 @@
 """One rule with its action and its times, and where it stands. Times are Unix nanoseconds."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from hhhd.counting import Side
@@ -51,7 +51,7 @@ class Mitigation:
     def __post_init__(self) -> None:
         if (self.rule.src if self.outgoing else self.rule.dst) is None:
             raise ValueError(f"a rule needs a {'source' if self.outgoing else 'destination'}")
-        if self.kind in ("blackhole", "divert") and (self.limit or not self.takes_everything):
+        if self.is_route and (self.limit or not self.takes_everything):
             raise ValueError(f"a {self.kind} route takes everything, so it has no other terms")
 
     @property
@@ -70,6 +70,16 @@ class Mitigation:
         return self.rule.prefixes[self.side]
 
     @property
+    def remote(self) -> Prefix | None:
+        """The addresses at the other end, if it names any."""
+        return self.rule.dst if self.outgoing else self.rule.src
+
+    @property
+    def is_route(self) -> bool:
+        """Whether it is a unicast route, which takes all traffic to its prefix."""
+        return self.kind in ("blackhole", "divert")
+
+    @property
     def side(self) -> Side:
         return "src" if self.outgoing else "dst"
 
@@ -84,8 +94,13 @@ class Mitigation:
     def __str__(self) -> str:
         if self.limit:
             return f"limit {self.rule} to {round_amount(self.limit.value, self.limit.unit)}"
-        is_route = self.kind in ("blackhole", "divert")
-        return f"{self.action} {self.prefix if is_route else self.rule}"
+        return f"{self.action} {self.prefix if self.is_route else self.rule}"
+
+    def narrowed_to(self, prefix: Prefix) -> "Mitigation":
+        """The same for a part of its `prefix`."""
+        if self.outgoing:
+            return replace(self, rule=replace(self.rule, src=prefix))
+        return replace(self, rule=replace(self.rule, dst=prefix))
 
 
 class Standing(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any
 
 from hhhd import units
 from hhhd.errors import InputError
-from hhhd.flood.mitigation import Key, Mitigation
+from hhhd.flood.mitigation import Key, Mitigation, RouteKind
 from hhhd.mitigation.guards import Cause
 from hhhd.mitigation.policy import Policy
 from hhhd.mitigation.settings import parse_rate
@@ -28,16 +28,8 @@ def execute(policy: Policy, request: Mapping[str, Any], user: str, now: int) -> 
             for mitigation in _chosen(policy.proposed.values(), names, "waits for approval"):
                 policy.add(mitigation, Cause("approved", f"approved by {user}"), now)
         case {"command": "add", "rule": dict(rule)}:
-            limit = parse_rate(request["rate_limit"]) if request.get("rate_limit") else None
-            mitigation = Mitigation(
-                "blackhole" if request.get("blackhole") else "flowspec",
-                Rule.from_json(rule),
-                since=now,
-                expires=now + duration,
-                limit=limit,
-                hold=duration,
-            )
-            policy.add(mitigation, Cause("added", f"added by {user}"), now)
+            added = _by_hand(request, Rule.from_json(rule), now, duration)
+            policy.add(added, Cause("added", f"added by {user}"), now)
         case {"command": "withdraw", "all": True}:
             policy.withdraw(policy.active.values(), by_user, now)
             for version in sorted({network.version for network in settings.networks}):
@@ -53,6 +45,25 @@ def execute(policy: Policy, request: Mapping[str, Any], user: str, now: int) -> 
             policy.resume(policy.pauses, by_user)
         case _:
             raise InputError("the daemon does not know this command")
+
+
+def _by_hand(request: Mapping[str, Any], rule: Rule, now: int, duration: int) -> Mitigation:
+    kind: RouteKind = (
+        "blackhole"
+        if request.get("blackhole")
+        else "divert"
+        if request.get("divert")
+        else "flowspec"
+    )
+    return Mitigation(
+        kind,
+        rule,
+        since=now,
+        expires=now + duration,
+        limit=parse_rate(request["rate_limit"]) if request.get("rate_limit") else None,
+        hold=duration,
+        outgoing=bool(request.get("outgoing")),
+    )
 
 
 def _chosen(mitigations: Collection[Mitigation], names: list[str], state: str) -> list[Mitigation]:

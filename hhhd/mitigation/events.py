@@ -1,22 +1,16 @@
 """What is said of each decision, and its JSON form."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 from hhhd.detect.events import SCHEMA, rfc3339
-from hhhd.flood.mitigation import Mitigation
+from hhhd.flood import Mitigation
 from hhhd.mitigation.policy import Decision
+from hhhd.mitigation.target import Target, standings_of
 from hhhd.prefix import Prefix
-from hhhd.wording.shares import describe_shares
-
-_VERBS = {
-    "proposed": ("waits for approval", "dry run, would wait for approval"),
-    "announced": ("announced", "dry run, would announce"),
-    "withdrawn": ("withdrawn", "dry run, would withdraw"),
-    "refused": ("refused", "dry run, would refuse"),
-}
+from hhhd.wording.rules import describe_cost, describe_decision
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,8 +41,7 @@ class MitigationEvent:
         }
 
 
-def event_of(decision: Decision, time: int, commands: Mapping[str, list[str]]) -> MitigationEvent:
-    """`commands` are by target."""
+def event_of(decision: Decision, time: int, targets: Collection[Target] = ()) -> MitigationEvent:
     kind, subject, (reason, why) = decision
     event = partial(MitigationEvent, f"mitigation_{kind}", time=time, reason=reason)
     if isinstance(subject, Prefix):
@@ -59,11 +52,16 @@ def event_of(decision: Decision, time: int, commands: Mapping[str, list[str]]) -
         return event(incident=subject.id, text=f"no rule for {subject.prefix} ({why})")
     details = mitigation_json(subject)
     if kind in ("proposed", "announced"):
-        details["commands"] = commands
-        if subject.shares:
-            why += f"; {describe_shares(subject.shares)}"
-    text = f"{_VERBS[kind][subject.dry_run]}: {subject} ({why})"
+        details["commands"] = commands_of(subject, targets)
+    standings = standings_of(subject, targets) if kind == "announced" else ()
+    if standings:
+        details["standings"] = [each._asdict() for each in standings]
+    text = describe_decision(kind, subject, why, standings)
     return event(incident=subject.incident, text=text, details=details)
+
+
+def commands_of(mitigation: Mitigation, targets: Collection[Target]) -> dict[str, list[str]]:
+    return {target.name: target.commands(mitigation) for target in targets}
 
 
 def mitigation_json(mitigation: Mitigation) -> dict[str, Any]:
@@ -77,7 +75,9 @@ def mitigation_json(mitigation: Mitigation) -> dict[str, Any]:
         "dry_run": mitigation.dry_run,
         "incident": mitigation.incident,
         "detector": mitigation.detector,
-        **(shares._asdict() if shares else {"coverage": None, "collateral": None}),
+        **({"outgoing": True} if mitigation.outgoing else {}),
+        **(shares.as_json() if shares else {"coverage": None, "collateral": None}),
+        "cost": describe_cost(mitigation),
         "since": rfc3339(mitigation.since),
         "held_until": rfc3339(min(mitigation.since + mitigation.hold, mitigation.expires)),
         "expires": rfc3339(mitigation.expires),

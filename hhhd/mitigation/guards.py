@@ -1,35 +1,46 @@
 """What a mitigation must pass. Each check gives its objection, or None."""
 
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from itertools import islice
 from typing import Literal, NamedTuple
 
 from hhhd.export.offlimits import overlaps, reserved
-from hhhd.flood.mitigation import Mitigation
+from hhhd.flood import Mitigation
 from hhhd.match import Term
 from hhhd.mitigation.settings import MitigationSettings
-from hhhd.prefix import WIDTH, Prefix, outermost
-from hhhd.signature import Signature
+from hhhd.prefix import WIDTH, Prefix, PrefixSet, outermost
+from hhhd.signature import Rule, Shares, Signature
+from hhhd.signature.vital import endangered
+from hhhd.wording.shares import describe_service_loss
 
 LEAST_COVERAGE = 0.5
 """Rules that miss most of a surge have found an oddity of an honest crowd, not a flood."""
+MOST_PIECES = 8
+"""A rule is split into at most this many around `never_touch`. Eight leave one host of a /24."""
+MOST_SPARED = 32
+"""Rules spare a `never_touch` of up to this many networks as senders too. Each costs a route."""
 
 Guard = Literal[
     "networks",
     "reserved",
     "never_touch",
+    "trusted",
     "own_address",
+    "vital",
     "min_prefix",
     "no_target",
+    "target",
     "learning",
     "no_signature",
+    "evidence",
     "coverage",
     "collateral",
     "max_rules",
     "max_space",
     "max_changes",
 ]
-
 Reason = Literal[
     # Announced.
     "flood",
@@ -37,11 +48,13 @@ Reason = Literal[
     "approved",
     "added",
     "restored",
+    "changed",
     # Proposed.
     "confirm",
     "paused",
     # Withdrawn.
     "probe",
+    "displaced",
     "ended",
     "expired",
     "command",
@@ -57,33 +70,97 @@ class Cause(NamedTuple):
     detail: str
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Guards:
     settings: MitigationSettings
     own: frozenset[Prefix] = frozenset()
-    """The addresses of this host and of its peers."""
+    """The addresses of this host."""
+    is_rehearsal: bool = False
+    """Nothing is sent, whatever the mode."""
+
+    @property
+    def dry_run(self) -> bool:
+        return self.is_rehearsal or self.settings.mode == "dry_run"
+
+    @cached_property
+    def networks(self) -> PrefixSet:
+        return PrefixSet(self.settings.networks)
+
+    @cached_property
+    def _never_touch(self) -> PrefixSet:
+        return PrefixSet(self.settings.never_touch)
+
+    @cached_property
+    def _trusted(self) -> PrefixSet:
+        return PrefixSet(self.settings.trusted)
+
+    @cached_property
+    def _peers(self) -> frozenset[Prefix]:
+        return frozenset(Prefix.parse(str(peer.address)) for peer in self.settings.peers)
+
+    def around_never_touch(self, mitigation: Mitigation) -> list[Mitigation]:
+        """The same rule for the widest parts of its prefix that it may touch."""
+        if mitigation.is_route:
+            return [mitigation]
+        parts = islice(self._never_touch.outside(mitigation.prefix), MOST_PIECES)
+        return [mitigation.narrowed_to(part) for part in parts] or [mitigation]
+
+    def with_exceptions(self, mitigation: Mitigation) -> Mitigation:
+        """The mitigation as it is sent, sparing the senders that the settings name."""
+        if mitigation.is_route or (mitigation.outgoing and mitigation.remote):
+            return mitigation
+        return replace(mitigation, rule=self._spare(mitigation.rule) or mitigation.rule)
+
+    @cached_property
+    def _spare(self) -> Callable[[Rule], Rule | None]:
+        """It is asked at every step, and the lists may be long."""
+        spared = [*self._trusted]
+        if len(self._never_touch) <= MOST_SPARED:
+            spared += self._never_touch
+        peers = [peer for peer in self._peers if not reserved(peer)]
+
+        @lru_cache(2 * self.settings.max_rules)
+        def spare(rule: Rule) -> Rule | None:
+            # A rule that shields this host must not end the sessions that carry it.
+            is_for_this_host = rule.dst and overlaps(rule.dst, self.own)
+            return rule.sparing([*spared, *peers] if is_for_this_host else spared)
+
+        return spare
 
     def on_addresses(self, mitigation: Mitigation) -> Cause | None:
         """These depend on nothing else that stands, and bind a person too."""
-        settings, rule, prefix = self.settings, mitigation.rule, mitigation.prefix
-        if not _is_inside(prefix, settings.networks):
+        prefix, remote = mitigation.prefix, mitigation.remote
+        if not self.networks.covers(prefix):
             return Cause("networks", f"{prefix} is not inside `networks`")
-        for named in rule.prefixes.values():
+        for named in mitigation.rule.prefixes.values():
             if kind := reserved(named):
                 return Cause("reserved", f"{named} touches {kind} addresses")
-            if spared := overlaps(named, settings.never_touch):
+            if spared := self._never_touch.overlap(named):
                 return Cause("never_touch", f"{named} touches {spared} of `never_touch`")
+        for sender in filter(None, [remote, mitigation.rule.src]):
+            if trusted := self._trusted.overlap(sender):
+                return Cause("trusted", f"{sender} touches {trusted} of `trusted`")
         # A rule may shield this host from part of its traffic, but may not cut it off.
-        blocked = prefix if mitigation.takes_everything else rule.src
-        if blocked and (address := overlaps(blocked, self.own)):
+        blocked = prefix if mitigation.takes_everything else remote
+        if blocked and (address := overlaps(blocked, self.own | self._peers)):
             return Cause("own_address", f"{address} is this host or one of its peers")
+        if not (mitigation.is_route or self._spare(mitigation.rule)):
+            return Cause("trusted", "every sender is spared")
+        return self._on_kind(mitigation)
+
+    def _on_kind(self, mitigation: Mitigation) -> Cause | None:
+        settings, prefix = self.settings, mitigation.prefix
         if not settings.sends(mitigation.kind):
-            return Cause("no_target", f"no peer is sent {mitigation.kind} routes")
+            return Cause("no_target", f"no peer or firewall takes {mitigation.kind}")
+        if mitigation.outgoing and not settings.outgoing:
+            return Cause("no_target", "`outgoing` is off")
         if mitigation.kind == "blackhole":
-            blackhole = settings.blackhole
-            shortest = blackhole.min_prefix if prefix.version == 4 else blackhole.min_prefix6
+            shortest = shortest_blackhole(settings, prefix.version)
             if prefix.length < shortest:
                 return Cause("min_prefix", f"a blackhole is no wider than /{shortest}")
+        is_automatic_filter = mitigation.incident and mitigation.kind == "flowspec"
+        if is_automatic_filter and (vital := endangered(mitigation.rule)):
+            return Cause("vital", f"it would take {vital}")
         return None
 
     def on_totals(self, mitigation: Mitigation, others: Collection[Mitigation]) -> Cause | None:
@@ -92,45 +169,51 @@ class Guards:
             return Cause("max_rules", f"there are {len(others)} rules already")
         length = settings.max_space if version == 4 else settings.max_space6
         family = (each.prefix for each in (mitigation, *others) if each.prefix.version == version)
-        if _size(family) > 1 << (WIDTH[version] - length):
+        if sum(1 << each.host_bits for each in outermost(family)) > 1 << (WIDTH[version] - length):
             return Cause("max_space", f"the rules would cover more than a /{length} in all")
         return None
 
     def on_collateral(self, mitigation: Mitigation, others: Iterable[Mitigation]) -> Cause | None:
         """A person can overrule this. Rules that pile up on one victim share its allowance."""
-        if mitigation.approved or mitigation.kind == "blackhole":
+        own = mitigation.shares
+        if mitigation.approved or mitigation.is_route or own is None:
             return None
-        shares: dict[tuple[Prefix | None, Term], float] = {}
-        for each in mitigation, *others:
+        if mitigation.defence:
+            # It says itself what it costs new clients, but it may not harm those of today.
+            return self._on_shares(own._replace(collateral=0, new_connections=0))
+        # Rules that differ only in how much of the victim they cover take the same traffic.
+        piled: dict[tuple[Prefix | None, Term], Mitigation] = {}
+        for each in sorted([mitigation, *others], key=lambda each: each.charge):
             is_counted = each.kind == "flowspec" and not each.approved
-            if is_counted and overlaps(each.prefix, [mitigation.prefix]):
-                traffic = each.rule.src, each.rule.term
-                shares[traffic] = max(shares.get(traffic, 0), each.charge)
-        total = round(sum(shares.values()), 9)
-        return self._on_share(
-            total if mitigation.shares and mitigation.shares.collateral is not None else None
+            if is_counted and each.prefix.overlaps(mitigation.prefix):
+                piled[each.remote, each.rule.term] = each
+        alike = [m.shares for m in piled.values() if m.shares and m.shares.service == own.service]
+        charges = round(sum(each.charge for each in piled.values()), 9)
+        return self._on_shares(
+            own._replace(
+                collateral=None if own.collateral is None else charges,
+                service_share=min(sum(each.service_share for each in alike), 1),
+                new_connections=min(sum(each.new_connections for each in alike), 1),
+            )
         )
 
     def on_signature(self, signature: Signature) -> Cause | None:
         """A person can overrule this too."""
+        if signature.verdict.kind != "hostile":
+            return Cause("evidence", f"{signature.verdict.kind}: {signature.verdict.reason}")
         if signature.coverage < LEAST_COVERAGE:
             return Cause("coverage", f"the rules take {signature.coverage:.0%} of the flood")
-        return self._on_share(signature.collateral)
+        return self._on_shares(signature.total)
 
-    def _on_share(self, collateral: float | None) -> Cause | None:
-        if collateral is None:
+    def _on_shares(self, shares: Shares) -> Cause | None:
+        if (collateral := shares.collateral) is None:
             return Cause("collateral", "what else it would take is unknown")
         if collateral > self.settings.max_collateral:
             return Cause("collateral", f"the rules would take {collateral:.1%} of usual traffic")
+        if max(shares.service_share, shares.new_connections) > self.settings.max_service_collateral:
+            return Cause("collateral", f"the rules would take {describe_service_loss(shares)}")
         return None
 
 
-def _size(prefixes: Iterable[Prefix]) -> int:
-    return sum(1 << prefix.host_bits for prefix in outermost(prefixes))
-
-
-def _is_inside(prefix: Prefix, networks: Collection[Prefix]) -> bool:
-    """In one of them, or made up of several."""
-    if any(network.covers(prefix) for network in networks):
-        return True
-    return _size(filter(prefix.covers, networks)) == _size([prefix])
+def shortest_blackhole(settings: MitigationSettings, version: int) -> int:
+    return settings.blackhole.min_prefix if version == 4 else settings.blackhole.min_prefix6

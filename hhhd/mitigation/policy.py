@@ -1,43 +1,38 @@
 """Which mitigations stand, and for how long. It has no I/O, and takes the time as an argument.
 
-                 ┌─▶ proposed ── approved ─┐
-    signature ───┴─────────────────────────┴─▶ active ── held, and no flood seen ─▶ probing
-                                                  ▲                                    │
-                                                  └──── the flood returns: hold longer ┘
+               ┌─▶ proposed ── approved ─┐
+    request ───┴─────────────────────────┴─▶ active ── held, and no flood asks for it ─▶ probing
+                                                ▲                                           │
+                                                └─────── the flood returns: hold longer ────┘
 
 A drop upstream hides the flood, so silence proves nothing. Only a withdrawal can tell.
 """
 
 from collections import deque
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Literal, NamedTuple
 
 from hhhd.counting import SECOND
 from hhhd.detect.incidents.events import Incident
 from hhhd.errors import InputError
-from hhhd.export.offlimits import overlaps
-from hhhd.flood.mitigation import Key, Mitigation
+from hhhd.flood import Flood, Mitigation, RuleStatus, Sighting
+from hhhd.flood.mitigation import Key
+from hhhd.flood.table import LONGEST_PROBE
 from hhhd.mitigation.guards import Cause, Guards
+from hhhd.mitigation.planner import Planner
+from hhhd.mitigation.request import Request
 from hhhd.prefix import Prefix
-from hhhd.signature import Rule, Signature
-from hhhd.signature.signature import Shares
-from hhhd.units import round_amount, round_duration
+from hhhd.units import round_duration
+from hhhd.wording.rules import describe_standing
 
 MINUTE = 60 * SECOND
 HOLD_FACTOR = 3
 """From a first hold of 30 s, a hidden flood is let through three times in 19 minutes."""
-PROBE_TIME = 5 * MINUTE
-"""A flood seen this soon after a withdrawal has returned. Flow export can take two minutes."""
+MUCH_HEAVIER = 2
+"""A flood must be this many times as heavy as another to take the place of its rule."""
 
 DecisionKind = Literal["proposed", "announced", "withdrawn", "refused", "paused", "resumed"]
-
-
-class Flood(NamedTuple):
-    incident: Incident
-    seen: int
-    """When its detector last spoke of it. An incident also stays open while its source is down."""
 
 
 class Decision(NamedTuple):
@@ -47,15 +42,8 @@ class Decision(NamedTuple):
     cause: Cause
 
 
-class _Wish(NamedTuple):
-    mitigation: Mitigation
-    cause: Cause
-    doubt: Cause | None = None
-    """Why its signature is not to be trusted without a person."""
-
-
 @dataclass(frozen=True, slots=True)
-class State:
+class PolicyState:
     """What outlives a restart. Its fields are a stored format."""
 
     active: tuple[Mitigation, ...] = ()
@@ -65,25 +53,50 @@ class State:
 
 
 class Policy:
-    def __init__(self, guards: Guards, state: State, now: int) -> None:
-        self.active = {mitigation.key: mitigation for mitigation in state.active}
+    def __init__(self, guards: Guards, state: PolicyState, now: int) -> None:
+        self.active = {each.key: each for each in state.active}
         self.proposed: dict[Key, Mitigation] = {}
         self.pauses = dict(state.pauses)
         """Until when new rules that touch a prefix wait for a person."""
-        self._probing = {mitigation.key: mitigation for mitigation in state.probing}
+        self._planner = Planner(guards)
+        self._probing = {each.key: each for each in state.probing}
+        self._unconfirmed: set[Key] = set()
+        """Rules that were put back on an alert alone, and that no signature has asked for since."""
         # The clock may have been set back since they were saved.
         self._changes = deque(min(time, now) for time in state.changes)
-        self._over_since: dict[str, int] = {}
+        self._causes: dict[Key, Cause] = {}
         self._refused: set[tuple[str, str]] = set()
+        self._refused_by_targets: set[tuple[Key, str]] = set()
         self._decisions: list[Decision] = []
         self.configure(guards, now)
-        cause = Cause("restored", "it stood when hhhd last stopped")
-        self._decisions += [Decision("announced", each, cause) for each in self.active.values()]
+        for mitigation in self.active.values():
+            self._decide("announced", mitigation, Cause("restored", "it stood when hhhd stopped"))
 
     @property
-    def state(self) -> State:
+    def guards(self) -> Guards:
+        return self._planner.guards
+
+    @property
+    def state(self) -> PolicyState:
         mitigations = tuple(self.active.values()), tuple(self._probing.values())
-        return State(*mitigations, tuple(self.pauses.items()), tuple(self._changes))
+        return PolicyState(*mitigations, tuple(self.pauses.items()), tuple(self._changes))
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether nothing will happen until there is a flood or a command."""
+        return not (self.active or self.proposed or self.pauses)
+
+    def statuses(self) -> list[RuleStatus]:
+        """All that is active or proposed, as it would be sent. Targets add the standings."""
+        finished = self.guards.with_exceptions
+        return [
+            RuleStatus(
+                finished(mitigation),
+                "active" if key in self.active else "proposed",
+                self._causes[key].detail,
+            )
+            for key, mitigation in (self.active | self.proposed).items()
+        ]
 
     def take_decisions(self) -> list[Decision]:
         decisions, self._decisions = self._decisions, []
@@ -91,55 +104,59 @@ class Policy:
 
     def configure(self, guards: Guards, now: int) -> None:
         """What stands must pass the new guards, oldest first."""
-        self.guards, settings = guards, guards.settings
-        self._dry_run = settings.mode == "dry_run"
-        self._probing = {key: m for key, m in self._probing.items() if m.dry_run == self._dry_run}
-        self._drop_proposals(lambda m: m.dry_run != self._dry_run or bool(guards.on_addresses(m)))
+        self._planner.guards, settings, dry_run = guards, guards.settings, guards.dry_run
+        self._probing = {key: m for key, m in self._probing.items() if m.dry_run == dry_run}
+        self._drop_proposals(lambda m: m.dry_run != dry_run or bool(guards.on_addresses(m)))
         kept: list[Mitigation] = []
-        for mitigation in list(self.active.values()):
-            if mitigation.dry_run != self._dry_run:
-                self._withdraw(
-                    mitigation, Cause("reconfigured", f"the mode is {settings.mode}"), now
-                )
+        for each in list(self.active.values()):
+            if each.dry_run != dry_run:
+                self._withdraw(each, Cause("reconfigured", f"the mode is {settings.mode}"), now)
             elif objection := (
-                guards.on_addresses(mitigation)
-                or guards.on_totals(mitigation, kept)
-                or guards.on_collateral(mitigation, kept)
+                guards.on_addresses(each)
+                or guards.on_totals(each, kept)
+                or guards.on_collateral(each, kept)
             ):
-                self._withdraw(mitigation, objection, now)
+                self._withdraw(each, objection, now)
             else:
-                kept.append(
-                    replace(mitigation, expires=min(mitigation.expires, now + settings.lifetime))
-                )
-        self.active = {mitigation.key: mitigation for mitigation in kept}
+                limited = self._with_rate_limit(each)
+                kept.append(replace(limited, expires=min(each.expires, now + settings.lifetime)))
+                if limited != each:
+                    self._decide("announced", kept[-1], Cause("changed", "`rate_limit` changed"))
+        self.active = {each.key: each for each in kept}
         self._expire(now)
 
-    def advance(self, floods: Iterable[Flood], now: int) -> None:
-        """Take all the incidents that are open. The heaviest get what room the caps leave."""
-        floods = sorted(filter(self._concerns, floods), key=lambda flood: -flood.incident.pps)
+    def advance(self, floods: Sequence[Flood], now: int) -> None:
+        """Take all the floods that are open."""
         self._forget(floods, now)
-        wishes: dict[Key, _Wish] = {}
-        for flood in floods:
-            for wish in self._wishes(flood, now):
-                if wish.mitigation.key not in wishes or wishes[wish.mitigation.key].doubt:
-                    wishes[wish.mitigation.key] = wish
-        self._renew(wishes)
+        plan = self._planner.plan(floods, self.active, self._probing, now)
+        for incident, cause in plan.refusals:
+            self._refuse(incident, cause)
+        requests: dict[Key, Request] = {}
+        for request in plan.requests:
+            key = request.mitigation.key
+            if key not in requests or requests[key].reservation:
+                requests[key] = request
+        self._renew(requests, now)
         self._expire(now)
-        self._probe(wishes, [flood.incident for flood in floods], now)
-        self._drop_proposals(lambda mitigation: mitigation.key not in wishes)
-        for key, wish in wishes.items():
+        sightings = [(f, each) for f in floods for each in self._planner.sightings(f, now)]
+        self._probe(requests, [each for _, each in sightings], now)
+        self._drop_proposals(lambda mitigation: mitigation.key not in requests)
+        for key, request in requests.items():
             if key not in self.active:
-                self._consider(wish, now)
+                self._consider(request, now)
+        for request in list(self._returns(sightings, now)):
+            if request.mitigation.key not in self.active:
+                self._unconfirmed.add(request.mitigation.key)
+                self._consider(request, now)
 
     def add(self, mitigation: Mitigation, cause: Cause, now: int) -> None:
-        """On a person's word, which overrules collateral and nothing else."""
+        """On a person's word, which overrules evidence and collateral and nothing else."""
         expires = min(mitigation.expires, now + self.guards.settings.lifetime)
-        mitigation = replace(mitigation, expires=expires, approved=True, dry_run=self._dry_run)
-        others = [each for key, each in self.active.items() if key != mitigation.key]
-        if objection := self._objection(mitigation, others, now):
-            self._decisions.append(Decision("refused", mitigation, objection))
-            raise InputError(f"refused to {mitigation}: {objection.detail}")
-        self._announce(mitigation, cause, now)
+        added = replace(mitigation, expires=expires, approved=True, dry_run=self.guards.dry_run)
+        if objection := self._objection(added, now):
+            self._decide("refused", added, objection)
+            raise InputError(f"refused to {added}: {objection.detail}")
+        self._announce(added, cause, now)
 
     def withdraw(self, mitigations: Iterable[Mitigation], cause: Cause, now: int) -> None:
         for mitigation in list(mitigations):
@@ -155,110 +172,108 @@ class Policy:
             del self.pauses[prefix]
             self._decisions.append(Decision("resumed", prefix, cause))
 
-    def _concerns(self, flood: Flood) -> bool:
-        settings, incident = self.guards.settings, flood.incident
-        chosen = not settings.detectors or incident.detector in settings.detectors
-        return chosen and overlaps(incident.prefix, settings.networks) is not None
+    def note_refusals(self, statuses: Iterable[RuleStatus]) -> None:
+        """Tell of each rule that a target will not take, once. It stays active for the others."""
+        refusals = {
+            (status.mitigation.key, standing.target): (status.mitigation, standing)
+            for status in statuses
+            for standing in status.standings
+            if standing.state == "refused"
+        }
+        for key, (mitigation, standing) in refusals.items():
+            if key not in self._refused_by_targets:
+                self._decide("refused", mitigation, Cause("target", describe_standing(standing)))
+        self._refused_by_targets = set(refusals)
 
-    def _forget(self, floods: list[Flood], now: int) -> None:
-        ids = {flood.incident.id for flood in floods}
+    def _with_rate_limit(self, mitigation: Mitigation) -> Mitigation:
+        """A rule that a person added has a limit of its own."""
+        if mitigation.incident and mitigation.kind == "flowspec":
+            return replace(mitigation, limit=self.guards.settings.rate_limit)
+        return mitigation
+
+    def _forget(self, floods: Sequence[Flood], now: int) -> None:
+        ids = {incident.id for flood in floods for incident in flood.open_incidents}
         self._refused = {refusal for refusal in self._refused if refusal[0] in ids}
-        self._over_since = {key: time for key, time in self._over_since.items() if key in ids}
-        self._probing = {key: m for key, m in self._probing.items() if now < m.since + PROBE_TIME}
+        self._probing = {k: m for k, m in self._probing.items() if now < m.since + LONGEST_PROBE}
+        self._unconfirmed &= self.active.keys()
+        self._causes = {key: self._causes[key] for key in (*self.active, *self.proposed)}
         over = (prefix for prefix, until in self.pauses.items() if now >= until)
         self.resume(over, Cause("expired", "the pause is over"))
 
-    def _wishes(self, flood: Flood, now: int) -> Iterator[_Wish]:
-        incident = flood.incident
-        expires = min(flood.seen, now) + self.guards.settings.lifetime
-        if expires <= now:
-            return
-        if incident.learning:
-            self._refuse(incident, Cause("learning", "its threshold is still being learned"))
-            return
-        mitigation = partial(
-            Mitigation,
-            since=now,
-            expires=expires,
-            dry_run=self._dry_run,
-            incident=incident.id,
-            detector=incident.detector,
-        )
-        if signature := incident.signature:
-            yield from self._filters(incident, signature, mitigation)
-        if cause := self._reason_to_blackhole(incident, now):
-            yield _Wish(mitigation("blackhole", Rule(incident.prefix), shares=Shares(1, 1)), cause)
-
-    def _filters(
-        self, incident: Incident, signature: Signature, mitigation: Callable[..., Mitigation]
-    ) -> Iterator[_Wish]:
-        # Behind a rule that hides the flood, only the usual traffic is left to be seen.
-        if not signature.rules and all(m.incident != incident.id for m in self.active.values()):
-            self._refuse(incident, Cause("no_signature", signature.note or ""))
-        cause = Cause("flood", f"a flood of {round_amount(incident.pps, 'pps')}")
-        doubt = self.guards.on_signature(signature)
-        separately = sum(shares.collateral or 0 for shares in signature.shares)
-        scale = (signature.collateral or 0) / separately if separately else 0
-        for rule, shares in zip(signature.rules, signature.shares, strict=True):
-            if rule.dst:
-                limit, charge = self.guards.settings.rate_limit, scale * (shares.collateral or 0)
-                wanted = mitigation("flowspec", rule, limit=limit, charge=charge, shares=shares)
-                yield _Wish(wanted, cause, doubt)
-
-    def _reason_to_blackhole(self, incident: Incident, now: int) -> Cause | None:
-        settings = self.guards.settings.blackhole
-        if (above := settings.above) is None:
-            return None
-        rate = incident.pps if above.unit == "pps" else incident.bps
-        if rate <= above.value:
-            self._over_since.pop(incident.id, None)
-            return None
-        waited = now - self._over_since.setdefault(incident.id, now)
-        key: Key = "blackhole", Rule(incident.prefix)
-        if waited < settings.after and key not in self._probing and key not in self.active:
-            return None
-        rates = (round_amount(value, above.unit) for value in (rate, above.value))
-        return Cause("flood", "a flood of {}, over {}".format(*rates))
-
-    def _renew(self, wishes: dict[Key, _Wish]) -> None:
-        for key, mitigation in self.active.items():
-            if mitigation.incident and (wish := _backing(mitigation, wishes)):
-                expires = max(mitigation.expires, wish.mitigation.expires)
-                self.active[key] = replace(
-                    mitigation, expires=expires, incident=wish.mitigation.incident
+    def _renew(self, requests: dict[Key, Request], now: int) -> None:
+        for key, old in self.active.items():
+            if not (old.incident and (request := _backing(old, requests))):
+                continue
+            new = request.mitigation
+            self._unconfirmed.discard(key)
+            self.active[key] = renewed = replace(
+                old,
+                expires=max(old.expires, new.expires),
+                incident=new.incident,
+                defence=new.defence,
+                weight=max(old.weight, new.weight),
+            )
+            # Exceptions only grow, so that a peer which is briefly silent is not cut off.
+            rule = old.rule.sparing(new.rule.spared) or old.rule
+            if rule != old.rule and self._may_change(now):
+                self.active[key] = replace(renewed, rule=rule)
+                self._changes.append(now)
+                self._decide(
+                    "announced", self.active[key], Cause("changed", "it spares more peers")
                 )
 
     def _expire(self, now: int) -> None:
         for mitigation in [each for each in self.active.values() if now >= each.expires]:
             self._withdraw(mitigation, Cause("expired", "its lifetime is over"), now)
             if mitigation.incident:
-                self._probing[mitigation.key] = replace(mitigation, since=mitigation.expires)
+                self._begin_probe(mitigation, mitigation.expires)
 
-    def _probe(self, wishes: dict[Key, _Wish], incidents: list[Incident], now: int) -> None:
-        """An incident with no verdict yet, as after a restart, keeps its rules as they are."""
-        unjudged = [incident for incident in incidents if not _is_judged(incident)]
-        for mitigation in list(self.active.values()):
-            if not mitigation.incident or now < mitigation.since + mitigation.hold:
+    def _probe(self, requests: dict[Key, Request], sightings: list[Sighting], now: int) -> None:
+        for mitigation in [each for each in self.active.values() if each.incident]:
+            own = [each for each in sightings if _is_about(mitigation, each.incident)]
+            if _backing(mitigation, requests):
                 continue
-            if any(i.id == mitigation.incident or i.prefix == mitigation.prefix for i in unjudged):
-                continue
-            if not _backing(mitigation, wishes) and self._may_change(now):
+            if mitigation.key in self._unconfirmed and own and all(map(_is_honest, own)):
+                self._withdraw(mitigation, Cause("evidence", "what returned is honest"), now)
+            # An incident with no verdict yet, as after a restart, keeps its rules as they are.
+            elif (
+                now >= mitigation.since + mitigation.hold
+                and all(_is_judged(each.incident) for each in own)
+                and self._may_change(now)
+            ):
                 held = round_duration(now - mitigation.since)
-                self._withdraw(
-                    mitigation, Cause("probe", f"no flood needs it now, after {held}"), now
-                )
-                self._probing[mitigation.key] = replace(mitigation, since=now)
+                cause = Cause("probe", f"to see whether it is still needed, after {held}")
+                self._withdraw(mitigation, cause, now)
+                self._begin_probe(mitigation, now)
 
-    def _consider(self, wish: _Wish, now: int) -> None:
-        mitigation, cause, doubt = wish
-        if objection := self._objection(mitigation, self.active.values(), now):
-            self._refuse(mitigation, objection)
-            return
+    def _begin_probe(self, mitigation: Mitigation, since: int) -> None:
+        self._probing[mitigation.key] = replace(mitigation, since=since)
+        self._planner.note_probe(mitigation)
+
+    def _returns(self, sightings: list[tuple[Flood, Sighting]], now: int) -> Iterator[Request]:
+        """A flood that was just seen meets its filters with its alert, before any sample."""
+        for flood, sighting in sightings if self._probing else ():
+            incident = sighting.incident
+            if incident.signature or incident.learning or not sighting.is_heavy:
+                continue
+            template = self._planner.template(flood, sighting, now)
+            for old in self._probing.values():
+                is_same = old.detector == incident.detector and old.prefix.overlaps(incident.prefix)
+                if is_same and old.side == sighting.side and not old.is_route:
+                    kept = {"defence": old.defence, "shares": old.shares, "charge": old.charge}
+                    mitigation = self._with_rate_limit(template(old.kind, old.rule, **kept))
+                    yield Request(mitigation, Cause("flood", "the flood"))
+
+    def _consider(self, request: Request, now: int) -> None:
+        mitigation, cause, reservation = request
         if earlier := self._probing.get(mitigation.key):
             mitigation = replace(mitigation, approved=earlier.approved)
-            cause = Cause("returned", f"{cause.detail} has returned")
+            cause = Cause("returned", f"it has returned, {cause.detail}")
+        if objection := self._objection(mitigation, now):
+            self._refuse(mitigation, objection)
+            return
         mitigation = replace(mitigation, hold=self._hold(mitigation.prefix))
-        if wait := self._need_of_a_person(mitigation, doubt):
+        if wait := self._need_of_a_person(mitigation, reservation):
             self._propose(mitigation, wait)
         else:
             self._announce(mitigation, cause, now)
@@ -267,30 +282,46 @@ class Policy:
         """By victim, not by rule: a flood may return with a slightly different signature."""
         holds = [self.guards.settings.hold]
         for mitigations, factor in (self._probing, HOLD_FACTOR), (self.active, 1):
-            near = (m for m in mitigations.values() if m.incident and overlaps(m.prefix, [prefix]))
-            holds += (factor * mitigation.hold for mitigation in near)
+            near = (m for m in mitigations.values() if m.incident and m.prefix.overlaps(prefix))
+            holds += (factor * each.hold for each in near)
         return min(max(holds), self.guards.settings.lifetime)
 
-    def _need_of_a_person(self, mitigation: Mitigation, doubt: Cause | None) -> Cause | None:
-        if overlaps(mitigation.prefix, self.pauses):
+    def _need_of_a_person(self, mitigation: Mitigation, reservation: Cause | None) -> Cause | None:
+        if any(map(mitigation.prefix.overlaps, self.pauses)):
             return Cause("paused", "a person has withdrawn rules here")
         if mitigation.approved:
             return None
-        if objection := doubt or self.guards.on_collateral(mitigation, self.active.values()):
+        if objection := reservation or self.guards.on_collateral(mitigation, self.active.values()):
             return objection
         if self.guards.settings.mode == "confirm":
             return Cause("confirm", "the mode is confirm")
         return None
 
-    def _objection(
-        self, mitigation: Mitigation, others: Collection[Mitigation], now: int
-    ) -> Cause | None:
+    def _objection(self, mitigation: Mitigation, now: int) -> Cause | None:
         """One that no person can overrule."""
         if objection := self.guards.on_addresses(mitigation):
             return objection
         if not self._may_change(now):
             return Cause("max_changes", f"there were {len(self._changes)} changes within a minute")
-        return self.guards.on_totals(mitigation, others)
+        others = self._others(mitigation)
+        return self.guards.on_totals(mitigation, [m for m in others if not _yields(m, mitigation)])
+
+    def _others(self, mitigation: Mitigation) -> list[Mitigation]:
+        return [each for key, each in self.active.items() if key != mitigation.key]
+
+    def _make_room(self, mitigation: Mitigation, now: int) -> None:
+        """Keep the heaviest of the rules that yield to it, as far as the caps allow."""
+        others = self._others(mitigation)
+        if not self.guards.on_totals(mitigation, others):
+            return
+        kept = [each for each in others if not _yields(each, mitigation)]
+        for each in sorted(set(others) - set(kept), key=lambda m: (-m.weight, m.since, m.id)):
+            if self.guards.on_totals(mitigation, [*kept, each]):
+                self._withdraw(
+                    each, Cause("displaced", f"{mitigation.prefix} needs its place"), now
+                )
+            else:
+                kept.append(each)
 
     def _may_change(self, now: int) -> bool:
         while self._changes and self._changes[0] <= now - MINUTE:
@@ -300,29 +331,32 @@ class Policy:
     def _propose(self, mitigation: Mitigation, cause: Cause) -> None:
         if earlier := self.proposed.get(mitigation.key):
             self.proposed[mitigation.key] = replace(mitigation, since=earlier.since)
+            self._causes[mitigation.key] = cause
         elif len(self.proposed) >= self.guards.settings.max_rules:
             self._refuse(mitigation, Cause("max_rules", f"{len(self.proposed)} rules wait already"))
         else:
             self.proposed[mitigation.key] = mitigation
-            self._decisions.append(Decision("proposed", mitigation, cause))
+            self._decide("proposed", mitigation, cause)
 
     def _drop_proposals(self, is_over: Callable[[Mitigation], bool]) -> None:
-        cause = Cause("ended", "it is no longer proposed")
         for mitigation in list(filter(is_over, self.proposed.values())):
-            self._decisions.append(Decision("withdrawn", self.proposed.pop(mitigation.key), cause))
+            del self.proposed[mitigation.key]
+            self._decide("withdrawn", mitigation, Cause("ended", "it is no longer proposed"))
 
     def _announce(self, mitigation: Mitigation, cause: Cause, now: int) -> None:
+        self._changes.append(now)
+        self._make_room(mitigation, now)
         self.active[mitigation.key] = mitigation = replace(mitigation, since=now)
         self.proposed.pop(mitigation.key, None)
         self._probing.pop(mitigation.key, None)
-        self._changes.append(now)
-        self._decisions.append(Decision("announced", mitigation, cause))
+        self._planner.note_announced(mitigation)
+        self._decide("announced", mitigation, cause)
 
     def _withdraw(self, mitigation: Mitigation, cause: Cause, now: int) -> None:
         """It counts as a change, but only a probe waits for the cap."""
         del self.active[mitigation.key]
         self._changes.append(now)
-        self._decisions.append(Decision("withdrawn", mitigation, cause))
+        self._decide("withdrawn", mitigation, cause)
 
     def _refuse(self, subject: Mitigation | Incident, cause: Cause) -> None:
         """It is tried again at every step, but told once for each incident and guard."""
@@ -331,13 +365,37 @@ class Policy:
             self._refused.add((incident, cause.reason))
             self._decisions.append(Decision("refused", subject, cause))
 
+    def _decide(self, kind: DecisionKind, mitigation: Mitigation, cause: Cause) -> None:
+        if kind in ("announced", "proposed"):
+            self._causes[mitigation.key] = cause
+            mitigation = self.guards.with_exceptions(mitigation)
+        self._decisions.append(Decision(kind, mitigation, cause))
 
-def _backing(mitigation: Mitigation, wishes: dict[Key, _Wish]) -> _Wish | None:
-    """The present signature's call for a mitigation that stands."""
-    wish = wishes.get(mitigation.key)
-    return wish if wish and (mitigation.approved or not wish.doubt) else None
+
+def _backing(mitigation: Mitigation, requests: dict[Key, Request]) -> Request | None:
+    """The present call for a mitigation that stands."""
+    request = requests.get(mitigation.key)
+    return request if request and (mitigation.approved or not request.reservation) else None
+
+
+def _yields(standing: Mitigation, newcomer: Mitigation) -> bool:
+    """Whether a rule gives up its place when there is no room. What a person chose never does."""
+    return not standing.approved and (
+        newcomer.approved
+        or newcomer.weight > MUCH_HEAVIER * standing.weight
+        or (newcomer.kind == "blackhole" and newcomer.prefix.covers(standing.prefix))
+    )
+
+
+def _is_about(mitigation: Mitigation, incident: Incident) -> bool:
+    return incident.id == mitigation.incident or incident.prefix == mitigation.prefix
 
 
 def _is_judged(incident: Incident) -> bool:
     signature = incident.signature
     return not incident.learning and signature is not None and signature.collateral is not None
+
+
+def _is_honest(sighting: Sighting) -> bool:
+    signature = sighting.incident.signature
+    return sighting.is_heavy and signature is not None and signature.verdict.kind == "honest"

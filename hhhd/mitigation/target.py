@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
 from hhhd.flood.mitigation import Mitigation, Standing
@@ -77,3 +77,10 @@ class Target(ABC):
     def _fail(self, detail: str) -> None:
         self.failures += 1
         self._report(False, detail)
+
+
+def standings_of(mitigation: Mitigation, targets: Iterable[Target]) -> tuple[Standing, ...]:
+    """Of an active mitigation, at each target that should have it."""
+    if mitigation.dry_run:
+        return ()
+    return tuple(filter(None, (target.standing(mitigation) for target in targets)))

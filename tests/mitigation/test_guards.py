@@ -1,4 +1,4 @@
-"""No sequence of floods, commands, reloads and restarts breaks a guard.
+"""No sequence of floods, outages, commands, reloads and restarts breaks a guard.
 
 What stands is rebuilt from the decisions alone, and judged with `ipaddress`.
 """
@@ -11,6 +11,7 @@ from typing import get_args
 from hhhd.counting import SECOND
 from hhhd.detect.settings import Threshold
 from hhhd.errors import InputError
+from hhhd.flood.table import SHORTEST_PROBE
 from hhhd.mitigation.guards import Guard
 from hhhd.mitigation.settings import BlackholeSettings
 from hhhd.signature import Rule
@@ -42,6 +43,7 @@ def some_settings(draw):
             ]
         ),
         "never_touch": prefixes(*draw.sample(INSIDE + SOURCES, draw.randrange(2))),
+        "trusted": prefixes(*draw.sample(SOURCES, draw.randrange(2))),
         "max_collateral": draw.choice([0, 0.01, 0.01, 0.05]),
         "max_rules": draw.choice([2, 5, 50]),
         "max_space": draw.choice([18, 23, 30]),
@@ -64,15 +66,16 @@ def some_incident(draw, name):
     """Its rules need not even be for its own prefix."""
     terms = some_terms(draw)
     rules = signature(
-        ports=draw.sample([19, 53, 123, 1900], draw.randrange(4)),
+        ports=draw.sample([19, 53, 123, 1900, 11211, "0-99"], draw.randrange(4)),
         coverage=draw.choice([0.2, 0.9, 1, 1]),
         collateral=draw.choice([None, 0, 0.004, 0.009, 0.009, 0.3]),
+        verdict=draw.choice(["hostile"] * 6 + ["honest", "unclear"]),
         **terms,
     )
     return incident(
         terms["dst"] if draw.random() < 0.9 else draw.choice(INSIDE),
         name,
-        draw.choice([1e4, 2e6]),
+        draw.choice([1, 1e4, 2e6, 2e6]),
         signature=draw.choice([rules] * 5 + [None]),
         learning=draw.random() < 0.1,
     )
@@ -91,41 +94,43 @@ class Judge:
         self.world = world
         self.standing = {}
         self.changes = []
-        self.news = {}
-        """When each rule was last called for, by a flood or a person."""
+        self.hidden_at = {}
+        self.ended = 0
+        """How many of the changes to floods have been judged."""
 
     def follow(self, floods):
         now, settings = self.world.now, self.world.guards.settings
-        for flood in floods:
-            rules = flood.signature.rules if flood.signature else ()
-            self.news |= dict.fromkeys([*rules, Rule(flood.prefix)], now)
         for kind, subject, (reason, _) in self.world.latest:
-            if kind == "announced" and reason != "restored":
+            if kind == "announced" and reason not in ("restored", "changed"):
                 self.standing[subject.key] = subject
                 self.judge_the_act(subject, reason, floods)
-            elif kind != "withdrawn" or not self.standing.pop(subject.key, None):
-                continue
-            self.changes = [time for time in self.changes if time > now - 60 * SECOND] + [now]
-            if kind == "announced" or reason == "probe":
-                assert len(self.changes) <= settings.max_changes
+                self.changes.append(now)
+                assert (
+                    len([t for t in self.changes if t > now - 60 * SECOND]) <= settings.max_changes
+                )
+            elif kind == "withdrawn":
+                self.standing.pop(subject.key, None)
         assert self.standing.keys() == self.world.policy.active.keys()
         for mitigation in self.standing.values():
             self.judge_one(mitigation)
         self.judge_all()
+        self.judge_the_ends()
 
     def judge_the_act(self, mitigation, reason, floods):
         policy, settings = self.world.policy, self.world.guards.settings
         if reason in ("added", "approved"):
-            self.news[mitigation.rule] = self.world.now
             return
         flood = next(each for each in floods if each.id == mitigation.incident)
         assert not flood.learning
+        assert self.world.silent_for < 5 * SECOND
         assert not touches(ip_network(str(mitigation.prefix)), policy.pauses)
         if mitigation.kind == "blackhole":
-            assert flood.pps > settings.blackhole.above.value
+            rates = [each.pps for each in floods if each.prefix == mitigation.prefix]
+            assert max(rates) > settings.blackhole.above.value
         if not mitigation.approved:
             assert settings.mode != "confirm"
-            if mitigation.kind == "flowspec":
+            if mitigation.kind == "flowspec" and reason != "returned":
+                assert flood.signature.verdict.kind == "hostile"
                 assert flood.signature.collateral <= settings.max_collateral
 
     def judge_one(self, mitigation):
@@ -136,14 +141,24 @@ class Judge:
         family = [each for each in networks(settings.networks) if each.version == dst.version]
         assert any(dst.subnet_of(each) for each in collapse_addresses(family))
         assert not any(touches(each, [*RESERVED, *settings.never_touch]) for each in [dst, *src])
-        assert not any(touches(each, OWN) for each in src)
+        assert not any(touches(each, [*OWN, *settings.trusted]) for each in src)
         if mitigation.rule == Rule(mitigation.prefix):
             assert not touches(dst, OWN)
         assert mitigation.kind == "flowspec" or dst.num_addresses == 1
         assert mitigation.dry_run == (settings.mode == "dry_run")
         expires = self.world.policy.active[mitigation.key].expires
         assert self.world.now < expires <= self.world.now + settings.lifetime
-        assert expires <= self.news[mitigation.rule] + 3600 * SECOND
+
+    def judge_the_ends(self):
+        """No flood is said to be over while a router drops it, or before a probe has lasted."""
+        for change in self.world.changes[self.ended :]:
+            flood = change.flood
+            if any(rule.is_on_a_router for rule in flood.rules):
+                self.hidden_at[flood.id] = change.time
+                assert flood.end_reason in (None, "merged")
+            elif flood.end_reason == "below_threshold" and flood.id in self.hidden_at:
+                assert change.time - self.hidden_at.pop(flood.id) >= SHORTEST_PROBE
+        self.ended = len(self.world.changes)
 
     def judge_all(self):
         settings, mitigations = self.world.guards.settings, list(self.standing.values())
@@ -162,13 +177,21 @@ class Judge:
 
 def take_a_step(draw, world, floods):
     """Gives the floods that the policy was told of."""
-    match draw.choices(["time", "flood", "command", "reload", "restart"], [8, 8, 4, 0.4, 0.4])[0]:
+    weights = {"time": 8, "flood": 8, "command": 4, "peer": 1, "silence": 1}
+    weights |= {"reload": 0.4, "restart": 0.4}
+    match draw.choices([*weights], weights.values())[0]:
+        case "peer":
+            world.target = "bgp", draw.choice(["installed", "installed", "down", "refused"])
+            world.decisions()
+        case "silence":
+            world.is_silent = not world.is_silent and draw.random() < 0.5
+            world.decisions()
         case "reload":
             world.reload(**some_settings(draw))
         case "restart":
             world.restart(draw.choice([0, 1, 100]))
         case "command":
-            which = [draw.choice([*INSIDE, "0.0.0.0/0", "a", "b"])]
+            which = [draw.choice([*INSIDE, "0.0.0.0/0", *(each.id for each in floods.values())])]
             command, request = draw.choice(
                 [
                     ("approve", {"which": ["0.0.0.0/0"]}),
@@ -185,10 +208,12 @@ def take_a_step(draw, world, floods):
                 world.decisions()
         case kind:
             if kind == "time":
-                world.now += draw.choice([0, 0, 5, 30, 400]) * SECOND
+                world.now += draw.choice([0, 0, 0, 5, 30, 400]) * SECOND
+            elif world.is_silent:
+                pass
             elif not floods.pop(name := draw.choice("abcde"), None) or draw.random() < 0.5:
-                floods[name] = some_incident(draw, name)
-            world.run(*floods.values())
+                floods[name] = some_incident(draw, f"{name}{world.now}")
+            world.run(*floods.values(), silent=world.is_silent)
             return list(floods.values())
     return []
 
@@ -198,7 +223,7 @@ def test_no_sequence_of_events_breaks_a_guard():
     for seed in range(40):
         draw = random.Random(seed)
         world, floods = Simulation(own=OWN, **some_settings(draw)), {}
-        judge = Judge(world)
+        judge, world.is_silent = Judge(world), False
         for _ in range(100):
             judge.follow(take_a_step(draw, world, floods))
             reasons.update(decision.cause.reason for decision in world.latest)

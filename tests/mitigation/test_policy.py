@@ -6,7 +6,8 @@ import pytest
 from hhhd.counting import SECOND
 from hhhd.detect.settings import Threshold
 from hhhd.errors import InputError
-from hhhd.mitigation.settings import BlackholeSettings
+from hhhd.mitigation.settings import BlackholeSettings, DivertSettings
+from hhhd.prefix import PrefixSet
 from tests.mitigation.floods import VICTIM, Simulation, incident, prefixes, signature
 
 HOST = "198.18.0.1/32"
@@ -61,9 +62,24 @@ def test_the_hold_grows_up_to_the_lifetime_and_starts_over_after_a_calm():
 def test_a_rule_does_not_outlive_the_news_of_its_flood():
     """As when the source is down, and the incident stays open."""
     world = Simulation(lifetime=60 * SECOND)
-    last_news = world.now
-    assert world.run(incident(), seconds=59, seen=last_news) == [ANNOUNCED]
-    assert world.run(incident(), seconds=600, seen=last_news) == [("withdrawn", "expired")]
+    assert world.run(incident()) == [ANNOUNCED]
+    assert world.run(incident(), seconds=59, silent=True) == []
+    assert world.flood.visibility == "hidden"
+    assert world.run(incident(), seconds=600, silent=True) == [("withdrawn", "expired")]
+    assert world.flood.visibility == "unseen"
+    assert world.run(incident()) == [ANNOUNCED]
+
+
+def test_a_short_lifetime_does_not_end_the_rule_of_a_flood_in_plain_sight():
+    world = Simulation(lifetime=30 * SECOND)
+    assert world.run(incident(), seconds=600) == [ANNOUNCED]
+
+
+def test_old_news_is_no_ground_for_a_new_rule():
+    world = Simulation()
+    world.run(incident(signature=None))
+    world.run(incident(signature=None), seconds=10, silent=True)
+    assert world.run(incident(), seconds=10, silent=True) == []
     assert world.run(incident()) == [ANNOUNCED]
 
 
@@ -91,7 +107,13 @@ def test_two_detectors_that_agree_make_one_rule():
         (incident("2001:db8::/40"), {}, "max_space"),
         (incident("127.0.0.1"), {"networks": prefixes("0.0.0.0/0")}, "reserved"),
         (incident(signature=signature(src="224.0.0.0/3")), {}, "reserved"),
-        (incident(), {"never_touch": prefixes("198.18.9.9")}, "never_touch"),
+        (incident(), {"never_touch": prefixes("198.18.0.0/20")}, "never_touch"),
+        (
+            incident(signature=signature(src="192.0.2.0/24")),
+            {"trusted": prefixes("192.0.2.7")},
+            "trusted",
+        ),
+        (incident(signature=signature(ports=["0-1000"])), {}, "vital"),
         (incident(signature=signature(src="192.0.2.0/24")), {"own": ["192.0.2.7"]}, "own_address"),
         (incident(learning=True), {}, "learning"),
         (incident(signature=signature(ports=[])), {}, "no_signature"),
@@ -117,6 +139,9 @@ def test_networks_may_together_make_up_the_victim():
         ({"collateral": None}, "collateral"),
         ({"collateral": 0.02}, "collateral"),
         ({"coverage": 0.2}, "coverage"),
+        ({"service": 0.5}, "collateral"),
+        ({"verdict": "honest"}, "evidence"),
+        ({"verdict": "unclear"}, "evidence"),
     ],
 )
 def test_a_doubtful_signature_waits_for_a_person(shares, reason):
@@ -160,15 +185,128 @@ def test_the_heaviest_flood_gets_the_last_place():
     assert world.run(floods[0], seconds=30) == [PROBE, ANNOUNCED]
 
 
+def test_a_much_heavier_flood_takes_the_place_of_the_lightest_rule():
+    world = Simulation(max_rules=2)
+    small = [incident(f"198.18.{n}.7", str(n), pps=1000 * n) for n in (3, 2)]
+    assert world.run(*small) == [ANNOUNCED] * 2
+    assert world.run(*small, incident(HOST, "alike", pps=3500)) == [("refused", "max_rules")]
+    assert world.run(*small, incident(), seconds=60) == [
+        ("withdrawn", "displaced"),
+        ANNOUNCED,
+        ("refused", "max_rules"),
+    ]
+    assert [rule.split()[2] for rule in world.active] == ["198.18.3.7/32", VICTIM]
+    assert world.command("add", rule={"dst": HOST})[0] == ("withdrawn", "displaced")
+
+
+def test_a_carpet_is_filtered_around_an_address_that_may_not_be_touched():
+    world = Simulation(never_touch=prefixes("198.18.8.1"))
+    assert world.run(incident("198.18.8.0/24"), seconds=60) == [ANNOUNCED] * 8
+    covered = PrefixSet(each.prefix for each in world.policy.active.values())
+    assert list(covered.outside(*prefixes("198.18.8.0/24"))) == [*prefixes("198.18.8.1")]
+
+
+def test_rules_spare_trusted_senders_and_follow_a_reload():
+    def spared():
+        return {str(each) for each in world.policy.statuses()[0].mitigation.rule.spared}
+
+    world = Simulation(trusted=prefixes("192.0.2.0/24", "2001:db8::/32"))
+    world.run(incident())
+    assert spared() == {"192.0.2.0/24"} == set(map(str, world.latest[0].subject.rule.spared))
+    world.reload(never_touch=prefixes("198.18.0.53"))
+    assert spared() == {"198.18.0.53/32"}
+
+
+def test_a_reloaded_rate_limit_changes_the_rules_that_stand():
+    world = Simulation()
+    world.run(incident())
+    assert world.reload(rate_limit=Threshold(100, "pps")) == [("announced", "changed")]
+    assert world.run(incident(), seconds=60) == []
+    assert world.active[0].endswith("to 100 pps")
+
+
+def test_a_returning_flood_meets_its_rule_with_the_alert():
+    world = Simulation()
+    world.run(incident())
+    assert world.run(seconds=35) == [PROBE]
+    assert world.run(incident(id="b", detector="syn", signature=None)) == []
+    assert world.run(incident("198.18.9.0/24", "c", signature=None)) == [("announced", "returned")]
+    assert world.active == ["discard dst 198.18.8.0/22 udp from port 123"]
+    honest = incident("198.18.9.0/24", "c", signature=signature(ports=[], verdict="honest"))
+    assert world.run(honest) == [("withdrawn", "evidence")]
+
+
+def test_an_outgoing_flood_is_stopped_only_if_the_settings_ask():
+    def from_host(host):
+        return incident(host, host, detector="src", signature=signature(None, src=host))
+
+    assert Simulation().run(from_host(HOST)) == []
+    world = Simulation(outgoing=True)
+    assert world.run(from_host(HOST), from_host("203.0.113.9/32")) == [ANNOUNCED]
+    assert world.active == [f"discard src {HOST} udp from port 123"]
+    assert world.reload() == [("withdrawn", "no_target")]
+
+
+def test_a_rule_that_a_target_refuses_is_told_of_once():
+    world = Simulation()
+    world.target = "bgp", "refused"
+    assert world.run(incident(), seconds=60) == [ANNOUNCED, ("refused", "target")]
+
+
 def test_a_blackhole_is_the_last_step_and_for_hosts_only():
     world = Simulation(blackhole=BLACKHOLE)
     assert world.run(incident(HOST), seconds=60) == [ANNOUNCED]
-    floods = incident(HOST, pps=2e6), incident(id="wide", pps=2e6)
+    floods = incident(HOST, pps=2e6), incident(id="wide", pps=1.9e6)
     assert world.run(*floods, seconds=10) == [ANNOUNCED]
     assert world.run(*floods) == [ANNOUNCED, ("refused", "min_prefix")]
     assert world.active[-1] == f"blackhole {HOST}"
     assert world.run(seconds=30) == [PROBE] * 3
-    assert world.run(replace(floods[0], id="back", signature=None)) == [("announced", "returned")]
+    world.run(replace(floods[0], id="back", signature=None))
+    assert f"blackhole {HOST}" in world.active
+
+
+def test_neighbours_in_one_incident_are_each_blackholed():
+    world, hosts = Simulation(blackhole=BLACKHOLE), ["198.18.0.2/32", "198.18.0.3/32"]
+    world.run(incident("198.18.0.2/31", pps=4e6, parts=hosts, signature=None), seconds=12)
+    assert world.active == [f"blackhole {host}" for host in hosts]
+
+
+def test_a_frozen_rate_leads_to_no_blackhole():
+    world, flood = Simulation(blackhole=BLACKHOLE), incident(HOST, pps=2e7, signature=None)
+    assert world.run(flood, seconds=4) + world.run(flood, seconds=120, silent=True) == []
+
+
+@pytest.mark.parametrize(("pulse", "is_blackholed"), [(7e6, True), (2e6, False)])
+def test_pulses_count_for_their_average(pulse, is_blackholed):
+    world = Simulation(blackhole=BLACKHOLE)
+    for _ in range(4):
+        world.run(incident(HOST, pps=pulse, signature=None), seconds=2)
+        world.run(incident(HOST, pps=0, peak=pulse, signature=None), seconds=3)
+    assert bool(world.active) == is_blackholed
+
+
+def test_what_probes_let_in_does_not_add_up_to_a_blackhole():
+    world = Simulation(blackhole=BLACKHOLE)
+    for serial in range(3):
+        world.run(incident(HOST, str(serial), pps=1e9), seconds=2)
+        assert len(world.active) == 1
+        while world.active:
+            world.run()
+
+
+def test_honest_traffic_is_blackholed_only_by_a_person():
+    backup = incident(HOST, pps=2e6, signature=signature(HOST, ports=[], verdict="honest"))
+    decisions = Simulation(blackhole=BLACKHOLE).run(backup, seconds=60)
+    assert decisions == [("refused", "no_signature"), ("proposed", "evidence")]
+
+
+def test_diversion_comes_before_the_blackhole_and_has_its_turn():
+    world = Simulation(blackhole=BLACKHOLE, divert=DivertSettings(Threshold(5e5, "pps")))
+    host, wide = (incident(each, each, pps=2e6, signature=None) for each in (HOST, "198.18.8.0/23"))
+    world.run(host, wide, seconds=15)
+    assert world.active == [f"divert 198.18.{n}.0/24" for n in (0, 8, 9)]
+    world.run(host, wide)
+    assert world.active[-1] == f"blackhole {HOST}"
 
 
 def test_this_host_is_shielded_but_never_blackholed():

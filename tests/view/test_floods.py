@@ -1,33 +1,13 @@
-"""What an incident takes from its members and its sensors, and which incidents are one flood."""
+"""What an incident takes from its members and its sensors."""
 
 from hhhd.counting import SECOND
 from hhhd.detect.events import Hitter, Window
-from hhhd.detect.incidents.events import Incident
-from hhhd.detect.incidents.floods import floods
 from hhhd.detect.incidents.group import Group
 from hhhd.detect.settings import Threshold
 from hhhd.prefix import Prefix
 from tests.support.scene import Scene
 
 HOST = "198.18.3.7/32"
-
-
-def incident(detector, prefix, pps, second=0):
-    time = second * SECOND
-    return Incident(f"{detector} {prefix}", detector, Prefix.parse(prefix), 1, (), time, time, pps)
-
-
-def test_detectors_that_see_one_flood_are_grouped_and_others_are_not():
-    one = [incident("volume", HOST, 9), incident("syn", "198.18.3.0/26", 8, second=2)]
-    one.append(incident("icmp", HOST, 7, second=600))
-    apart = [
-        incident("wide", "198.0.0.0/8", 6),
-        incident("fragments", "198.18.3.0/24", 5, second=600),
-        incident("senders", HOST, 4),
-        incident("syn", "198.18.2.0/23", 3),
-    ]
-    sides = {each.detector: "dst" for each in one + apart} | {"senders": "src"}
-    assert floods(reversed(one + apart), sides) == [one, *([each] for each in apart)]
 
 
 def test_an_incident_adds_up_what_is_normal_and_learns_while_any_member_does():

@@ -1,14 +1,15 @@
 """What subscribers hear of an incident, and how often."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from hhhd.counting import SECOND
+from hhhd.defence import Plan
 from hhhd.detect.incidents.events import CloseReason, Incident, IncidentEvent
 from hhhd.detect.incidents.group import Group
 from hhhd.detect.incidents.timing import Timing
 from hhhd.detect.profile.sample import Profile
-from hhhd.signature import Signature
+from hhhd.signature import Rule, Signature
 
 _SHORTEST_GAP = SECOND
 _NEWS = 2
@@ -50,20 +51,23 @@ class Announcer:
         waited = self._timing.now - group.announced_at
         if waited < _SHORTEST_GAP and not at_once:
             return
-        patient = waited < min(self._update_every, self._timing.time - waited - announced.opened_at)
+        is_early = waited < min(
+            self._update_every, self._timing.time - waited - announced.opened_at
+        )
         if _is_urgent(group, announced) or (
-            (at_once or not patient) and _has_drifted(group, announced)
+            (at_once or not is_early) and _has_drifted(group, announced)
         ):
             self.update(group)
 
     def update_if_newly_signed(self, group: Group) -> None:
-        """Rules that can be acted on do not wait, unless this cover has had such rules already."""
+        """Mitigation wakes on these events, so what it could act on does not wait."""
         announced, signature = group.announced, group.signature
         assert announced is not None
         assert signature is not None
         told = announced.signature if announced.prefix == group.cover else None
         is_first = signature.is_distinct and not (told and told.is_distinct)
-        if is_first or (_is_hostile(signature) and not _is_hostile(told)):
+        actions = _actions(signature, group.defences)
+        if is_first or actions - _actions(announced.signature, announced.defences):
             self.update(group)
 
     def close(
@@ -104,8 +108,10 @@ def _is_urgent(group: Group, announced: Incident) -> bool:
     )
 
 
-def _is_hostile(signature: Signature | None) -> bool:
-    return signature is not None and signature.verdict.kind == "hostile"
+def _actions(signature: Signature | None, defences: Iterable[Plan]) -> set[Rule]:
+    is_hostile = signature is not None and signature.verdict.kind == "hostile"
+    discards = signature.rules if signature and is_hostile else ()
+    return {*discards, *(plan.rule for plan in defences)}
 
 
 def _label(profile: Profile | None) -> str | None:

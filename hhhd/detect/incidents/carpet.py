@@ -18,25 +18,30 @@ from hhhd.detect.status import Traffic
 from hhhd.detect.take import LONG_AGO
 from hhhd.prefix import Prefix
 
-_LONGEST = 10
-"""How long an incident may expect more members, in units of patience."""
+_MOST_GRACES = 10
+"""An incident may expect more members for this many periods of grace."""
 _VERY_ALIKE = 2
+"""Two parts of one carpet agree within this factor in their rate for each address."""
 _EVEN_HALVES = 3
+"""A range is evenly loaded if its halves agree within this factor."""
 _FLOODED = 1 / 4
-"""Low, because the rates of the tree still include the time before the flood."""
+"""A range is flooded if it is this dense beside the part that was proved. The share is low because
+the counters' rates still include the time before the flood."""
 _UNEXPLAINED = 1.25
+"""A range must carry this many times as much as its known parts for more to be expected."""
 _SURVEYS_IN_A_ROW = 6
+"""After this many surveys of the counters that found no carpet, they are made only now and then."""
 
 
 class CarpetWatch:
     def __init__(self, timing: Timing, detector: Detector) -> None:
         self._timing = timing
         self._detector = detector
-        self._measure = "bps" if detector.settings.threshold.unit == "bps" else "pps"
+        self._unit = "bps" if detector.settings.threshold.unit == "bps" else "pps"
         self._total = 0.0
         self._traffic: Sequence[Traffic] | None = None
         self._surveyed_until = LONG_AGO
-        """Each fruitless survey pushes this on, and none is made while it is far ahead."""
+        """Each survey that finds no carpet moves this later. None is made while it is far ahead."""
 
     def date_newcomer(self, newcomer: Group, groups: Sequence[Group]) -> None:
         """A range that was seen to rise at once did so, however slowly its parts are proved."""
@@ -46,7 +51,7 @@ class CarpetWatch:
 
     def note_traffic(self, interval: Interval, counts: Counts) -> None:
         """Take note of an interval's traffic. Call it before `holds`."""
-        amount = 8 * counts.bytes if self._measure == "bps" else counts.packets
+        amount = 8 * counts.bytes if self._unit == "bps" else counts.packets
         self._total = amount * SECOND / max(interval.end - interval.start, 1)
         self._traffic = None
 
@@ -55,7 +60,7 @@ class CarpetWatch:
         if self._expecting(new, groups):
             return True
         timing = self._timing
-        if self._surveyed_until > timing.now + _SURVEYS_IN_A_ROW * timing.patience:
+        if self._surveyed_until > timing.now + _SURVEYS_IN_A_ROW * timing.grace:
             return False
         alike = [group for group in groups if group.announced and self._is_alike(group, new)]
         # Until it is detected, a flood counts towards the residual of any prefix around it.
@@ -81,8 +86,8 @@ class CarpetWatch:
 
     def _expect_more(self, group: Group) -> None:
         timing = self._timing
-        if timing.time - group.rose < _LONGEST * timing.patience:
-            group.expects_more_until = timing.now + timing.patience
+        if timing.time - group.rose < _MOST_GRACES * timing.grace:
+            group.expects_more_until = timing.now + timing.grace
 
     def _is_alike(self, opened: Group, new: Group) -> bool:
         """The cheap checks, which spare most detections a survey of the tree."""
@@ -98,27 +103,27 @@ class CarpetWatch:
         if self._traffic is None:
             self._traffic = self._detector.traffic()
             ahead = max(self._surveyed_until, self._timing.now)
-            self._surveyed_until = ahead + self._timing.patience
-        traffic, measure = self._traffic, self._measure
+            self._surveyed_until = ahead + self._timing.grace
+        traffic, unit = self._traffic, self._unit
         widest = group.cover, group.rate
-        total = _rate_within(group.cover.ancestor(0), traffic, measure)
+        total = _rate_within(group.cover.ancestor(0), traffic, unit)
         for length in range(group.cover.length - 1, -1, -1):
             around = group.cover.ancestor(length)
             flooded = _FLOODED * group.density * size(around)
             if flooded > total:
                 break
-            low, high = sorted(_rate_within(half, traffic, measure) for half in around.halves())
+            low, high = sorted(_rate_within(half, traffic, unit) for half in around.halves())
             if high <= _EVEN_HALVES * low and low + high >= flooded:
                 widest = around, low + high
         return widest
 
 
-def _rate_within(prefix: Prefix, traffic: Sequence[Traffic], measure: str) -> float:
+def _rate_within(prefix: Prefix, traffic: Sequence[Traffic], unit: str) -> float:
     """A lower bound: the sum of the outermost counted prefixes at or inside `prefix`."""
     rate = 0.0
     position = bisect_left(traffic, prefix, key=itemgetter(0))
     while position < len(traffic) and prefix.covers(found := traffic[position].prefix):
-        rate += getattr(traffic[position], measure)
+        rate += getattr(traffic[position], unit)
         beyond = (found.version, found.network + size(found), 0)
         position = bisect_left(traffic, beyond, position, key=itemgetter(0))
     return rate

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
+from hhhd.defence import Plan
 from hhhd.detect.events import SCHEMA, ClearReason, Hitter, rate_json, rfc3339
 from hhhd.detect.settings import Threshold
 from hhhd.prefix import Prefix
@@ -43,7 +44,9 @@ class Incident:
     learning: bool = False
     """A member's threshold is only half learned, so nothing may act on it."""
     sensors: Mapping[str, Mapping[str, float]] | None = None
-    """How much of it enters at each."""
+    """How much of it enters at each sensor."""
+    defences: tuple[Plan, ...] = ()
+    """What could be done with state in the kernel, if that is allowed."""
 
     def as_json(self) -> dict[str, Any]:
         return {

@@ -13,13 +13,13 @@ from hhhd.detect.take import LONG_AGO
 from hhhd.prefix import Prefix, outermost
 
 _KEPT_SAMPLES = 4
-_REMEMBERED_RATES = 12
-_RECENT_RATES = 4
+_REMEMBERED_RATES, _RECENT_RATES = 12, 4
 _MOVED = 1.25
+"""A member whose rate changes by this factor brings the next review forward."""
 
 
 def rate_of(hitter: Hitter) -> float:
-    """Its residual, in the measure that its threshold counts."""
+    """Its residual rate, in the unit of its threshold."""
     return hitter.residual_bps if hitter.threshold.unit == "bps" else hitter.residual_pps
 
 
@@ -31,7 +31,7 @@ def _joint_normal(members: Iterable[Hitter]) -> Threshold | None:
 
 
 class Group:
-    """`rose` is Unix time. The other times are on the clock that never steps."""
+    """`rose` is when its evidence begins, in Unix time. Other times never step."""
 
     def __init__(
         self, members: Iterable[Hitter], rose: int, announced: Incident | None = None
@@ -43,7 +43,7 @@ class Group:
         self.announced_at = LONG_AGO
         prefixes = (member.prefix for member in self.members.values())
         self.cover = announced.prefix if announced else tightest_cover(prefixes)
-        """It grows at once, but shrinks only after it has been loose for a while."""
+        """The cover grows at once, but shrinks only after it has been too wide for a while."""
         self.loose_since: int | None = None
         self.reach: Prefix | None = None
         """The flooded range around it, in which more members are expected."""
@@ -57,22 +57,23 @@ class Group:
         """Why the member that left last did so."""
         self._survey()
         self.rate = self.pps = self.bps = self.load = self.peak_load = 0.0
-        """Its members' sums: in the threshold's measure, in packets, bits, and thresholds."""
+        """The sums of its members: in the threshold's unit, in packets, in bits and in loads."""
         self.density = 0.0
         """The rate for each address of its members."""
         self.peak_density = 0.0
-        """The highest under this cover, by which a subsided flood still stands out."""
+        """The highest density under this cover, by which a subsided flood still stands out."""
         self._densities: deque[float] = deque(maxlen=_REMEMBERED_RATES)
         self.peak_pps = announced.peak_pps if announced else 0.0
         self.peak_bps = announced.peak_bps if announced else 0.0
         self._samples: list[Sample] = []
         self._profile: Profile | None = announced.profile if announced else None
         self.signature = announced.signature if announced else None
+        self.defences = announced.defences if announced else ()
         self.measure()
 
     @property
     def usual_density(self) -> float:
-        """What it came to before the last few seconds, which a new flood may have swollen."""
+        """Its density before the last few seconds, in which a new flood may have raised it."""
         past = list(self._densities)
         return max(past[:-_RECENT_RATES] or past[:1])
 
@@ -92,7 +93,6 @@ class Group:
         self._densities.append(self.density)
 
     def note_update(self, hitter: Hitter) -> None:
-        """A member whose rate has moved brings the next review forward."""
         low, high = sorted((rate_of(hitter), rate_of(self.members[hitter.id])))
         if high > _MOVED * low:
             self.review_at = LONG_AGO
@@ -139,7 +139,7 @@ class Group:
         """What was usual under another cover says nothing of this one."""
         if cover != self.cover:
             if not self.cover.covers(cover):
-                self.signature = None
+                self.signature, self.defences = None, ()
             self.cover, self.loose_since, self.peak_density = cover, None, 0.0
             self._densities.clear()
             self.measure()
@@ -197,6 +197,7 @@ class Group:
             normal=_joint_normal(members) if members else announced.normal,
             learning=any(member.learning for member in members),
             sensors=announced.sensors,
+            defences=self.defences,
         )
 
     def outline(self) -> Incident:

@@ -17,7 +17,9 @@ _SAME_TRAFFIC = 2
 _SLIGHTEST_SURROUND = 1 / 16
 """A prefix with less of the traffic than this is no reason to widen a cover."""
 _PROOFS_APART = 2
+"""A slow proof dates a rise only to within this many times its own length."""
 _CLUSTER, _WIDE_PART = 3, 1 / 8
+"""Three scattered parts of a subnet, or two that are an eighth of it each, are no coincidence."""
 
 
 def is_narrow(prefix: Prefix) -> bool:

@@ -5,7 +5,7 @@ from hhhd.detect.incidents.settings import IncidentSettings
 
 _REVIEW_INTERVALS = 8
 _TOGETHER_INTERVALS = 32
-_LEAST_PATIENCE = 3 * SECOND
+_LEAST_GRACE = 3 * SECOND
 
 
 class Timing:
@@ -14,7 +14,7 @@ class Timing:
     def __init__(self, settings: IncidentSettings) -> None:
         self.settings = settings
         self.now = 0
-        """On the clock that never steps."""
+        """The end of the latest interval, on the clock that never steps."""
         self.epoch = 0
         self.time = 0
         """`now`, in Unix time."""
@@ -36,6 +36,6 @@ class Timing:
         return max(self.settings.together, _TOGETHER_INTERVALS * self._interval)
 
     @property
-    def patience(self) -> int:
+    def grace(self) -> int:
         """How long to wait for a flood's next member, or for a loose cover to fill again."""
-        return max(self.together, _LEAST_PATIENCE)
+        return max(self.together, _LEAST_GRACE)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from operator import attrgetter
 
 from hhhd.counting import Counts, Interval
+from hhhd.defence import Plan
 from hhhd.detect.detector import Detector
 from hhhd.detect.events import ClearReason, Hitter, PrefixEvent
 from hhhd.detect.incidents.announcer import Announcer
@@ -22,9 +23,10 @@ from hhhd.prefix import Prefix
 from hhhd.signature import Signature
 
 _LINGERING_LOAD = 0.25
-"""Members that leave with this load may be about to give way to a wider prefix.
-A part with less, which was split from an incident, has subsided and opens none."""
+"""A member that clears while over this share of its threshold may be giving way to a wider prefix,
+so its incident waits. A part that is split off with less than this opens no incident."""
 _SETTLING_REVIEWS, _LONGEST_PERIOD = 4, 8
+"""An incident is reviewed less often after each few reviews, down to one review in eight."""
 
 
 class Tracker:
@@ -33,11 +35,11 @@ class Tracker:
         self.due = NEVER
         """When `advance` must be called even if the detector has nothing to say."""
         self._next_review = LONG_AGO
-        """At the earliest."""
+        """No incident is reviewed before this."""
         self.reviewed: list[Group] = []
-        """Those that were measured anew, for its reader to empty."""
+        """The groups that were measured anew. The sampler empties this list."""
         self.reshaped = False
-        """Set when an incident may have opened, closed or moved, for its reader to reset."""
+        """Set when an incident may have opened, closed or moved. The sampler resets it."""
         self.annotate: Callable[[Incident], Incident] = lambda incident: incident
         self._detector = detector
         self._announcer = Announcer(self.timing, detector.settings.update_every, self._describe)
@@ -50,7 +52,7 @@ class Tracker:
         return [each.incident for each in self.measurements()]
 
     def measurements(self) -> list[Measurement]:
-        """With the latest rates. Looking changes nothing, so it cannot alter the events."""
+        """The open incidents with their latest rates. Looking does not alter the events."""
         groups = self.opened()
         wanted = {member.prefix for group in groups for member in group.members.values()}
         latest = {hitter.id: hitter for hitter in self._detector.hitters(wanted)}
@@ -130,8 +132,8 @@ class Tracker:
             group.add_sample(sample)
             self._review_soon(group)
 
-    def sign(self, group: Group, signature: Signature) -> None:
-        group.signature = signature
+    def sign(self, group: Group, signature: Signature, defences: tuple[Plan, ...] = ()) -> None:
+        group.signature, group.defences = signature, defences
         self._review_soon(group)
         self._announcer.update_if_newly_signed(group)
 
@@ -265,7 +267,7 @@ class Tracker:
                 self._announcer.update_if_changed(group)
             elif group.loose_since is None and group.members:
                 group.loose_since = now
-            elif group.loose_since is None or now - group.loose_since >= self.timing.patience:
+            elif group.loose_since is None or now - group.loose_since >= self.timing.grace:
                 self._retire_or_tighten(group)
 
     def _retire_or_tighten(self, group: Group) -> None:

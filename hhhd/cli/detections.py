@@ -71,7 +71,7 @@ class _RunningTotals:
         return low + (high - low) * (min(max(time, start), end) - start) // max(end - start, 1)
 
 
-class Ledger:
+class Detections:
     def __init__(self, detectors: Sequence[Detector]) -> None:
         self._detectors = detectors
         self._answers = {d.settings.name: Answer(d.settings) for d in detectors}
@@ -88,7 +88,7 @@ class Ledger:
             if isinstance(event, PrefixEvent):
                 self._record(event)
             elif isinstance(event, IncidentEvent):
-                self._answers[event.detector].record(event)
+                self._answers[event.detector].large_incidents.record(event)
 
     def close(self) -> list[Answer]:
         for detector in self._detectors:
