@@ -84,7 +84,7 @@ def nanoseconds(scopes: Sequence[Scope], placed: Placement, packet: bytes) -> in
         ctypes.CDLL(None).syscall(_SYS_BPF[platform.machine()], _TEST_RUN, reply, len(reply))
         times.append(struct.unpack_from("=I", reply, 36)[0])
     banks.flip()
-    assert banks.harvest().counts[-1].packets == RUNS * REPEATS
+    assert banks.collect().counts[-1].packets == RUNS * REPEATS
     tap.close()
     return min(times)
 

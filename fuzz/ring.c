@@ -5,11 +5,11 @@
 #include "live/index.h"
 #include "live/ring.h"
 
-enum { DETECTORS = 2, LEAVES = 257 };
+enum { DETECTORS = 3, LEAVES = 257 };
 
 /* A counter for each /8 of IPv4, and one for all of IPv6. */
 static const struct segment segments[] = {{.shift = 120, .mask = 255}, {.base = 256}};
-static struct detector detectors[] = {{1, 0, SOURCE}, {2, 1, DESTINATION}};
+static struct detector detectors[] = {{1, 0, SOURCE}, {2, 1, DESTINATION}, {~0ull, 2, SOURCE}};
 static uint64_t plans[2 * DETECTORS][PLAN_BYTES(LEAVES) / 8];
 static uint64_t lanes[2 * DETECTORS][LANE_BYTES(LEAVES) / 8];
 static struct count outcomes[2 * OUTCOMES];
@@ -37,7 +37,8 @@ static struct count take(struct lane *lane)
     return total;
 }
 
-/* One detector has counted just what was found to be IP, and the other no more. */
+/* One detector has counted just what was found to be IP, and the second no more.
+ * The focus is on the second, so it has counted the packets that were known to be of that class. */
 static void check_idle_bank(const struct banks *banks)
 {
     size_t idle = ~current_generation(banks) & 1;
@@ -46,7 +47,9 @@ static void check_idle_bank(const struct banks *banks)
     struct count all = take((struct lane *)lanes[idle * DETECTORS]);
     assert(all.packets == sums[0].packets + sums[1].packets);
     assert(all.bytes == sums[0].bytes + sums[1].bytes);
-    assert(take((struct lane *)lanes[idle * DETECTORS + 1]).packets <= all.packets);
+    struct count of_class = take((struct lane *)lanes[idle * DETECTORS + 1]);
+    assert(of_class.packets <= all.packets);
+    assert(take((struct lane *)lanes[idle * DETECTORS + 2]).bytes == of_class.bytes);
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
@@ -57,12 +60,14 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     for (int i = 0; i < 2 * DETECTORS; i++) {
         struct plan *plan = (struct plan *)plans[i];
         assert(plan->quota || write_table(plan, segments, 2, 1));
-        plan->last = (struct address){~0ull, ~0ull};
-        plan->version = i < 2 ? 4 : 0, plan->quota = 3, plan->taken = 0, plan->any_class = i & 1;
+        plan->sampled.last = (struct address){~0ull, ~0ull};
+        plan->sampled.version = i < 2 ? 4 : 0;
+        plan->quota = 3, plan->taken = 0, plan->any_class = i & 1;
     }
     static struct classifier *classifier;
     classifier = classifier ? classifier : make_classifier();
     struct control control = {.unclassed = {0, 2}};
+    control.focus[0] = control.focus[1] = (struct focus){2, {.last = {~0ull, ~0ull}}};
     struct memory memory = {.control = &control, .plans = {plans, 2 * DETECTORS},
                             .lanes = {lanes, 2 * DETECTORS}, .outcomes = {outcomes, 2 * OUTCOMES},
                             .detectors = {detectors, DETECTORS}, .classifier = classifier,

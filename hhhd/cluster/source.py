@@ -21,7 +21,7 @@ from hhhd.cluster.roster import Member, Roster
 from hhhd.cluster.sampling import Sampling
 from hhhd.cluster.sensor import HEARTBEAT
 from hhhd.cluster.summing import Sum, Summer
-from hhhd.counting import SECOND, Interval, Placement, SampledPacket, SampleRequest
+from hhhd.counting import SECOND, Focus, Interval, Placement, SampledPacket, SampleRequest
 from hhhd.detect.settings import Threshold
 from hhhd.ingest.source import SourceHealth
 from hhhd.prefix import Prefix
@@ -84,6 +84,9 @@ class ClusterSource:
             lead = start - (self._next or start)
             self._summer.cutter.place(self._planner.placements, placements, lead)
             self._planner.move(placements, start, now)
+
+    def focus(self, focus: Focus | None) -> None:
+        """Sensors cannot be asked for this, so no interval of theirs has `focused` counts."""
 
     def sample(self, requests: Sequence[SampleRequest]) -> None:
         if self._sampling.request(requests, sum(m.up for m in self._roster.members.values())):

@@ -12,12 +12,15 @@ struct region {
 /* NULL past the end. */
 #define ITEM(type, region, index) ((type *)item_at(region, index, sizeof(type)))
 
-/* OPAQUE emits nothing. It keeps the compiler from shapes that the verifier refuses or slows down:
- * using a value before its check, and holding more fields and addresses than eBPF has registers. */
+/* These two emit no code. OPAQUE keeps the compiler from using a value before it is checked, which
+ * the verifier refuses, and from holding more values than eBPF has registers. FORGET_MEMORY makes
+ * it load everything anew, so that the verifier has no register to tell two paths apart by. */
 #ifdef __bpf__
 #define OPAQUE(value) __asm__ volatile("" : "+r"(value))
+#define FORGET_MEMORY() __asm__ volatile("" ::: "memory")
 #else
 #define OPAQUE(value)
+#define FORGET_MEMORY()
 #endif
 
 /* Where the pointer is the target of an addition, some verifiers lose its bounds on the path that

@@ -3,53 +3,63 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from hhhd.counting import Counts, Placement, SampledPacket, SampleRequest, Scope, TickCounts
+from hhhd.counting import Counts, Focus, Placement, SampledPacket, SampleRequest, Scope
 from hhhd.native.counters._tally import Counters
 from hhhd.native.counters.scopes import Table, native_scope
 from hhhd.native.records import Batch
 
 
 class Tally:
-    """Counts records within a scope under a placement. One thread at a time may use it."""
+    """Counts the records of a scope under a placement. Only one thread may use it at a time."""
 
     def __init__(self, scope: Scope) -> None:
         self.placement = Placement()
         self._counters = Counters(*native_scope(scope))
         self._nothing = Counts(self.placement, _zeros(0), 0, 0)
+        self._focused: tuple[Focus, Tally] | None = None
         self.drain = self._counters.drain
-        """Add and clear what was counted by `table` in a `struct lane` at every so many bytes."""
+        """Moves in the counts that live capture made with `table`, from every one of its lanes."""
 
     def place(self, placement: Placement) -> None:
-        """Move the counters, just after `take`. Blocks that are the same objects cost least."""
+        """Move the counters, just after `take`. A block that is the same object costs nothing."""
         if placement is not self.placement:
             self._counters.place(placement.blocks, placement.size)
             self.placement = placement
 
+    def focus(self, focus: Focus | None) -> None:
+        """Begin, move or end the count by source, just after `take`."""
+        if focus is None:
+            self._focused = None
+        else:
+            by_source = self._focused[1] if self._focused else Tally(Scope("src"))
+            by_source.place(focus.placement)
+            self._focused = focus, by_source
+
     def add(self, batch: Batch) -> None:
         self._counters.add(batch.rows)
+        if self._focused:
+            focus, by_source = self._focused
+            by_source._counters.add_focused(batch.rows, self._counters, focus.prefix)
 
     def take(self) -> Counts:
-        """What was added since the last call. The cells are read-only."""
+        """Return what was added since the last call. The cells are read-only."""
+        focused = self._focused and (self._focused[0], self._focused[1].take())
         if counted := self._counters.take(_zeros):
-            return tuple.__new__(Counts, (self.placement, *counted))
+            return tuple.__new__(Counts, (self.placement, *counted, focused))
         if self._nothing.placement is not self.placement:
             size, cells = self.placement.size, self._nothing.cells
             cells = cells if size == self._nothing.placement.size else _zeros(size)
             self._nothing = Counts(self.placement, cells, 0, 0)
-        return self._nothing
-
-    def count_ahead(self, batch: Batch, stops: list[int]) -> TickCounts:
-        """Just after `take`: the ticks that end at these rows, while they are few and sparse."""
-        return TickCounts(*self._counters.count_ahead(batch.rows, stops, _zeros))
+        return self._nothing._replace(focused=focused) if focused else self._nothing
 
     def sample(self, batch: Batch, request: SampleRequest, limit: int) -> list[SampledPacket]:
-        """The first `limit` of the batch's packets that the request asks for."""
+        """Return the first `limit` of the batch's packets that the request asks for."""
         key, _, prefix, _, any_class = request
         found = self._counters.sample(batch.rows, key, prefix, limit, any_class)
-        return [tuple.__new__(SampledPacket, packet) for packet in found]  # Twice as quick.
+        return list(map(SampledPacket._make, found))
 
     def table(self) -> Table:
-        """The placement's table, for counting elsewhere.
+        """Return the placement as a table, by which live capture can count.
 
         It has at most 2 * blocks + 2 segments, and size + blocks + 2 leaves.
         """

@@ -28,6 +28,6 @@ def test_each_of_many_scattered_hosts_is_counted_in_its_own_cell(version, spread
         for neighbour in host, host - 1:
             tap.banks.count(udp_frame(address(neighbour)), ETHERNET, 0, 0)
     banks.flip()
-    (counts,) = banks.harvest().counts
+    (counts,) = banks.collect().counts
     assert counts.cells[PACKETS].tolist() == [1 - number % 2 for number in range(len(hosts))]
     assert counts.packets == 2 * len(hosts[::2])

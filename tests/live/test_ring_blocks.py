@@ -30,9 +30,9 @@ def count_across_a_flip(*blocks):
     ring.follow(-1, stopped)
     os.close(stopped)
     assert ring.settled()
-    ended = banks.harvest().counts[0].packets
+    ended = banks.collect().counts[0].packets
     banks.flip()
-    return ended, banks.harvest().counts[0].packets
+    return ended, banks.collect().counts[0].packets
 
 
 def test_a_block_is_parted_at_the_flip_and_a_straggler_goes_with_the_later_packets():

@@ -167,25 +167,3 @@ def test_rows_outside_their_memory_are_refused(rows):
     batch.rows = batch.rows[0], *rows, -1
     with pytest.raises(ValueError, match="outside their memory"):
         Tally(Scope("dst")).add(batch)
-
-
-@pytest.mark.parametrize(
-    ("stops", "packets"),
-    [
-        ([2, 2, 5], [2, 0, 3]),
-        ([5, 200, 201], [5]),
-        ([5, 4], [5]),
-        ([5, 301], [5]),
-        ([*range(1, 50)], [1] * 32),
-    ],
-    ids=["sparse", "too many addresses", "backwards", "past the end", "too many ticks"],
-)
-def test_counting_ahead_stops_where_it_must_and_leaves_nothing_behind(stops, packets):
-    records = records_of([Prefix(4, host << 16, 32) for host in range(300)])
-    records["packets"] = 1
-    tally = Tally(Scope("dst"))
-    tally.place(Placement((Block(ROOTS[0], 8, 0),), 256))
-    assert tally.count_ahead(Batch(records), stops).packets == packets
-    tally.add(Batch(records[:1]))
-    counts = tally.take()
-    assert counts.packets == counts.cells[0].sum() == 1

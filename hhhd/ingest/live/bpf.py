@@ -22,6 +22,12 @@ _WIDE_LOAD = struct.Struct("<BBhi4xi")
 _JUMP = struct.Struct("<BBhi")
 _IF_NOT_EQUAL, _SECOND_ARGUMENT = 0x55, 2
 _LOG_BYTES = 1 << 16
+_STATISTICS = "verification time"
+"""The verifier's log begins with these words when it has no objection."""
+
+
+class VerifierError(OSError):
+    """The kernel's verifier refused the program."""
 
 
 class Symbol(NamedTuple):
@@ -72,8 +78,9 @@ def load_socket_filter(elf: bytes, stages: Sequence[Stage]) -> int:
         except BlockingIOError:  # a signal interrupted the verifier
             continue
         except OSError as error:
-            if objection := log.value.decode(errors="replace").partition("\n")[0]:
-                raise OSError(f"{error.strerror}: {objection}") from None
+            objection = log.value.decode(errors="replace").partition("\n")[0]
+            if objection and not objection.startswith(_STATISTICS):
+                raise VerifierError(objection) from error
             raise
 
 

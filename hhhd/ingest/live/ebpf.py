@@ -17,7 +17,7 @@ from hhhd.ingest.live import bpf
 from hhhd.ingest.live.links import EVERY_LINK, LOOPBACK, Link
 from hhhd.ingest.live.settings import CaptureSettings
 from hhhd.ingest.live.sockets import SOL_PACKET, listen, packet_socket
-from hhhd.ingest.live.tap import DETECTOR, Shape, Tap
+from hhhd.ingest.live.tap import DETECTOR, Dimensions, Tap
 from hhhd.native.live import _tap
 
 MAX_MAP_BYTES = (1 << 29) - 1
@@ -58,6 +58,17 @@ def _fits_socket(program: int) -> bool:
     return True
 
 
+def _stages(symbols: dict[str, bpf.Symbol], sizes: Dimensions) -> list[bpf.Stage]:
+    """Choose the sections of tap.bpf.c that these detectors need, in the order that they run."""
+    shared = ["enter", "dissect", "weigh", "total"] + ["fields", "classify"] * bool(sizes.pages)
+    stages = [bpf.Stage(section, symbols) for section in shared]
+    detectors = [["watch", "count"] if each else ["count"] for each in sizes.has_networks]
+    for position, sections in enumerate([*detectors, ["focus", "count"]]):
+        detector = symbols["detectors"]._replace(offset=position * DETECTOR.size)
+        stages += [bpf.Stage(section, symbols | {"detector": detector}) for section in sections]
+    return stages
+
+
 class EbpfTap(Tap):
     method = "ebpf"
 
@@ -83,22 +94,16 @@ class EbpfTap(Tap):
         self._symbols[f"{role}_count"] = bpf.Symbol(bpf.NUMBER, count)
         return mmap.mmap(array, item_size * count)
 
-    def open(self, banks: _tap.Banks, shape: Shape) -> None:
-        super().open(banks, shape)
+    def open(self, banks: _tap.Banks, sizes: Dimensions) -> None:
+        super().open(banks, sizes)
         gates = self.allocate("gates", 8 * GATE_WORDS, self.count_lanes())
         self._gates = memoryview(gates).cast("Q")
         self._link_table = np.frombuffer(self.allocate("links", 8 * _WAYS, _LINK_SETS), np.uint64)
         symbols = self._symbols | {
-            name: bpf.Symbol(bpf.NUMBER, getattr(shape, name))
+            name: bpf.Symbol(bpf.NUMBER, getattr(sizes, name))
             for name in ("pages", "room", "outcome_stride")
         }
-        shared = ["enter", "dissect", "weigh", "total"] + ["classify"] * bool(shape.pages)
-        stages = [bpf.Stage(section, symbols) for section in shared]
-        for position, has_networks in enumerate(shape.has_networks):
-            own = symbols | {
-                "detector": symbols["detectors"]._replace(offset=position * DETECTOR.size)
-            }
-            stages += [bpf.Stage(section, own) for section in ["watch"] * has_networks + ["count"]]
+        stages = _stages(symbols, sizes)
         elf = resources.files("hhhd.native.live").joinpath("tap.bpf.o").read_bytes()
         self.program = self._keep(bpf.load_socket_filter(elf, stages))
         if not _fits_socket(self.program):

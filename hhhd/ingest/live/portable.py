@@ -13,7 +13,7 @@ from hhhd.ingest.live.filters import attach_filter, build_filter
 from hhhd.ingest.live.links import Link
 from hhhd.ingest.live.settings import ANY, AUTO, CaptureSettings
 from hhhd.ingest.live.sockets import take_drops
-from hhhd.ingest.live.tap import Shape, Tap, start_thread
+from hhhd.ingest.live.tap import Dimensions, Tap, start_thread
 from hhhd.native.live import _tap
 
 _WHOLE_FRAME = 1 << 18
@@ -39,8 +39,8 @@ class ScapyTap(Tap):
         self._threads: dict[int, threading.Thread] = {}
         self._reading = threading.Lock()
 
-    def open(self, banks: _tap.Banks, shape: Shape) -> None:
-        super().open(banks, shape)
+    def open(self, banks: _tap.Banks, sizes: Dimensions) -> None:
+        super().open(banks, sizes)
         if AUTO in self.settings.interfaces and not _LINUX:
             raise InputError(f"{AUTO!r} needs Linux; name each interface")
         if ANY in self.settings.interfaces:

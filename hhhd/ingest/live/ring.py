@@ -14,7 +14,7 @@ from hhhd.ingest.live.filters import REFUSE, attach_filter, build_filter
 from hhhd.ingest.live.links import Link
 from hhhd.ingest.live.settings import MEBIBYTE, CaptureSettings
 from hhhd.ingest.live.sockets import SOL_PACKET, listen, packet_socket, take_drops
-from hhhd.ingest.live.tap import Shape, Tap, start_thread
+from hhhd.ingest.live.tap import Dimensions, Tap, start_thread
 from hhhd.native.live import _tap
 
 SNAP, SNAP_WITH_TUNNELS = 256, 512
@@ -46,8 +46,8 @@ class RingTap(Tap):
     def count_lanes(self) -> int:
         return self.settings.positions * self.settings.threads
 
-    def open(self, banks: _tap.Banks, shape: Shape) -> None:
-        super().open(banks, shape)
+    def open(self, banks: _tap.Banks, sizes: Dimensions) -> None:
+        super().open(banks, sizes)
         self._check_memory(len(self.settings.interfaces))
 
     def _check_memory(self, links: int) -> None:

@@ -9,6 +9,7 @@ from hhhd.counting import (
     BYTES,
     PACKETS,
     Coverage,
+    Focus,
     Interval,
     Placement,
     SampledPacket,
@@ -25,9 +26,9 @@ from hhhd.ingest.live.tap import Tap
 from hhhd.ingest.source import SourceHealth, next_boundary
 
 TIMING_TOLERANCE = 0.05
-"""An interval is no sample if either end is in doubt by more than this part of the usual length."""
+"""An interval proves nothing if the time of an end is uncertain by this part of its length."""
 _PREPARATION = 1_000_000
-"""Nanoseconds, in which a bank can be given new tables."""
+"""The nanoseconds that it may take to give a bank new tables."""
 _BANKS = 2
 
 _LOSSY, _DARK, _MISTIMED = 1, 2, 4
@@ -37,8 +38,8 @@ _LOSSY, _DARK, _MISTIMED = 1, 2, 4
 class CaptureSource:
     """An interval runs from one flip of the banks to the next.
 
-    So a late call makes a longer interval with the right count, never a spike. It is read
-    with cold caches, so an interval in which nothing changed or failed runs as little as it can.
+    So a late call makes a longer interval with the right count, and never a spike. The caches
+    are cold at each call, so an interval in which nothing changed does as little as it can.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class CaptureSource:
         self._settings, self._scopes, self._budgets = settings, tuple(scopes), tuple(budgets)
         self._placements: Sequence[Placement] = [Placement()] * len(scopes)
         self._requests: Sequence[SampleRequest] = ()
+        self._focus: Focus | None = None
         self._outdated_banks = _BANKS
         self._is_automatic = settings.interfaces == (AUTO,)
         self._interfaces = (
@@ -65,9 +67,9 @@ class CaptureSource:
         self._drops: Counter[int] = Counter()
         self._tap: Tap | None = None
         self._faults = _LOSSY
-        """Of the interval that is being counted."""
+        """The faults of the interval that is being counted."""
         self._ended: tuple[int, int] | None = None
-        """The start and the faults of the one before, until its bank has been harvested."""
+        """The start and the faults of the one before, until its bank has been collected."""
 
     def open(self) -> None:
         try:
@@ -101,6 +103,10 @@ class CaptureSource:
             if self._is_aligned and self._tap and self._ended is None:
                 self._prepare_again()
 
+    def focus(self, focus: Focus | None) -> None:
+        if focus is not self._focus:
+            self._focus, self._outdated_banks = focus, _BANKS
+
     def sample(self, requests: Sequence[SampleRequest]) -> None:
         if requests is not self._requests:
             self._requests, self._outdated_banks = tuple(requests), _BANKS
@@ -117,13 +123,13 @@ class CaptureSource:
         if self._ended is None or not tap.settled():
             return None
         (start, faults), self._ended = self._ended, None
-        counts, has_packets, samples = self._banks.harvest()
+        counts, has_packets, samples = self._banks.collect()
         interval = Interval(start, self._began, counts, epoch=self._epoch)
         if samples:
             self._turns.offer(samples)
             self._outdated_banks = _BANKS
         if (drops := tap.take_drops()) and any(drops.values()):
-            # Nothing tells on which side of the flip they were lost.
+            # Nothing tells whether the packets were lost before the flip or after it.
             faults, self._faults = faults | _LOSSY, self._faults | _LOSSY
             self._drops.update(drops)
         if faults:
@@ -160,23 +166,23 @@ class CaptureSource:
             earliest, latest, epoch = self._due, self._due, self._banks.flip()[2]
         else:
             if self._outdated_banks:
-                self._banks.prepare(self._placements, self._turns.next_turn())
+                self._banks.prepare(self._placements, self._turns.next_turn(), self._focus)
                 self._outdated_banks = (
                     _BANKS if self._turns.has_waiting else self._outdated_banks - 1
                 )
             tap.catch_up()
             earliest, latest, epoch = self._banks.flip()
-        # Rings part their packets by the wall clock, so a step of it blurs the edge too.
-        doubt = max(latest - earliest, abs(epoch - self._epoch))
-        mistimed = _MISTIMED if doubt > TIMING_TOLERANCE * self.interval else 0
+        # Rings assign packets to intervals by the wall clock, so a step of it blurs the edge too.
+        uncertainty = max(latest - earliest, abs(epoch - self._epoch))
+        mistimed = _MISTIMED if uncertainty > TIMING_TOLERANCE * self.interval else 0
         self._ended = self._began, self._faults | mistimed
         self._began, self._epoch, self._faults = earliest, epoch, mistimed
-        # Take a call that is a little early, and after a late one do not make a short interval.
+        # The next call may be a little early, but a late call must not cause a short interval.
         self._due = max(self._due + self.interval, earliest + self.interval // 2)
 
     def _schedule_flip(self) -> None:
         self._turn = self._turns.next_turn()
-        self._banks.prepare(self._placements, self._turn)
+        self._banks.prepare(self._placements, self._turn, self._focus)
         self._arm(next_boundary(time.monotonic_ns(), self._epoch, self.interval))
 
     def _prepare_again(self) -> None:
@@ -184,7 +190,7 @@ class CaptureSource:
         if time.monotonic_ns() + _PREPARATION < self._due:
             self._banks.schedule(0)
             if time.monotonic_ns() < self._due:  # or packets have been in the idle bank
-                self._banks.prepare(self._placements, self._turn)
+                self._banks.prepare(self._placements, self._turn, self._focus)
             self._arm(self._due)
 
     def _arm(self, due: int) -> None:

@@ -17,7 +17,7 @@ MAX_BANK_BYTES = 4 << 30
 DETECTOR = struct.Struct("=Q6I")
 
 
-class Shape(NamedTuple):
+class Dimensions(NamedTuple):
     """The numbers of `struct memory` in tap.h."""
 
     pages: int
@@ -58,7 +58,7 @@ class Tap(abc.ABC):
             )
         return mmap.mmap(-1, item_size * count, flags=mmap.MAP_PRIVATE)
 
-    def open(self, banks: _tap.Banks, shape: Shape) -> None:
+    def open(self, banks: _tap.Banks, sizes: Dimensions) -> None:
         self.banks = banks
 
     @abc.abstractmethod

@@ -5,13 +5,11 @@
 #include "counters/count.h"
 #include "counters/sparse.h"
 
-/* Handing the lock over costs as much as counting this many records. */
+/* Releasing the GIL costs as much as counting this many records. */
 #define WORTH_RELEASING_GIL 2048
 
 /* The last interval's cells are often still held while the next one's are taken. */
 #define KEPT_ARRAYS 3
-
-#define MOST_TICKS 32 /* that are counted ahead at once */
 
 struct array {
     Py_buffer view;
@@ -29,7 +27,6 @@ typedef struct {
     struct table table; /* this and `lane` are made when a placement first meets a busy interval */
     struct lane *lane;  /* it has a spare leaf, for the grand total */
     struct array arrays[KEPT_ARRAYS];
-    struct counted_cell *ticks; /* room for counting ahead, made at its first use */
 } Counters;
 
 static void drop_table(Counters *self)
@@ -53,7 +50,7 @@ static bool make_table(Counters *self)
     return self->lane || PyErr_NoMemory();
 }
 
-/* Changes nothing if it fails. */
+/* If this fails, the counters stay where they were. */
 static bool move_counters(Counters *self, PyObject *tuple, int size)
 {
     size_t count = PyTuple_Size(tuple);
@@ -88,12 +85,46 @@ static PyObject *counters_place(Counters *self, PyObject *args)
     Py_RETURN_NONE;
 }
 
+/* The rows that a detector counts under one prefix. */
+struct selection {
+    const struct scope *scope;
+    struct address first, last;
+    int version; /* or 0 for either */
+    bool any_class;
+};
+
+/* A prefix of None selects every address. This sets an exception if it fails. */
+static bool parse_selection(struct selection *selection, const struct scope *scope,
+                            PyObject *prefix, bool any_class)
+{
+    PyObject *network;
+    int length = 0;
+    *selection = (struct selection){.scope = scope, .any_class = any_class};
+    if (prefix != Py_None &&
+        !(PyArg_Parse(prefix, "(iOi)", &selection->version, &network, &length) &&
+          parse_prefix(selection->version, network, length, &selection->first)))
+        return false;
+    selection->last = last_address(selection->first, length);
+    return true;
+}
+
+INLINE bool is_selected(const struct selection *selection, const struct batch *batch, size_t row)
+{
+    const struct scope *scope = selection->scope;
+    struct address address = counted_address(scope, batch, row);
+    bool is_outside = (selection->version && batch->versions[row] != selection->version) |
+                      is_before(address, selection->first) | is_before(selection->last, address);
+    return !is_outside && (selection->any_class || is_in_class(scope, batch, row, &(uint64_t){0})) &&
+           is_in_networks(scope, batch, row);
+}
+
 static bool is_dense(const Counters *self) { return self->lane && self->lane->is_used; }
 
-/* From `row` on. Gives the row whose address did not fit, or else the batch's end. */
-static size_t add_sparsely(Counters *self, const struct batch *batch, size_t row)
+/* Returns the first row whose address did not fit, or else the number of rows. */
+static size_t add_sparsely(Counters *self, const struct batch *batch)
 {
     const struct scope *scope = &self->scope;
+    size_t row = 0;
     for (; row < batch->count; row++) {
         if (!is_in_class(scope, batch, row, &self->unjudged) || !is_in_networks(scope, batch, row))
             continue;
@@ -112,7 +143,7 @@ static PyObject *counters_add(Counters *self, PyObject *rows)
     struct batch batch;
     if (!borrow_batch(rows, &view, &batch))
         return NULL;
-    size_t done = !is_dense(self) && batch.count <= SPARSE_ROWS ? add_sparsely(self, &batch, 0) : 0;
+    size_t done = !is_dense(self) && batch.count <= SPARSE_ROWS ? add_sparsely(self, &batch) : 0;
     if (done < batch.count && make_table(self)) {
         PyThreadState *thread = batch.count >= WORTH_RELEASING_GIL ? PyEval_SaveThread() : NULL;
         count_rows(&self->scope, &self->table, self->lane, &batch, done);
@@ -123,6 +154,29 @@ static PyObject *counters_add(Counters *self, PyObject *rows)
     }
     PyBuffer_Release(&view);
     return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
+}
+
+static PyObject *counters_add_focused(Counters *self, PyObject *args)
+{
+    PyObject *rows, *prefix;
+    Counters *detector;
+    struct selection focus;
+    Py_buffer view;
+    struct batch batch;
+    if (!PyArg_ParseTuple(args, "OO!O", &rows, Py_TYPE((PyObject *)self), &detector, &prefix) ||
+        !parse_selection(&focus, &detector->scope, prefix, false) || !make_table(self) ||
+        !borrow_batch(rows, &view, &batch))
+        return NULL;
+    for (size_t row = 0; row < batch.count; row++) {
+        if (!is_selected(&focus, &batch, row))
+            continue;
+        struct address address = counted_address(&self->scope, &batch, row);
+        uint32_t leaf = find_leaf(&self->table, batch.versions[row], address);
+        add_to(&self->lane->leaves[leaf], &batch, row);
+        self->lane->is_used = true;
+    }
+    PyBuffer_Release(&view);
+    Py_RETURN_NONE;
 }
 
 static void drain_lane(Counters *self, struct lane *lane)
@@ -166,7 +220,7 @@ static struct count sum_leaves(Counters *self, struct cells *cells)
     return total;
 }
 
-/* One that nobody else holds any more, since clearing what it was used for costs least. */
+/* Reuses an array that nobody else holds any more, since only its used cells need clearing. */
 static struct array *blank_array(Counters *self, PyObject *make_zeros)
 {
     struct array *array = self->arrays;
@@ -210,62 +264,6 @@ static PyObject *counters_take(Counters *self, PyObject *make_zeros)
                          many.bytes + few.bytes, unjudged);
 }
 
-static bool append_count(PyObject *list, uint64_t count)
-{
-    PyObject *item = PyLong_FromUnsignedLongLong(count);
-    bool ok = item && !PyList_Append(list, item);
-    Py_XDECREF(item);
-    return ok;
-}
-
-/* Fills `ticks` and appends their totals, up to the first that is not sparse. Gives their end. */
-static struct counted_cell *count_ticks(Counters *self, struct batch *batch, PyObject *stops,
-                                        struct cells *cells, PyObject *totals[3])
-{
-    struct counted_cell *end = self->ticks;
-    size_t rows = batch->count, start = 0;
-    for (Py_ssize_t tick = 0; tick < Py_MIN(PyList_Size(stops), MOST_TICKS); tick++) {
-        size_t stop = batch->count = PyLong_AsSize_t(PyList_GetItem(stops, tick));
-        if (stop < start || stop > rows || add_sparsely(self, batch, start) < stop)
-            break;
-        struct count total = sum_sparse(&self->sparse, self->blocks, self->block_count, cells);
-        if (cells->used > NOTED_CELLS || !append_count(totals[0], total.packets) ||
-            !append_count(totals[1], total.bytes) || !append_count(totals[2], self->unjudged))
-            break;
-        end = move_cells(cells, end);
-        self->sparse.count = self->unjudged = 0;
-        start = stop;
-    }
-    self->sparse.count = self->unjudged = 0;
-    return end;
-}
-
-static PyObject *counters_count_ahead(Counters *self, PyObject *args)
-{
-    PyObject *rows, *stops, *make_zeros;
-    Py_buffer view;
-    struct batch batch;
-    struct array *array;
-    if (!PyArg_ParseTuple(args, "OO!O", &rows, &PyList_Type, &stops, &make_zeros))
-        return NULL;
-    if (is_dense(self) || self->sparse.count || self->unjudged)
-        return PyErr_Format(PyExc_ValueError, "the last counts have not been taken");
-    if (!self->ticks &&
-        !(self->ticks = calloc(MOST_TICKS * (NOTED_CELLS + 1), sizeof *self->ticks)))
-        return PyErr_NoMemory();
-    if (!(array = blank_array(self, make_zeros)) || !borrow_batch(rows, &view, &batch))
-        return NULL;
-    PyObject *totals[] = {PyList_New(0), PyList_New(0), PyList_New(0)}, *ticks = NULL;
-    if (!PyErr_Occurred()) {
-        struct counted_cell *end = count_ticks(self, &batch, stops, &array->cells, totals);
-        if (!PyErr_Occurred())
-            ticks = PyBytes_FromStringAndSize((char *)self->ticks,
-                                              (end - self->ticks) * sizeof *end);
-    }
-    PyBuffer_Release(&view);
-    return Py_BuildValue("NNNN", totals[0], totals[1], totals[2], ticks);
-}
-
 static PyObject *counters_table(Counters *self, PyObject *unused)
 {
     if (!make_table(self))
@@ -284,27 +282,20 @@ static PyObject *sampled_row(PyObject *key, const struct batch *batch, size_t ro
 
 static PyObject *counters_sample(Counters *self, PyObject *args)
 {
-    PyObject *rows, *key, *prefix, *network;
-    int version = 0, length = 0, any_class;
+    PyObject *rows, *key, *prefix;
+    int any_class;
     Py_ssize_t limit;
-    struct address first = {0, 0};
+    struct selection wanted;
     Py_buffer view;
     struct batch batch;
     if (!PyArg_ParseTuple(args, "OOOnp", &rows, &key, &prefix, &limit, &any_class) ||
-        (prefix != Py_None && !(PyArg_Parse(prefix, "(iOi)", &version, &network, &length) &&
-                                parse_prefix(version, network, length, &first))) ||
+        !parse_selection(&wanted, &self->scope, prefix, any_class) ||
         !borrow_batch(rows, &view, &batch))
         return NULL;
-    const struct scope *scope = &self->scope;
-    struct address last = last_address(first, length);
     PyObject *samples = PyList_New(0);
     bool has_headers = batch.headers || batch.file >= 0;
     for (size_t row = 0; samples && has_headers && row < batch.count && limit > 0; row++) {
-        struct address address = counted_address(scope, &batch, row);
-        if ((version && batch.versions[row] != version) | is_before(address, first) |
-                is_before(last, address) ||
-            !(any_class || is_in_class(scope, &batch, row, &(uint64_t){0})) ||
-            !is_in_networks(scope, &batch, row))
+        if (!is_selected(&wanted, &batch, row))
             continue;
         uint8_t header[HEADER_BYTES];
         size_t captured = get_header(&batch, row, header);
@@ -343,7 +334,6 @@ static void counters_free(Counters *self)
     free_scope(&self->scope);
     drop_table(self);
     free(self->blocks);
-    free(self->ticks);
     Py_XDECREF(self->placed);
     free_instance((PyObject *)self);
 }
@@ -351,9 +341,9 @@ static void counters_free(Counters *self)
 static PyMethodDef methods[] = {
     {"place", (PyCFunction)counters_place, METH_VARARGS, NULL},
     {"add", (PyCFunction)counters_add, METH_O, NULL},
+    {"add_focused", (PyCFunction)counters_add_focused, METH_VARARGS, NULL},
     {"drain", (PyCFunction)counters_drain, METH_VARARGS, NULL},
     {"take", (PyCFunction)counters_take, METH_O, NULL},
-    {"count_ahead", (PyCFunction)counters_count_ahead, METH_VARARGS, NULL},
     {"table", (PyCFunction)counters_table, METH_NOARGS, NULL},
     {"sample", (PyCFunction)counters_sample, METH_VARARGS, NULL},
     {0},

@@ -12,16 +12,14 @@ class Counters:
     def __init__(self, by_source: bool, networks: bytes, ipv4: int, classifier: bytes) -> None: ...
     def place(self, blocks: tuple[Block, ...], size: int) -> None: ...
     def add(self, rows: Rows) -> None: ...
+    def add_focused(self, rows: Rows, detector: Counters, prefix: Prefix) -> None:
+        """Add only the rows that `detector` counts under `prefix`."""
+
     def drain(self, lanes: Buffer, first: int, step: int) -> None: ...
     def take(
         self, make_zeros: Callable[[int], NDArray[np.uint64]]
     ) -> tuple[NDArray[np.uint64], int, int, int] | None:
         """The fields of `Counts` after its placement, or None if all would be zero."""
-
-    def count_ahead(
-        self, rows: Rows, stops: list[int], make_zeros: Callable[[int], NDArray[np.uint64]]
-    ) -> tuple[list[int], list[int], list[int], bytes]:
-        """The fields of `TickCounts`."""
 
     def table(self) -> tuple[bytes, int, int]: ...
     def sample(

@@ -73,7 +73,8 @@ INLINE bool is_in_class(const struct scope *scope, const struct batch *batch, si
 {
     if (!scope->classifier)
         return true;
-    struct terms terms = classify(scope->classifier, scope->pages, &batch->fields[row]);
+    struct terms terms;
+    classify(scope->classifier, scope->pages, &batch->fields[row], &terms);
     if (__builtin_expect(terms.met != terms.possible, false) && !terms.met &&
         is_in_networks(scope, batch, row))
         *unjudged += batch->packets[row];

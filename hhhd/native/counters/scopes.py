@@ -1,6 +1,8 @@
-"""A scope as tables that C and eBPF can search."""
+"""Turns a scope into tables that C and eBPF can search."""
 
 import struct
+from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 from hhhd.counting import Scope
@@ -9,7 +11,7 @@ from hhhd.native.packet.classifier import classifier
 from hhhd.prefix import ROOTS, WIDTH, Prefix
 
 MAX_SCOPE_NETWORKS = 500_000
-"""Each adds at most two segments, and segments.h searches up to 2**20."""
+"""Each network adds at most two segments, and segments.h can search 2**20 of them."""
 
 _SEGMENT = struct.Struct("=QQIBB2x")
 SEGMENT_BYTES = _SEGMENT.size
@@ -25,42 +27,44 @@ class Table(NamedTuple):
 
 
 def native_scope(scope: Scope) -> tuple[bool, bytes, int, bytes]:
-    """The arguments of load_scope() in scope.h."""
-    segments, ipv4, _ = scope_table(scope)
+    """Return the arguments of load_scope() in scope.h."""
+    segments, ipv4, _ = networks_table(scope.watch, scope.ignore)
     return scope.by == "src", segments, ipv4, classifier(scope.match.terms) if scope.match else b""
 
 
-def scope_table(scope: Scope) -> Table:
-    """The table in which leaf 1 is inside the scope and leaf 0 outside."""
-    if len(scope.watch) + len(scope.ignore) > MAX_SCOPE_NETWORKS:
+@lru_cache(2)  # Detectors often share their lists, and a long one takes a while.
+def networks_table(watch: tuple[Prefix, ...], ignore: tuple[Prefix, ...]) -> Table:
+    """Return a table in which the counted addresses have leaf 1, and the others leaf 0."""
+    if len(watch) + len(ignore) > MAX_SCOPE_NETWORKS:
         raise InputError(f"a detector can watch and ignore at most {MAX_SCOPE_NETWORKS:,} networks")
-    counted = dict.fromkeys(ROOTS, not scope.watch)
-    counted |= dict.fromkeys(scope.watch, True) | dict.fromkeys(scope.ignore, False)
-    ipv4, ipv6 = (_segments(counted, version) for version in WIDTH)
-    return Table(b"".join(ipv4 + ipv6), len(ipv4), leaves=2)
+    is_counted = dict.fromkeys(ROOTS, not watch)
+    is_counted |= dict.fromkeys(watch, True) | dict.fromkeys(ignore, False)
+    ipv4, ipv6 = (b"".join(_segments(is_counted, version)) for version in WIDTH)
+    return Table(ipv4 + ipv6, len(ipv4) // SEGMENT_BYTES, leaves=2)
 
 
-def _segments(counted: dict[Prefix, bool], version: int) -> list[bytes]:
+def _segments(is_counted: dict[Prefix, bool], version: int) -> Iterator[bytes]:
+    width = WIDTH[version]
     edges: dict[int, bool] = {}
-    around: list[Prefix] = []
+    """Whether the addresses from each one on are counted, in address order."""
+    around: list[tuple[int, bool]] = []
+    """The networks around the present address, outermost first: where each ends, and its kind."""
 
-    def leave_innermost() -> None:
-        left = around.pop()
-        edges[left.network + (1 << left.host_bits)] = counted[around[-1]]
+    def leave_networks_before(address: int) -> None:
+        while len(around) > 1 and around[-1][0] <= address:
+            end, _ = around.pop()
+            edges[end] = around[-1][1]
 
-    for network in sorted(network for network in counted if network.version == version):
-        while around and not around[-1].covers(network):
-            leave_innermost()
-        around.append(network)
-        edges[network.network] = counted[network]
-    while len(around) > 1:
-        leave_innermost()
-    edges.pop(1 << WIDTH[version], None)
+    for network in sorted(network for network in is_counted if network.version == version):
+        _, first, length = network
+        leave_networks_before(first)
+        edges[first] = is_counted[network]
+        around.append((first + (1 << width - length), edges[first]))
+    leave_networks_before(1 << width)
+    edges.pop(1 << width, None)
 
-    segments, previous = [], None
+    previous = None
     for address, inside in edges.items():
         if inside != previous:
-            high, low = divmod(address << 128 - WIDTH[version], 2**64)
-            segments.append(_SEGMENT.pack(high, low, inside, 0, 0))
+            yield _SEGMENT.pack(*divmod(address << 128 - width, 2**64), inside, 0, 0)
         previous = inside
-    return segments

@@ -3,7 +3,6 @@
 #define HHHD_SPARSE_H
 
 #include "counters/layout.h"
-#include "ticks.h"
 
 #define SPARSE_ADDRESSES 128 /* sorting more than these costs as much as a pass over the leaves */
 #define SPARSE_ROWS 512      /* and so does looking through more than these at once */
@@ -33,20 +32,6 @@ INLINE void add_to_cell(struct cells *cells, uint32_t cell, struct count count)
     cells->packets[cell] += count.packets;
     cells->bytes[cell] += count.bytes;
     cells->noted[cells->used++ % NOTED_CELLS] = cell;
-}
-
-/* Moves the noted cells to a tick at `to`, which needs room for one more. Gives its end. */
-static inline struct counted_cell *move_cells(struct cells *cells, struct counted_cell *to)
-{
-    for (size_t i = 0; i < cells->used; i++) {
-        uint32_t cell = cells->noted[i];
-        *to = (struct counted_cell){cell, cells->packets[cell], cells->bytes[cell]};
-        to += to->packets || to->bytes;
-        cells->packets[cell] = cells->bytes[cell] = 0;
-    }
-    cells->used = 0;
-    to->cell = END_OF_TICK;
-    return to + 1;
 }
 
 struct sparse_record {

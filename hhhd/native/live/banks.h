@@ -7,7 +7,7 @@
 #include "packet/dissect.h"
 
 #define SECOND 1000000000
-#define GATE_PATIENCE 50000 /* nanoseconds; a CPU passes in far less, unless it is preempted */
+#define GATE_TIMEOUT 50000 /* nanoseconds; a CPU passes in far less, unless it is preempted */
 
 /* Every frame that tap.h is given here is the start of one of these. */
 struct stamped {
@@ -90,11 +90,15 @@ static inline void count_frame(const struct banks *banks, uint32_t lane, uint64_
     if (arrival->segment_size)
         weigh_train(frame, &packet);
     count_found(&banks->memory, &packet);
-    if (banks->memory.pages)
-        choose_detectors(&banks->memory, frame, &packet);
+    if (banks->memory.pages) {
+        read_packet_fields(frame, &packet);
+        choose_detectors(&banks->memory, &packet);
+    }
     const struct detector *detectors = banks->memory.detectors.items;
     for (size_t i = 0; i < banks->memory.detectors.count; i++) {
-        if (detectors[i].networks[0].count)
+        if (i + 1 == banks->memory.detectors.count)
+            check_focus(&banks->memory, &packet);
+        else if (detectors[i].networks[0].count)
             check_networks(&banks->memory, &packet, &detectors[i]);
         count_for(&banks->memory, frame, &packet, &detectors[i]);
     }
@@ -132,7 +136,7 @@ static inline bool all_gates_passed(const struct gate *gates, size_t count)
         for (int64_t deadline = 0; __atomic_load_n(&gates[cpu].busy, __ATOMIC_ACQUIRE);) {
             int64_t now = time_on(CLOCK_MONOTONIC);
             if (!deadline)
-                deadline = now + GATE_PATIENCE;
+                deadline = now + GATE_TIMEOUT;
             else if (now > deadline)
                 return false;
         }

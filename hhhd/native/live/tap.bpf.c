@@ -223,9 +223,15 @@ STAGE(total, struct gate *gate)
     return go_on(gate);
 }
 
+STAGE(fields, struct gate *gate)
+{
+    read_packet_fields(FRAME(gate), &gate->packet);
+    return go_on(gate);
+}
+
 STAGE(classify, struct gate *gate)
 {
-    choose_detectors(MEMORY, FRAME(gate), &gate->packet);
+    choose_detectors(MEMORY, &gate->packet);
     return go_on(gate);
 }
 
@@ -238,6 +244,12 @@ STAGE(watch, struct gate *gate)
 STAGE(count, struct gate *gate)
 {
     count_for(MEMORY, FRAME(gate), &gate->packet, &detector);
+    return go_on(gate);
+}
+
+STAGE(focus, struct gate *gate)
+{
+    check_focus(MEMORY, &gate->packet);
     return go_on(gate);
 }
 

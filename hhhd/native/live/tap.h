@@ -24,13 +24,28 @@
 /* Each lane has these counts for each interface: IPv4, IPv6, then each reason to skip. */
 #define OUTCOMES (VERDICTS + 1)
 
+/* The addresses of a prefix. */
+struct range {
+    struct address first, last;
+    uint32_t version; /* or 0 for either */
+    uint32_t unused;
+};
+
+/* The packets that are counted by source as well: those of one detector, to one prefix. */
+struct focus {
+    uint64_t terms; /* that detector's, or none */
+    struct range destinations;
+};
+
 struct control {
     uint64_t generation; /* its lowest bit is the bank in use */
     int64_t epoch;       /* Unix time less monotonic time, at the last flip */
     uint64_t unclassed[2]; /* by bank: the terms of the detectors that sample every class */
     int64_t flip_at; /* unless 0: from this monotonic time on, its lowest bit is the bank in use */
+    struct focus focus[2]; /* by bank */
 };
 
+/* The last detector is not one of the user's. It counts the focus, and has every term. */
 struct detector {
     uint64_t terms; /* its own bits among the classifier's; it has at least one */
     uint32_t position, side;
@@ -47,9 +62,8 @@ struct sample {
 /* One detector's part in one bank. */
 struct plan {
     struct span table[2];
-    struct address first, last; /* sample up to `quota` packets in this range */
-    uint32_t version;           /* or 0 for either */
-    uint32_t quota, taken, any_class;
+    struct range sampled; /* up to `quota` packets in this range are sampled */
+    uint32_t quota, taken, any_class, unused;
     struct sample samples[SAMPLE_SLOTS];
     uint32_t index[INDEX_NODES][256];
     struct segment segments[];
@@ -132,13 +146,10 @@ INLINE void count_found(const struct memory *memory, struct packet *packet)
     packet->awaited = packet->terms.met = ~0ull;
 }
 
-/* Narrows that to the detectors of its classes. */
-INLINE void choose_detectors(const struct memory *memory, const struct frame *frame,
-                             struct packet *packet)
+/* After read_packet_fields(), this keeps only the detectors of the packet's classes. */
+INLINE void choose_detectors(const struct memory *memory, struct packet *packet)
 {
-    read_packet_fields(frame, packet);
-    OPAQUE(packet);
-    packet->terms = classify(memory->classifier, memory->pages, &packet->fields);
+    classify(memory->classifier, memory->pages, &packet->fields, &packet->terms);
     packet->awaited = packet->terms.possible | memory->control->unclassed[packet->bank & 1];
 }
 
@@ -156,17 +167,29 @@ INLINE uint64_t is_below(const struct address *a, const struct address *b)
     return borrow_of(a->high, b->high, borrow_of(a->low, b->low, 0));
 }
 
+INLINE bool is_within(const struct range *range, const struct packet *packet,
+                      const struct address *address)
+{
+    return (!range->version || range->version == packet->ip.version) &&
+           !is_below(address, &range->first) && !is_below(&range->last, address);
+}
+
 /* Sets `search` to the segments that the counted address may be in. */
 INLINE void descend(const struct plan *plan, struct packet *packet)
 {
-    uint64_t entry = family_of(packet) << SPAN_BITS;
-    for (int depth = 0; depth < INDEX_DEPTH && !(entry & WIDE_SPAN); depth++) {
-        uint64_t slot = entry >> (SPAN_BITS - 8) | (packet->counted.high >> (56 - 8 * depth) & 255);
+    uint64_t node = family_of(packet);
+    for (int depth = 0; depth < INDEX_DEPTH; depth++) {
+        uint64_t slot = node << 8 | (packet->counted.high >> (56 - 8 * depth) & 255);
         OPAQUE(slot);
-        entry = ((const uint32_t *)plan->index)[slot % (INDEX_NODES * 256)];
+        uint32_t entry = ((const uint32_t *)plan->index)[slot % (INDEX_NODES * 256)];
+        packet->search = (struct span){entry >> SPAN_BITS, entry & WIDE_SPAN};
+        FORGET_MEMORY();
+        if (entry & WIDE_SPAN)
+            break;
+        node = packet->search.first;
     }
-    packet->search = (struct span){entry >> SPAN_BITS, entry & WIDE_SPAN};
-    if ((entry & WIDE_SPAN) == WIDE_SPAN)
+    FORGET_MEMORY();
+    if (packet->search.count == WIDE_SPAN)
         packet->search = plan->table[family_of(packet)];
 }
 
@@ -212,10 +235,8 @@ INLINE struct lane *lane_of(const struct memory *memory, struct packet *packet,
 INLINE void offer_sample(struct plan *plan, const struct frame *frame, struct packet *packet)
 {
     OPAQUE(packet);
-    const struct address *address = &packet->counted;
     if (*(volatile uint32_t *)&plan->taken >= plan->quota ||
-        (plan->version && plan->version != packet->ip.version) ||
-        is_below(address, &plan->first) || is_below(&plan->last, address))
+        !is_within(&plan->sampled, packet, &packet->counted))
         return;
     uint32_t slot = __sync_fetch_and_add(&plan->taken, 1);
     struct region slots = {plan->samples, SAMPLE_SLOTS};
@@ -239,6 +260,15 @@ INLINE void check_networks(const struct memory *memory, struct packet *packet,
     packet->search = detector->networks[family_of(packet)];
     if (!leaf_of(memory->networks, packet))
         packet->awaited &= ~detector->terms;
+}
+
+/* After the user's detectors, this decides whether the last detector sees the packet. */
+INLINE void check_focus(const struct memory *memory, struct packet *packet)
+{
+    const struct focus *focus = (const void *)&memory->control->focus[packet->bank & 1];
+    packet->awaited &= packet->terms.met & focus->terms;
+    if (packet->awaited && !is_within(&focus->destinations, packet, &packet->addresses[DESTINATION]))
+        packet->awaited = 0;
 }
 
 INLINE void count_for(const struct memory *memory, const struct frame *frame, struct packet *packet,

@@ -41,14 +41,17 @@ INLINE uint64_t unless_known(const struct packet_fields *fields, enum known fiel
     return is_known - 1;
 }
 
-INLINE struct terms classify(const struct classifier *classifier, uint64_t page_count,
-                             const struct packet_fields *fields)
+/* Under eBPF, `terms` holds the result so far. If a register did, Linux 6.1 would verify each
+ * combination of the fields by itself, which comes to 800,000 instructions. */
+INLINE void classify(const struct classifier *classifier, uint64_t page_count,
+                     const struct packet_fields *fields, struct terms *terms)
 {
     struct region pages = {(void *)classifier->pages, page_count};
-    uint64_t asked = classifier->asked, possible = classifier->decidable[ALL_KNOWN];
+    terms->possible = classifier->decidable[ALL_KNOWN];
 #define NARROW(field, accepted)                                                                    \
-    if (asked & field)                                                                             \
-    possible &= (accepted) | unless_known(fields, field)
+    FORGET_MEMORY();                                                                               \
+    if (classifier->asked & field)                                                                 \
+    terms->possible &= (accepted) | unless_known(fields, field)
     NARROW(KNOWN_PROTOCOL, classifier->protocol[fields->protocol]);
     NARROW(KNOWN_FRAGMENT, classifier->fragment[fields->fragment & 3]);
     NARROW(KNOWN_TCP_FLAGS, classifier->tcp_flags[fields->tcp_flags]);
@@ -57,7 +60,8 @@ INLINE struct terms classify(const struct classifier *classifier, uint64_t page_
     NARROW(KNOWN_DST_PORT, accepting(pages, classifier->dst_port, fields->dst_port));
     NARROW(KNOWN_LENGTH, accepting(pages, classifier->length, fields->length));
 #undef NARROW
-    return (struct terms){possible & classifier->decidable[fields->known & ALL_KNOWN], possible};
+    FORGET_MEMORY();
+    terms->met = terms->possible & classifier->decidable[fields->known & ALL_KNOWN];
 }
 
 #endif
