@@ -6,16 +6,19 @@ NATIVE := $(shell find hhhd -name '*.[ch]')
 
 BUILD_PACKAGES := gcc libc6-dev linux-libc-dev python3-dev python3-venv
 FUZZ_PACKAGES := clang libclang-rt-dev llvm
-TEST_PACKAGES := $(BUILD_PACKAGES) $(FUZZ_PACKAGES) bird2 bzip2 chromium clang-14 fonts-dejavu-core \
-	git gobgpd iproute2 libpcap0.8 lz4 mosquitto mosquitto-clients nats-server nfdump nftables \
-	openssl pmacct prometheus prometheus-alertmanager softflowd systemd tcpdump tshark util-linux \
-	xz-utils zstd
-BENCH_PACKAGES := $(TEST_PACKAGES) fastnetmon
+TEST_PACKAGES := $(BUILD_PACKAGES) $(FUZZ_PACKAGES) bird2 bzip2 chromium clang-14 conntrack \
+	fonts-dejavu-core frr git gobgpd iproute2 libpcap0.8 lz4 mosquitto mosquitto-clients nats-server \
+	nfdump nftables openssl pmacct prometheus prometheus-alertmanager softflowd systemd tcpdump \
+	tshark util-linux xz-utils zstd
+SLOW_PACKAGES := $(TEST_PACKAGES) dnsperf iperf3 nginx-light nsd wireguard-go wireguard-tools wrk
+KERNEL_PACKAGES := $(BUILD_PACKAGES) busybox-static iproute2 kmod nftables qemu-system-x86 util-linux
+BENCH_PACKAGES := $(SLOW_PACKAGES) fastnetmon
 
 # Tests and benchmarks start Python hundreds of times, and must not compile anew each time.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-packages test-deb lint wheel deb bench paper fuzz bpf clean
+.PHONY: demo test test-packages test-slow test-deb lint wheel deb bench \
+	paper fuzz bpf clean
 
 demo: .venv/installed
 	$(BIN)/hhhd replay pcaps/carpet-bombing.pcap.xz --by dst --threshold 1kpps --min-prefix 16
@@ -27,6 +30,11 @@ test: | $(BIN)/pip
 
 test-packages:
 	@.ci/apt-install --optional $(TEST_PACKAGES)
+
+# As root. These tests run real clients and servers in network namespaces, for minutes.
+test-slow: .venv/developing
+	@.ci/apt-install $(SLOW_PACKAGES)
+	$(BIN)/pytest -q $(wildcard tests/*/slow_*.py)
 
 lint: .venv/developing
 	$(BIN)/ruff check .

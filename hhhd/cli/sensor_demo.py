@@ -26,13 +26,13 @@ from hhhd.synth.packets import generate
 _THRESHOLD_PPS = 2000
 _LAP_SECONDS = 45
 _BORDERS = {"amsterdam": 0.8, "frankfurt": 0.6, "london": 0.4}
-"""How much of each flood enters there, in thresholds. So none would alert alone."""
+"""How much of each flood enters there, as a part of the threshold. None would alert alone."""
 _SET_PARENT_DEATH_SIGNAL = 1
 
 
 @contextmanager
 def small_cluster(folder: Path, listen: tuple[str, int]) -> Iterator[Config]:
-    """Gives the config of its detector."""
+    """Start the server and the sensors, and yield the config of the detector."""
     require_libraries()
     server = shutil.which("nats-server", path=f"{os.environ.get('PATH', '')}:/usr/sbin")
     if server is None:
@@ -50,11 +50,13 @@ def small_cluster(folder: Path, listen: tuple[str, int]) -> Iterator[Config]:
             flags = "--nats", url, "--name", name, "--play", capture
             _start(running, sys.executable, "-m", "hhhd", "sensor", *flags)
         threshold = Threshold(_THRESHOLD_PPS, "pps")
+        detector = DetectorSettings(
+            "dst", "dst", threshold, min_prefix=18, hold=5 * SECOND, input="packets"
+        )
         yield Config(
             instance="demo",
             listen=listen,
-            detectors=(DetectorSettings("dst", "dst", threshold, min_prefix=18, hold=5 * SECOND),),
-            inputs={"dst": "packets"},
+            detectors=(detector,),
             cluster=ClusterSettings((Secret(url),)),
         )
 
@@ -72,7 +74,7 @@ def _write_traffic(path: Path, pps: float, seed: int) -> None:
 
 
 def _start(running: ExitStack, *command: str | Path) -> None:
-    """Out of reach of Ctrl-C, so that the detector stops first, and unable to outlive it."""
+    """Start a process that dies with this one. Ctrl-C misses it, so the detector stops first."""
     prctl = ctypes.CDLL(None).prctl
     process = subprocess.Popen(
         command,

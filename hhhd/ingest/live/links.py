@@ -26,7 +26,7 @@ _MESSAGE, _LINK, _ATTRIBUTE = (
     struct.Struct("=HH"),
 )
 _NEW_LINK, _GET_LINK, _DUMP = 16, 18, 0x301
-_NAME, _MASTER, _INFO, _OTHER_NAMESPACE, _KIND = 3, 10, 18, 37, 1
+_NAME, _PARENT, _MASTER, _INFO, _OTHER_NAMESPACE, _KIND = 3, 5, 10, 18, 37, 1
 _ATTRIBUTE_TYPE = 0x3FFF
 
 
@@ -38,13 +38,15 @@ class Link(NamedTuple):
     enabled: bool = True
     carrier: bool = True
     kind: str = ""
-    """Such as `bridge` or `veth`. Hardware has none. Only `all` fills in this and the next two."""
+    """Such as `bridge` or `veth`. Hardware has none. Only `all` fills in the fields from here."""
     master: int = 0
     """The number of the bond or bridge that it belongs to."""
     leads_outside: bool = False
     """Its peer or its parent is in another network namespace."""
     direction: Direction | None = None
-    """In place of the one in the settings."""
+    """If set, this takes the place of the direction in the settings."""
+    parent: int = 0
+    """The number of the link that a VLAN or macvlan is made on, if it is in this namespace."""
 
 
 EVERY_LINK = Link(ANY, 0)
@@ -129,6 +131,7 @@ def _attributes(data: bytes) -> dict[int, bytes]:
 def _parse_link(message: bytes) -> Link:
     hardware, number, flags = _LINK.unpack_from(message)
     attributes = _attributes(message[_LINK.size :])
+    leads_outside = _OTHER_NAMESPACE in attributes
     return Link(
         attributes[_NAME].rstrip(b"\0").decode(errors="surrogateescape"),
         number,
@@ -137,7 +140,8 @@ def _parse_link(message: bytes) -> Link:
         carrier=bool(flags & _RUNNING),
         kind=_attributes(attributes.get(_INFO, b"")).get(_KIND, b"").rstrip(b"\0").decode(),
         master=int.from_bytes(attributes.get(_MASTER, b""), sys.byteorder),
-        leads_outside=_OTHER_NAMESPACE in attributes,
+        leads_outside=leads_outside,
+        parent=0 if leads_outside else int.from_bytes(attributes.get(_PARENT, b""), sys.byteorder),
     )
 
 
