@@ -28,7 +28,6 @@ WELL_KNOWN_COMMUNITIES = {
     "no-export": (65535, 65281),
     "no-advertise": (65535, 65282),
 }
-_DISCARD_NEXT_HOP, _DISCARD_NEXT_HOP6 = IPv4Address("192.0.2.1"), IPv6Address("100::1")
 
 
 def parse_rate(text: str) -> Threshold:
@@ -72,11 +71,21 @@ def _address(*versions: int) -> Value[Address]:
     return Value(parse, str)
 
 
+def _next_hop(version: int) -> Value[Address]:
+    def parse(text: str) -> Address:
+        address = _address(version)(text)
+        if address.is_unspecified or address.is_multicast or str(address) == "255.255.255.255":
+            raise ValueError(f"{text} is not an address that a router can forward to")
+        return address
+
+    return Value(parse, str)
+
+
 _COMMUNITY = Value(_parse_community, lambda numbers: ":".join(map(str, numbers)))
 _Communities = Annotated[tuple[Annotated[Community, _COMMUNITY], ...], Key(max_items=16)]
 _Address = Annotated[Address, _address(4, 6)]
-_Address4 = Annotated[IPv4Address, _address(4)]
-_Address6 = Annotated[IPv6Address, _address(6)]
+_NextHop4 = Annotated[IPv4Address, _next_hop(4)]
+_NextHop6 = Annotated[IPv6Address, _next_hop(6)]
 _Asn = Annotated[int, count(1, 2**32 - 2)]
 _Rate = Annotated[Threshold, Value(parse_rate, str)]
 _Share = Annotated[float, Value(_parse_share, lambda share: units.format_rate(share, "share"))]
@@ -96,16 +105,19 @@ class PeerSettings:
         WELL_KNOWN_COMMUNITIES["blackhole"],
         WELL_KNOWN_COMMUNITIES["no-export"],
     )
-    next_hop: _Address4 = _DISCARD_NEXT_HOP
-    """The next hop of blackholes. It is not this host, since a router that ignored the community
-    would then send the flood here."""
-    next_hop6: _Address6 = _DISCARD_NEXT_HOP6
+    next_hop: _NextHop4 | None = IPv4Address("192.0.2.1")
+    """The next hop of blackholes. By default a directly connected eBGP peer is given this host's
+    address on the link, and any other peer 192.0.2.1 and 100::1."""
+    next_hop6: _NextHop6 | None = IPv6Address("100::1")
     divert_communities: _Communities = ()
-    divert_next_hop: _Address4 | None = None
+    divert_next_hop: _NextHop4 | None = None
     """The scrubber's address."""
-    divert_next_hop6: _Address6 | None = None
-    max_operators: Annotated[int, count(2, 255)] = 5
+    divert_next_hop6: _NextHop6 | None = None
+    max_operators: Annotated[int, count(1, 255)] = 5
     """The most comparisons in one component of a FlowSpec route. FRR takes no more than five."""
+    max_routes: Annotated[int, count(1, 100_000)] = 1000
+    """The most FlowSpec routes that the peer is sent. A rule can take several, and a rule that
+    does not fit is left out."""
 
     def __post_init__(self) -> None:
         if self.local_address and self.local_address.version != self.address.version:
@@ -114,6 +126,11 @@ class PeerSettings:
             raise ValueError(f"a password has 1 to {MAX_PASSWORD_BYTES} bytes")
         if not self.send:
             raise ValueError("send names nothing: give flowspec, blackhole or divert")
+        if "divert" in self.send and not (self.divert_next_hop or self.divert_next_hop6):
+            raise ValueError(
+                "divert needs divert_next_hop or divert_next_hop6, "
+                "the address to which the diverted traffic goes"
+            )
 
     @property
     def name(self) -> str:
@@ -123,7 +140,7 @@ class PeerSettings:
 @dataclass(frozen=True, slots=True)
 class BgpSettings:
     local_as: _Asn
-    router_id: _Address4
+    router_id: Annotated[IPv4Address, _address(4)]
     peers: Annotated[tuple[PeerSettings, ...], Key(max_items=MAX_PEERS)]
     hold_time: Annotated[int, duration(3 * SECOND, HOUR)] = 30 * SECOND
     """Routes outlive a failure of this host or its link by at most this time."""
