@@ -241,7 +241,8 @@ def test_the_default_file_is_valid_with_its_comments_taken_in(read, monkeypatch)
     assert all(detector.baseline for detector in config.detectors)
 
 
-def test_the_manual_names_every_key_and_its_examples_are_valid(read, monkeypatch):
+def test_the_manual_names_every_key_and_its_examples_are_valid(read, monkeypatch, tmp_path):
+    (tmp_path / "ipam.csv").write_text("Prefix,Backup network\n198.18.0.0/16,198.18.9.0/24\n")
     manual = (PROJECT / "docs/configure.md").read_text()
     assert [
         key for key in [*schema.ROOT.keys, *detectors.Detectors.keys] if f"`{key}" not in manual
