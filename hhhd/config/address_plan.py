@@ -8,7 +8,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -42,8 +42,12 @@ _DELIMITER = re.compile(
 )
 _COMMENT_LINE = re.compile(r"^[ \t]*(?:#|//|!(?![ \t]*[\d:])|sep=.$).*", re.MULTILINE)
 _COMMENT = re.compile(r"(?:#|//|^;).*", re.DOTALL)
+_INVISIBLE = re.compile("[\ufeff\u200b-\u200f]")
+_LINE_WITH_ADDRESS = re.compile(r"(?:\.\d+\.|::).*")
 _LETTERS = re.compile(r"[^\W\d_]{2}")
+_LETTER_OR_DIGIT = re.compile(r"[^\W_]|::")
 _HOST_NAME = re.compile(r"[\w-]+(?:\.[\w-]+)*\.[a-z]{2,}", re.IGNORECASE)
+_WHOLE_FLOAT = re.compile(r"\d{1,3}\.0+", re.ASCII)
 _TOTAL = re.compile(r"(?:grand )?total\b", re.IGNORECASE)
 _EXCLUSION = re.compile(r"!|deny|except", re.IGNORECASE)
 
@@ -73,7 +77,7 @@ class _Row(NamedTuple):
         return bool(_TOTAL.match(self.cells[0])) and not _FIND_NETWORK.search(" ".join(self.cells))
 
     def has_text(self) -> bool:
-        return any(character.isalnum() for cell in self.cells for character in cell)
+        return any(map(_LETTER_OR_DIGIT.search, self.cells))
 
     def __str__(self) -> str:
         return printable(" ".join(filter(None, self.cells)))[:80]
@@ -101,9 +105,10 @@ def read_address_plan(path: Path, column: str | None = None) -> tuple[Prefix, ..
         raise InputError(f"{path} is not text, or is damaged: save the list as CSV")
     if not text.strip():
         raise InputError(f"{path} is empty: if no networks are meant, put a comment in it")
-    if text.count("\n") > 2 * MAX_ITEMS:
+    text = _COMMENT_LINE.sub("", _INVISIBLE.sub("", text.replace("\xa0", " ")))
+    if len(_LINE_WITH_ADDRESS.findall(text)) > MAX_ITEMS + _SAMPLE_ROWS:
         raise _too_long(path)
-    reader = _Reader(text)
+    reader = _Reader(text.split("\n"))
     networks: dict[Prefix, None] = {}
     try:
         for found in reader.networks(column):
@@ -120,14 +125,22 @@ def _too_long(path: Path) -> InputError:
 
 
 class _Reader:
-    def __init__(self, text: str) -> None:
-        text = re.sub("[\ufeff\u200b-\u200f]", "", text.replace("\xa0", " "))
-        self._lines = _COMMENT_LINE.sub("", text).split("\n")
+    def __init__(self, lines: list[str]) -> None:
+        self._lines = lines
         self._delimiter = _delimiter(self._lines)
         self.line = 1
         """The line to blame for a ValueError."""
 
     def networks(self, column: str | None) -> Iterator[list[Prefix]]:
+        # A list of nothing but prefixes is the common case, and needs no layout.
+        lines = list(filter(None, self._lines))
+        plain = list(takewhile(bool, map(parse_cidr, lines)))
+        if len(plain) == len(lines) and not column:
+            yield list(filter(None, plain))
+        else:
+            yield from self._by_row(column)
+
+    def _by_row(self, column: str | None) -> Iterator[list[Prefix]]:
         rows = filter(
             _Row.has_text, self._table(self._delimiter) if self._delimiter else self._plain()
         )
@@ -255,7 +268,7 @@ def _completed(text: str, row: _Row, column: int, layout: _Layout) -> str:
     if not (host := parse_cidr(text)):
         return text
     if mask := row.cell(layout.mask).removeprefix("/"):
-        return f"{text}/{mask.removesuffix('.0') if mask.count('.') == 1 else mask}"
+        return f"{text}/{round(float(mask)) if _WHOLE_FLOAT.fullmatch(mask) else mask}"
     if layout.expects_prefixes:
         text = _with_masks([text, row.cell(column + 1)])[0]
     looks_like_a_network = layout.expects_prefixes and "/" not in text and not host.network & 0xFF

@@ -191,7 +191,7 @@ def test_a_list_printed_in_full_reads_back(read, refusal, save):
 
 def test_a_list_past_the_limit_is_refused(refusal, save, monkeypatch):
     monkeypatch.setattr(address_plan, "MAX_ITEMS", 3)
-    for content in ("x\n" * 7, "198.18.0.1-198.18.0.254"):
+    for content in (f"{A} x\n" * 300, "198.18.0.1-198.18.0.254"):
         save(content)
         assert "at most 3 networks" in refusal(WATCH % "")
 
