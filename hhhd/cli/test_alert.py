@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from hhhd.cli.options import PATH
-from hhhd.config.kinds import suggestion
+from hhhd.config.entry import suggestion
 from hhhd.config.load import load
 from hhhd.config.model import Config, Flags
 from hhhd.errors import InputError

@@ -93,6 +93,11 @@ class Hitter:
     """Its threshold was not learned from `normal`, which is too low to matter."""
     learning: bool = False
     """Its threshold is only half learned, so nothing may act on it."""
+    provisional: bool = False
+    """It stands for a wide flood in its incident until the flood's prefixes are detected.
+
+    It is never an alert, and is not stored.
+    """
 
     def copy(self) -> "Hitter":
         """For its maker to change before anyone else sees it. It is quicker than `replace`."""

@@ -4,53 +4,51 @@ import base64
 import json
 import logging
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
+from hhhd.export import codec
 from hhhd.export.store import Store
 
-Upgrade = Callable[[int, Any], Any]
-"""Takes an older version and a document of it, and gives the document in today's format."""
-
+_T = TypeVar("_T")
 _BYTES = "base64:"
 
 log = logging.getLogger(__name__)
 
 
+def read_section(store: Store, section: str, read: Callable[[str], _T]) -> dict[str, _T]:
+    """Every record, sorted by key. One for which `read` raises ValueError is dropped."""
+    records = {}
+    for key, text in store.load(section).items():
+        try:
+            records[key] = read(text)
+        except ValueError as error:
+            log.warning("the saved %s %s cannot be read, so it is dropped: %s", section, key, error)
+            store.delete(section, key)
+    return records
+
+
 class Documents:
-    """Documents by key. Each is `bytes`, or a value that JSON can hold.
+    """Documents by key. Each is of the class `kind`, or else `bytes` or what JSON can hold.
 
     They are in the section `NAMESPACE@VERSION`, so what a newer hhhd wrote is never touched.
     """
 
     def __init__(
-        self, store: Store, namespace: str, version: int, upgrade: Upgrade | None = None
+        self, store: Store, namespace: str, version: int, kind: type[Any] | None = None
     ) -> None:
         self._store = store
-        self._namespace = namespace
-        self._version = version
-        self._upgrade = upgrade
+        self._kind = kind
         self._section = f"{namespace}@{version}"
 
     def load(self) -> dict[str, Any]:
-        """All of them, sorted by key. Older ones are upgraded, and damaged ones dropped."""
-        documents = {}
-        for version in range(1, self._version + 1):
-            section = f"{self._namespace}@{version}"
-            for key, text in self._store.load(section).items():
-                try:
-                    documents[key] = self._read(version, text)
-                except (ValueError, TypeError, KeyError):
-                    log.warning("the saved %s %s cannot be read, so it is dropped", section, key)
-                    self._store.delete(section, key)
-                    continue
-                if version < self._version:
-                    self._store.delete(section, key)
-                    self.put(key, documents[key])
-        return dict(sorted(documents.items()))
+        """All of them, sorted by key. Damaged ones are dropped with a warning."""
+        return read_section(self._store, self._section, self._read)
 
     def put(self, key: str, document: Any) -> None:
         if isinstance(document, bytes):
             text = _BYTES + base64.b64encode(document).decode()
+        elif self._kind:
+            text = codec.encode(document)
         else:
             text = json.dumps(document, separators=(",", ":"))
         self._store.put(self._section, key, text)
@@ -62,13 +60,7 @@ class Documents:
         for key in self._store.load(self._section):
             self.delete(key)
 
-    def _read(self, version: int, text: str) -> Any:
+    def _read(self, text: str) -> Any:
         if text.startswith(_BYTES):
-            document = base64.b64decode(text.removeprefix(_BYTES), validate=True)
-        else:
-            document = json.loads(text)
-        if version == self._version:
-            return document
-        if self._upgrade is None:
-            raise ValueError("no upgrade")
-        return self._upgrade(version, document)
+            return base64.b64decode(text.removeprefix(_BYTES), validate=True)
+        return codec.decode(text, self._kind) if self._kind else json.loads(text)

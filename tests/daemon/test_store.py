@@ -213,19 +213,16 @@ def test_a_file_of_version_1_is_migrated_whole_by_its_first_write(tmp_path):
     assert read() == (VERSION, records | {("a", "key", "text")})
 
 
-def test_documents_are_upgraded_once_and_newer_ones_are_left_alone(caplog):
+def test_damaged_documents_are_dropped_and_newer_ones_are_left_alone(caplog):
     store = Store()
-    Documents(store, "rates", 1).put("old", 5)
     Documents(store, "rates", 3).put("new", "unheard of")
     store.put("rates@2", "damaged", "{")
-    rates = Documents(store, "rates", 2, lambda version, rate: {"pps": rate, "from": version})
+    rates = Documents(store, "rates", 2)
     rates.put("blob", b"\0\xff")
-    expected = {"blob": b"\0\xff", "old": {"pps": 5, "from": 1}}
-    assert rates.load() == Documents(store, "rates", 2).load() == expected
+    rates.put("plain", {"prefix": "::/0"})
+    assert rates.load() == rates.load() == {"blob": b"\0\xff", "plain": {"prefix": "::/0"}}
     assert store.load("rates@3") == {"new": '"unheard of"'}
-    assert [record.message for record in caplog.records] == [
-        "the saved rates@2 damaged cannot be read, so it is dropped"
-    ]
+    assert caplog.text.count("the saved rates@2 damaged cannot be read") == 1
 
 
 def test_a_replica_follows_every_change_and_can_take_the_place_of_a_store(tmp_path):

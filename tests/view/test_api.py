@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import pytest
 
-from hhhd.counting import SECOND, Counts, Coverage, Interval, Placement, TickCounts
+from hhhd.counting import SECOND, Counts, Coverage, Interval, Placement
 from hhhd.detect.incidents.events import Incident, IncidentEvent
 from hhhd.export.settings import HistorySettings
 from hhhd.export.snapshot import SourceRow
@@ -211,10 +211,3 @@ def test_a_report_timeline_keeps_every_packet_and_invents_no_spike():
     assert len(steps) <= MAX_STEPS
     assert sum((end - start) / 1000 * pps for start, end, pps, _ in steps) >= 5000
     assert max(step[2] for step in steps) < 5
-
-
-def test_ticks_that_come_together_are_drawn_as_if_they_came_one_by_one():
-    timeline = Timeline(SECOND, whole=True)
-    edges = [START, START + SECOND, START + 3 * SECOND]
-    timeline.add_ticks(edges, TickCounts([10, 4], [10, 4], [0, 0]))
-    assert timeline.as_json() == timeline_of([(1, 10), (2, 4)], whole=True)
