@@ -3,6 +3,7 @@
 import socket
 import struct
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 from hhhd.prefix import WIDTH, Prefix
 
@@ -22,7 +23,15 @@ RESERVED = {
 _RTM_NEWADDR, _RTM_GETADDR, _DUMP_REQUEST = 20, 22, 0x301
 _IFA_ADDRESS, _IFA_LOCAL = 1, 2
 _MESSAGE, _ATTRIBUTE = struct.Struct("=IH10x"), struct.Struct("=HH")
-_IFADDRMSG_BYTES = 8
+_IFADDRMSG = struct.Struct("=BB2xI")
+_VERSIONS = {socket.AF_INET.value: 4, socket.AF_INET6.value: 6}
+
+
+class InterfaceAddress(NamedTuple):
+    interface: int
+    address: Prefix
+    network: Prefix
+    """The addresses that it reaches without a router."""
 
 
 def overlaps(prefix: Prefix, networks: Iterable[Prefix]) -> Prefix | None:
@@ -37,22 +46,31 @@ def reserved(prefix: Prefix) -> str | None:
 
 
 def own_addresses() -> frozenset[Prefix]:
-    """Those on this host's interfaces now, from rtnetlink. Raises OSError."""
-    addresses: set[Prefix] = set()
+    """The addresses on this host's interfaces now. Raises OSError."""
+    return frozenset(each.address for each in interface_addresses())
+
+
+def interface_addresses() -> Iterator[InterfaceAddress]:
+    """Asks the kernel over rtnetlink. Raises OSError."""
     with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as kernel:
-        size = _MESSAGE.size + _IFADDRMSG_BYTES
+        size = _MESSAGE.size + _IFADDRMSG.size
         kernel.send(struct.pack("=IHH", size, _RTM_GETADDR, _DUMP_REQUEST).ljust(size, b"\0"))
         while True:
             for kind, body in _split(kernel.recv(65_536), _MESSAGE):
                 if kind != _RTM_NEWADDR:
                     if code := struct.unpack_from("=i", body)[0]:
                         raise OSError(-code, "the kernel would not list this host's addresses")
-                    return frozenset(addresses)
-                attributes = dict(_split(body[_IFADDRMSG_BYTES:], _ATTRIBUTE))
-                # On a point-to-point link IFA_ADDRESS is the peer's.
-                packed = attributes.get(_IFA_LOCAL) or attributes.get(_IFA_ADDRESS, b"")
-                if version := {socket.AF_INET.value: 4, socket.AF_INET6.value: 6}.get(body[0]):
-                    addresses.add(Prefix(version, int.from_bytes(packed), WIDTH[version]))
+                    return
+                family, length, interface = _IFADDRMSG.unpack_from(body)
+                if version := _VERSIONS.get(family):
+                    attributes = dict(_split(body[_IFADDRMSG.size :], _ATTRIBUTE))
+                    # On a point-to-point link IFA_ADDRESS is the peer's.
+                    remote = attributes.get(_IFA_ADDRESS, b"")
+                    own, reached = (
+                        Prefix(version, int.from_bytes(packed), WIDTH[version])
+                        for packed in (attributes.get(_IFA_LOCAL, remote), remote)
+                    )
+                    yield InterfaceAddress(interface, own, reached.ancestor(length))
 
 
 def _split(data: bytes, header: struct.Struct) -> Iterator[tuple[int, bytes]]:
