@@ -30,6 +30,9 @@ class ExporterSettings:
     """Where the traffic was observed. A record that does not say is taken for ingress."""
     addresses: Literal["pre_nat", "post_nat", "inside"] | None = None
     """`inside` is the source before NAT and the destination after it. None acts as `pre_nat`."""
+    out_counters: Literal["egress", "reply"] | None = None
+    """What fields 23 and 24 count: the flow as it left the router, or its reply. With None, hhhd
+    judges by the records."""
 
 
 @dataclass(frozen=True, slots=True)
