@@ -10,6 +10,7 @@ from collections.abc import Awaitable, Callable
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
+from hhhd import httpd
 from hhhd.errors import HhhdError, InputError
 from hhhd.export.metrics import CONTENT_TYPE
 from hhhd.units import format_endpoint
@@ -40,6 +41,7 @@ class Listener:
         self.app.router.add_get("/metrics", self._metrics)
         self.app.router.add_get("/healthz", _probe(why_unhealthy))
         self.app.router.add_get("/readyz", _probe(why_unready))
+        self.routes: httpd.Routes = self.app  # type: ignore[assignment]
         self._runner = web.AppRunner(self.app, access_log=None, shutdown_timeout=0.1)
         self.url = ""
 
@@ -62,6 +64,8 @@ class Listener:
 
     async def start(self) -> None:
         assert self._socket
+        for path in self.routes:
+            self.app.router.add_get(path, self._adapt)
         logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
         await self._runner.setup()
         loop = asyncio.get_running_loop()
@@ -82,6 +86,16 @@ class Listener:
             oldest.abort()
             connections[0].force_close()
         return server()
+
+    async def _adapt(self, request: web.Request) -> web.Response:
+        headers = {name.lower(): value for name, value in request.headers.items()}
+        local = request.get_extra_info("sockname", ("",))[0]
+        try:
+            reply = await self.routes[request.path](httpd.Request(request.query, headers, local))
+        except httpd.HttpError as error:
+            reply = error.response
+        headers = {"Content-Type": reply.content_type, **reply.headers}
+        return web.Response(body=reply.body, status=reply.status, headers=headers)
 
     async def _metrics(self, _: web.Request) -> web.Response:
         # Scrapes that overlap share one rendering, so many cost no more than one.
