@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from operator import attrgetter
 
-from hhhd.counting import Counts, Placement, SampledPacket, SampleRequest, Scope
+from hhhd.counting import Counts, Focus, Placement, SampledPacket, SampleRequest, Scope
 from hhhd.native.records import Batch
 from hhhd.native.tally import Tally
 
@@ -16,6 +16,7 @@ class RecordSource:
 
     def __init__(self, scopes: Sequence[Scope]) -> None:
         self._tallies = [Tally(scope) for scope in scopes]
+        self._focus: Focus | None = None
         self._requests: Sequence[SampleRequest] = ()
         self._sampled: dict[str, int] = {}
         self._samples: defaultdict[str, list[SampledPacket]] = defaultdict(list)
@@ -24,6 +25,12 @@ class RecordSource:
         for tally, placement in zip(self._tallies, placements, strict=True):
             if placement is not tally.placement:
                 tally.place(placement)
+
+    def focus(self, focus: Focus | None) -> None:
+        if focus is not self._focus:
+            self._focus = focus
+            for position, tally in enumerate(self._tallies):
+                tally.focus(focus if focus and focus.detector == position else None)
 
     def sample(self, requests: Sequence[SampleRequest]) -> None:
         if (requests := tuple(requests)) == self._requests:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from hhhd.counting import Interval, Placement, SampledPacket, SampleRequest
+from hhhd.counting import Focus, Interval, Placement, SampledPacket, SampleRequest
 
 
 @dataclass(slots=True)
@@ -41,6 +41,9 @@ class Source(Protocol):
         Called before the first interval and after each one, so it must be cheap when a
         placement is the same object as before.
         """
+
+    def focus(self, focus: Focus | None) -> None:
+        """Begin, move or end the count by source, as `place` does for the detectors' counters."""
 
     def sample(self, requests: Sequence[SampleRequest]) -> None:
         """Replace the open requests. One whose key is already open keeps its progress."""
