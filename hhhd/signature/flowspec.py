@@ -24,6 +24,8 @@ _TYPES_AND_NAMES = {
     "length": (10, "packet-length"),
     "fragment": (12, "fragment"),
 }
+_ONE_ALTERNATIVE = ("icmp-type", "tcp-flags", "fragment")
+"""IOS XR documents a single value or bit mask for each of these, so none is sent as a list."""
 _NO_MORE_COMPONENTS = 256, b""
 
 # The bits of an operator's first byte, from section 4.2.1 of RFC 8955.
@@ -69,9 +71,11 @@ class Component(NamedTuple):
         return f"{self.name} [ {' '.join(texts)} ]"
 
     def split(self, max_operators: int) -> Iterator["Component"]:
+        """An alternative is never split, so a range or a test of flags may exceed a low limit."""
+        limit = 1 if self.name in _ONE_ALTERNATIVE else max_operators
         part: list[Alternative] = []
         for alternative in self.alternatives:
-            if part and sum(map(len, part)) + len(alternative) > max_operators:
+            if part and sum(map(len, part)) + len(alternative) > limit:
                 yield self._replace(alternatives=tuple(part))
                 part = []
             part.append(alternative)

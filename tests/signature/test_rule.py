@@ -5,8 +5,8 @@ import subprocess
 
 import pytest
 
-from hhhd.daemon.saved import from_saved, to_saved
 from hhhd.detect.incidents.events import Incident, IncidentEvent
+from hhhd.export.codec import decode, encode
 from hhhd.signature import Rule, Shares, Signature
 from tests.support.needs import needs_programs, needs_root
 
@@ -48,7 +48,7 @@ def test_rules_come_back_from_their_json_and_from_the_state_file():
     signature = Signature(tuple(RULES), 0.98, None, (Shares(0.5, None),) * len(RULES), 256, 7)
     incident = Incident("1", "dst", RULES[0].dst, 1, (), 0, 0, signature=signature)
     event = IncidentEvent("incident_updated", 0, incident)
-    assert from_saved(json.loads(json.dumps(to_saved(event)))) == event
+    assert decode(encode(event), IncidentEvent) == event
 
 
 @pytest.mark.parametrize(

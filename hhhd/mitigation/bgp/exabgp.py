@@ -1,4 +1,4 @@
-"""ExaBGP's language, and how its process is started. Only numbers and addresses are put in."""
+"""ExaBGP's configuration, and how its process is started."""
 
 import base64
 import ctypes
@@ -11,11 +11,8 @@ from pathlib import Path
 
 from hhhd.counting import SECOND
 from hhhd.errors import InputError
-from hhhd.flood.mitigation import Mitigation
-from hhhd.mitigation.settings import BgpSettings, Community, PeerSettings
+from hhhd.mitigation.settings import BgpSettings, PeerSettings
 from hhhd.mitigation.target import LEASE_SECONDS
-
-SAFI = {"flowspec": "flow", "blackhole": "unicast"}
 
 _PR_CAP_AMBIENT, _PR_CAP_AMBIENT_CLEAR_ALL = 47, 4
 _ENVIRONMENT = {
@@ -34,40 +31,19 @@ def library_folder() -> Path:
     return Path(spec.origin).parents[1]
 
 
-def route(mitigation: Mitigation, peer: PeerSettings) -> str:
-    """What follows `announce` or `withdraw`."""
-    if mitigation.kind == "blackhole":
-        next_hop = peer.next_hop if mitigation.prefix.version == 4 else peer.next_hop6
-        communities = _communities(peer.blackhole_communities)
-        return " ".join([f"route {mitigation.prefix} next-hop {next_hop}", *communities])
-    then = "; ".join([_action(mitigation), *_communities(peer.communities)])
-    return f"flow route {{ match {{ {mitigation.rule.flowspec} }} then {{ {then}; }} }}"
-
-
-def _action(mitigation: Mitigation) -> str:
-    if mitigation.limit is None:
-        return "discard"
-    if mitigation.limit.unit == "pps":
-        return f"rate-limit {mitigation.limit.value:.0f} packets"
-    return f"rate-limit {mitigation.limit.value / 8:.0f}"
-
-
-def _communities(communities: tuple[Community, ...]) -> list[str]:
-    attributes = []
-    for name, size in ("community", 2), ("large-community", 3):
-        if texts := [":".join(map(str, each)) for each in communities if len(each) == size]:
-            attributes.append(f"{name} [ {' '.join(texts)} ]")
-    return attributes
+def family(kind: str, version: int) -> str:
+    """ExaBGP's name for the address family that carries a kind of mitigation."""
+    return f"ipv{version} {'flow' if kind == 'flowspec' else 'unicast'}"
 
 
 def encoded_password(peer: PeerSettings) -> str:
-    """In base64, no character of it means anything to ExaBGP's parser."""
+    """In base64, no character of the password means anything to ExaBGP's parser."""
     return base64.b64encode(peer.password.reveal().encode()).decode() if peer.password else ""
 
 
 def configuration(bgp: BgpSettings, peer: PeerSettings) -> str:
     """ExaBGP takes commands only from a child of its own, so one relays its standard error."""
-    families = " ".join(f"ipv{version} {SAFI[kind]};" for kind in peer.send for version in (4, 6))
+    families = sorted({family(kind, version) for kind in peer.send for version in (4, 6)})
     password = f'md5-password "{encoded_password(peer)}"; md5-base64 true;' if peer.password else ""
     text = f"""
         process hhhd {{
@@ -83,8 +59,8 @@ def configuration(bgp: BgpSettings, peer: PeerSettings) -> str:
             hold-time {bgp.hold_time // SECOND};
             adj-rib-in false;
             {password}
-            capability {{ graceful-restart disable; }}
-            family {{ {families} }}
+            capability {{ graceful-restart disable; route-refresh enable; }}
+            family {{ {"; ".join(families)}; }}
             api {{ processes [ hhhd ]; neighbor-changes; negotiated; }}
         }}
     """
