@@ -28,7 +28,6 @@ WELL_KNOWN_COMMUNITIES = {
     "no-export": (65535, 65281),
     "no-advertise": (65535, 65282),
 }
-_DISCARD_NEXT_HOP, _DISCARD_NEXT_HOP6 = IPv4Address("192.0.2.1"), IPv6Address("100::1")
 
 
 def parse_rate(text: str) -> Threshold:
@@ -106,10 +105,10 @@ class PeerSettings:
         WELL_KNOWN_COMMUNITIES["blackhole"],
         WELL_KNOWN_COMMUNITIES["no-export"],
     )
-    next_hop: _NextHop4 | None = _DISCARD_NEXT_HOP
+    next_hop: _NextHop4 | None = None
     """The next hop of blackholes. By default a directly connected eBGP peer is given this host's
     address on the link, and any other peer 192.0.2.1 and 100::1."""
-    next_hop6: _NextHop6 | None = _DISCARD_NEXT_HOP6
+    next_hop6: _NextHop6 | None = None
     divert_communities: _Communities = ()
     divert_next_hop: _NextHop4 | None = None
     """The scrubber's address."""
