@@ -1,12 +1,12 @@
 """The real page on loopback, showing a scene that the test plays at its own pace."""
 
 import asyncio
+import socket
 import threading
 from contextlib import contextmanager
 from dataclasses import replace
 
-from aiohttp import web
-
+from hhhd import httpd
 from hhhd.export.settings import HistorySettings
 from hhhd.export.snapshot import Snapshot, SourceRow
 from hhhd.export.store import Store
@@ -55,22 +55,19 @@ def serve(scene, listen_host="127.0.0.1"):
     loop = asyncio.new_event_loop()
     thread = threading.Thread(target=loop.run_forever)
     served = ServedPage(scene, loop)
-    app = web.Application()
-    served.page.mount(app, listen_host)
-    runner = web.AppRunner(app, shutdown_timeout=0.1)
+    routes = {}
+    served.page.mount(routes, listen_host)
+    server, listening = httpd.Server(routes), socket.create_server(("127.0.0.1", 0))
+    served.port = listening.getsockname()[1]
+    served.url = f"http://127.0.0.1:{served.port}/"
     served.run = lambda work: asyncio.run_coroutine_threadsafe(work, loop).result(60)
+    served.stop = lambda: served.run(server.stop())
     thread.start()
     try:
-        served.run(runner.setup())
-        served.run(web.TCPSite(runner, "127.0.0.1", 0).start())
-        served.port = runner.addresses[0][1]
-        served.url = f"http://127.0.0.1:{served.port}/"
-        served.stop = lambda: served.run(runner.cleanup())
-        served.connections = lambda: sum(bool(c.transport) for c in runner.server.connections)
+        served.run(server.start(listening))
         yield served
     finally:
-        if runner.addresses:
-            served.stop()
+        served.stop()
         loop.call_soon_threadsafe(loop.stop)
         thread.join()
         loop.close()

@@ -19,8 +19,6 @@ from hhhd.export.metrics.table import Metric, Table
 from hhhd.export.metrics.traffic import DETECTORS, HITTERS, INCIDENTS, NAMES
 from hhhd.export.snapshot import DELAY_BOUNDS, Delays, Snapshot
 
-CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-
 TABLES: tuple[Table[Any], ...] = (
     HITTERS,
     INCIDENTS,
@@ -46,7 +44,7 @@ OMITTED = Metric[Counter[str]](
 )
 
 
-def render(snapshot: Snapshot, max_series: int) -> bytes:
+def scrape(snapshot: Snapshot, max_series: int) -> bytes:
     return generate_latest(_Scrape(snapshot, max_series))
 
 

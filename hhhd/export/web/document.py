@@ -4,7 +4,7 @@ import base64
 import hashlib
 import json
 from functools import cache
-from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 # One scope, in this order.
@@ -24,7 +24,7 @@ _SCRIPTS = (
 
 @cache
 def _asset(name: str) -> str:
-    return files("hhhd.export.web.assets").joinpath(name).read_text("utf-8")
+    return (Path(__file__).parent / "assets" / name).read_text("utf-8")
 
 
 def _script() -> str:

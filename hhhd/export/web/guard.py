@@ -2,15 +2,16 @@
 
 import ipaddress
 import re
+from collections.abc import Callable
+from functools import partial
 
-from aiohttp import web
-from aiohttp.typedefs import Handler, Middleware
+from hhhd.httpd import Handler, HttpError, Request, Response
 
 _HOST = re.compile(r"(?:\[(?P<ipv6>[0-9a-f:.]+)\]|(?P<name>[^:\[\]]+?)\.?)(?::\d*)?")
 _EVERYWHERE = ("", "0.0.0.0", "::")
 
 
-def host_guard(listen_host: str) -> Middleware:
+def host_guard(listen_host: str) -> Callable[[Handler], Handler]:
     """While the listener is on loopback, the Host header must name this machine."""
     names = {"localhost", listen_host.lower().rstrip(".")}
 
@@ -19,20 +20,20 @@ def host_guard(listen_host: str) -> Middleware:
         host = (match["ipv6"] or match["name"]) if match else ""
         return host in names or _is_loopback(host)
 
-    @web.middleware
-    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
-        # A browser always sends the header, so a request without one is no page's doing.
-        header = request.headers.get("Host")
-        if listen_host not in _EVERYWHERE and header is not None and not is_ours(header):
-            local = request.get_extra_info("sockname")
-            if local is None or _is_loopback(local[0]):
-                raise web.HTTPForbidden(
-                    text="hhhd listens on loopback and answers only to localhost. "
-                    "Have the proxy send that as the Host header.\n"
-                )
+    async def guarded(handler: Handler, request: Request) -> Response:
+        # A browser always sends the header, so a request without one does not come from a page.
+        header = request.headers.get("host")
+        is_foreign = header is not None and not is_ours(header)
+        is_on_loopback = not request.local_address or _is_loopback(request.local_address)
+        if is_foreign and is_on_loopback and listen_host not in _EVERYWHERE:
+            raise HttpError(
+                403,
+                "hhhd listens on loopback and answers only to localhost. "
+                "Have the proxy send that as the Host header.",
+            )
         return await handler(request)
 
-    return guard
+    return lambda handler: partial(guarded, handler)
 
 
 def _is_loopback(host: str) -> bool:

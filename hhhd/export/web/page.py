@@ -7,8 +7,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from aiohttp import web
-
 from hhhd.counting import SECOND, Interval
 from hhhd.detect.events import SCHEMA, Event
 from hhhd.detect.incidents.events import Incident
@@ -21,8 +19,9 @@ from hhhd.export.web.document import document, policy
 from hhhd.export.web.guard import host_guard
 from hhhd.export.web.history import History
 from hhhd.export.web.picture import names_in, past_floods, picture
-from hhhd.export.web.replies import Body, Sender, SharedReply
+from hhhd.export.web.replies import Body, SharedReply
 from hhhd.export.web.timeline import Timeline
+from hhhd.httpd import HttpError, Request, Response, Routes
 
 MAX_HISTORY_PAGE = 100
 
@@ -30,6 +29,13 @@ _HISTORY_IN_VIEW = 25
 _ACTIONS_IN_VIEW = 50
 _SAMPLE_SECONDS = 1
 _TIDY_SECONDS = 60
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "no-referrer",
+    "Vary": "Accept-Encoding",
+    "X-Content-Type-Options": "nosniff",
+}
 
 
 class Page:
@@ -52,14 +58,13 @@ class Page:
         self._sampled_at = self._tidied_at = -math.inf
         self._status = SharedReply(lambda: snapshot().as_json)
         self._view = SharedReply(self._prepare_view)
-        self._sender = Sender()
 
-    def mount(self, app: web.Application, listen_host: str) -> None:
-        app.middlewares.append(host_guard(listen_host))
-        app.router.add_get("/", self._get_page)
-        app.router.add_get("/api/v1/status", self._get_status)
-        app.router.add_get("/api/v1/view", self._get_view)
-        app.router.add_get("/api/v1/history", self._get_history)
+    def mount(self, routes: Routes, listen_host: str) -> None:
+        guard = host_guard(listen_host)
+        routes["/"] = guard(self._get_page)
+        routes["/api/v1/status"] = guard(self._get_status)
+        routes["/api/v1/view"] = guard(self._get_view)
+        routes["/api/v1/history"] = guard(self._get_history)
 
     def observe(self, interval: Interval, detectors: Sequence[str], events: list[Event]) -> None:
         for name, counts in zip(detectors, interval.counts, strict=True):
@@ -80,17 +85,17 @@ class Page:
     def _page(self) -> Body:
         return Body.of("text/html", document())
 
-    async def _get_page(self, request: web.Request) -> web.StreamResponse:
+    async def _get_page(self, request: Request) -> Response:
         headers = {"Content-Security-Policy": f"{policy(live=True)}; frame-ancestors 'none'"}
-        return await self._sender.send(request, self._page, **headers)
+        return _reply(request, self._page, **headers)
 
-    async def _get_status(self, request: web.Request) -> web.StreamResponse:
-        return await self._sender.send(request, await self._status.get())
+    async def _get_status(self, request: Request) -> Response:
+        return _reply(request, await self._status.get())
 
-    async def _get_view(self, request: web.Request) -> web.StreamResponse:
-        return await self._sender.send(request, await self._view.get())
+    async def _get_view(self, request: Request) -> Response:
+        return _reply(request, await self._view.get())
 
-    async def _get_history(self, request: web.Request) -> web.StreamResponse:
+    async def _get_history(self, request: Request) -> Response:
         limit = _number(request, "limit", MAX_HISTORY_PAGE, most=MAX_HISTORY_PAGE)
         offset = _number(request, "offset", 0, most=1_000_000)
         incidents, actions = self.history.incidents, self.history.actions
@@ -101,7 +106,7 @@ class Page:
         }
         if actions:
             reply |= {"actions_total": len(actions), "actions": actions.newest(limit, offset)}
-        return await self._sender.send(request, Body.of_json(reply))
+        return _reply(request, Body.of_json(reply))
 
     def _prepare_view(self) -> Callable[[], dict[str, Any]]:
         snapshot, traffic = self._snapshot(), self._traffic()
@@ -134,8 +139,15 @@ class Page:
         return build
 
 
-def _number(request: web.Request, name: str, default: int, *, most: int) -> int:
+def _reply(request: Request, body: Body, **headers: str) -> Response:
+    content = body.plain
+    if "gzip" in request.headers.get("accept-encoding", ""):
+        content, headers["Content-Encoding"] = body.gzipped, "gzip"
+    return Response(content, f"{body.content_type}; charset=utf-8", headers=_HEADERS | headers)
+
+
+def _number(request: Request, name: str, default: int, *, most: int) -> int:
     text = request.query.get(name, str(default))
     if not (text.isascii() and text.isdigit() and len(text) < 10 and int(text) <= most):
-        raise web.HTTPBadRequest(text=f"{name} must be a whole number from 0 to {most}\n")
+        raise HttpError(400, f"{name} must be a whole number from 0 to {most}")
     return int(text)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from itertools import takewhile
 
-from hhhd.counting import SECOND, Counts, Coverage, Interval, TickCounts
+from hhhd.counting import SECOND, Counts, Coverage, Interval
 
 MAX_STEPS = 600
 
@@ -13,7 +13,7 @@ _MILLISECOND = SECOND // 1000
 @dataclass(slots=True)
 class _Step:
     counted: int = 0
-    """How much of its time no outage took."""
+    """How much of the step's time was free of outages."""
     packets: float = 0
     bytes: float = 0
 
@@ -24,7 +24,7 @@ class _Step:
 
 
 class Timeline:
-    """When it is full it forgets its oldest step or, if `whole`, doubles their length."""
+    """A full timeline forgets its oldest step. If it must stay `whole`, its steps double."""
 
     def __init__(self, step: int, *, whole: bool) -> None:
         self._length = step
@@ -42,11 +42,6 @@ class Timeline:
         else:
             self._epoch = interval.epoch
         self._spread(start, end, counts.packets, counts.bytes)
-
-    def add_ticks(self, edges: list[int], counts: TickCounts) -> None:
-        """For a capture. `edges` are in Unix time."""
-        for tick in zip(edges, edges[1:], counts.packets, counts.bytes, strict=False):
-            self._spread(*tick)
 
     def _spread(self, start: int, end: int, packets: int, size: int) -> None:
         index = start // self._length
@@ -99,5 +94,5 @@ def milliseconds(time: int) -> float:
 
 
 def rounded(rate: float) -> float:
-    """Short in JSON, and still exact enough to draw a packet a minute."""
+    """The result is short in JSON, and still exact enough to draw a packet a minute."""
     return round(rate) if rate >= 1000 else float(f"{rate:.3g}")
