@@ -14,7 +14,7 @@ from hhhd.flood.mitigation import Key
 from hhhd.mitigation.guards import Cause
 from hhhd.mitigation.request import Request
 
-_SETTLING = 3 * SECOND // 4
+_SETTLING = SECOND
 """A new limit lets each source's burst through, so its first counts prove nothing."""
 _WINDOW = SECOND // 2
 _RELAPSE = 3 * SECOND

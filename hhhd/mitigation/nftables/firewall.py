@@ -1,130 +1,106 @@
-"""The rules in this host's nftables, in a table of their own.
-
-A rule has no timeout, so each matches its destination through a set whose one element has.
-"""
+"""This host's nftables as a target. The table is changed and read in a thread."""
 
 import asyncio
-import math
-import os
-import shutil
-import subprocess
-from collections.abc import Callable, Iterable
+import contextlib
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 from hhhd.counting import SECOND
-from hhhd.errors import InputError
-from hhhd.flood.mitigation import Mitigation
-from hhhd.mitigation.target import LEASE_SECONDS, Target
+from hhhd.flood import Mitigation, Standing
+from hhhd.ingest.live.links import LinkWatch
+from hhhd.mitigation.nftables import ruleset
+from hhhd.mitigation.nftables.devices import NO_DEVICES, Devices, choose_devices
+from hhhd.mitigation.nftables.kernel import NftError, find_nft
+from hhhd.mitigation.nftables.ruleset import Form
+from hhhd.mitigation.nftables.table import RENEW_AFTER, KernelTable, Outcome, Wanted
+from hhhd.mitigation.target import Target
 
-TABLE = "inet hhhd_mitigation"
+__all__ = ["Firewall", "find_nft"]
 
-_REMOVE = [f"add table {TABLE}", f"delete table {TABLE}"]
-_CREATE = [
-    f"add table {TABLE}",
-    # Ahead of reassembly at -400, which would hide fragments, and of connection tracking.
-    f"add chain {TABLE} floods {{ type filter hook prerouting priority -450; }}",
-    f"add rule {TABLE} floods iif lo accept",
-]
-_TIMEOUT_SECONDS = 10
 _IN_ORDER = ThreadPoolExecutor(1, "nft")
 """A cancelled task leaves its nft running, which must end before the next begins."""
-
-
-def find_nft() -> str:
-    path = os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin"])
-    if not (program := shutil.which("nft", path=path)):
-        raise InputError("mitigation.nftables needs the program nft: install nftables")
-    return program
+_WAITING_SECONDS, _ON_TRIAL_SECONDS, _STANDING_SECONDS = 0.05, 0.25, 1.0
+"""How often the counters are read."""
+_TRIAL = 10 * SECOND
+"""For this long the policy hears at once of a new defence's counters, to see whether it works."""
 
 
 class Firewall(Target):
     kind = "nftables"
 
-    def __init__(self, clock: Callable[[], int]) -> None:
+    def __init__(
+        self, clock: Callable[[], int], interfaces: Callable[[], Sequence[str]] = tuple
+    ) -> None:
+        """`interfaces` gives those of the capture's settings."""
         super().__init__("nftables")
-        self._program = find_nft()
-        self._clock = clock
-        self._loaded: list[str] | None = None
-        """The rules in the kernel, or None if that is not known."""
+        self._clock, self._interfaces = clock, interfaces
+        self._table = KernelTable(find_nft())
+        self._links = LinkWatch()
+        self._devices: tuple[Sequence[str], Devices] | None = None
+        self._outcomes: dict[Form, Outcome] = {}
 
     def commands(self, mitigation: Mitigation) -> list[str]:
-        return (
-            _definition(mitigation) + self._lease(mitigation)
-            if mitigation.kind == "flowspec"
-            else []
-        )
+        return ruleset.commands(mitigation, self._clock())
+
+    def standing(self, mitigation: Mitigation) -> Standing | None:
+        if mitigation.kind not in ruleset.KINDS:
+            return None
+        if not self.up and self.failures:
+            return Standing(self.name, self.kind, "down", self.detail)
+        outcome = self._outcomes.get(Form.of(mitigation), Outcome("pending"))
+        return Standing(self.name, self.kind, *outcome)
 
     async def run(self) -> None:
+        self._links.open()
         try:
             while True:
+                self._changed.clear()
                 await self._bring_up_to_date()
-                await self._change_or_renewal()
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(self._pause()):
+                        await self._changed.wait()
         finally:
-            if self._loaded != []:
-                _IN_ORDER.submit(self._run_nft, "\n".join([*_REMOVE, ""]))
+            self._links.close()
+            _IN_ORDER.submit(self._table.clear)
 
     async def _bring_up_to_date(self) -> None:
-        mitigations = [mitigation for mitigation in self._wanted if mitigation.kind == "flowspec"]
-        rules = [line for mitigation in mitigations for line in _definition(mitigation)]
-        leases = [line for mitigation in mitigations for line in self._lease(mitigation)]
-        # Renewing alone keeps the counters. It fails if someone has flushed the ruleset.
-        if rules == self._loaded and not (leases and await self._nft(leases)):
-            return
-        self._loaded = None
-        # One transaction, so that no packet meets a table half made.
-        if problem := await self._nft(_REMOVE + (_CREATE + rules + leases if rules else [])):
-            self._fail(problem)
-        else:
-            self._loaded, self.rules = rules, len(mitigations)
-            self._report(True)
-
-    def _lease(self, mitigation: Mitigation) -> list[str]:
-        seconds = max(
-            1, min(LEASE_SECONDS, math.ceil((mitigation.expires - self._clock()) / SECOND))
-        )
-        name = f"rule_{mitigation.id}"
-        return [
-            f"flush set {TABLE} {name}",
-            f"add element {TABLE} {name} {{ {mitigation.prefix} timeout {seconds}s }}",
-        ]
-
-    async def _nft(self, lines: Iterable[str]) -> str:
-        """Gives what went wrong, if anything."""
-        script = "".join(f"{line}\n" for line in lines)
-        return await asyncio.wrap_future(_IN_ORDER.submit(self._run_nft, script))
-
-    def _run_nft(self, script: str) -> str:
+        wanted = {each.id: each for each in self._wanted if each.kind in ruleset.KINDS}
         try:
-            done = subprocess.run(
-                [self._program, "--file", "-"],
-                input=script,
-                capture_output=True,
-                text=True,
-                timeout=_TIMEOUT_SECONDS,
-                env={},
-            )
-        except (OSError, subprocess.TimeoutExpired) as error:
-            return f"cannot run nft: {error}"
-        if not done.returncode:
-            return ""
-        problem = done.stderr.partition("\n")[0].rpartition("Error: ")[2] or "it was killed"
-        return f"nft: {problem}" + ("; hhhd needs CAP_NET_ADMIN" * ("not permitted" in problem))
+            devices = self._choose_devices() if wanted else NO_DEVICES
+            work = _IN_ORDER.submit(self._table.update, wanted, devices, self._clock())
+            outcomes = await asyncio.wrap_future(work)
+        except (NftError, OSError) as error:
+            self._outcomes, self.rules = {}, 0
+            self._fail(str(error))
+        else:
+            self._take_up(wanted, outcomes)
 
+    def _take_up(self, wanted: Wanted, outcomes: dict[str, Outcome]) -> None:
+        before = self._states()
+        self._outcomes = {Form.of(wanted[key]): outcome for key, outcome in outcomes.items()}
+        self.rules = sum(outcome.state == "installed" for outcome in outcomes.values())
+        is_news = before != self._states() or (self.up, self.detail) != (True, self._table.warning)
+        if is_news or self._has_defence_on_trial():
+            self._report(True, self._table.warning)
 
-def _definition(mitigation: Mitigation) -> list[str]:
-    name, version = f"rule_{mitigation.id}", mitigation.prefix.version
-    lease = f"{'ip' if version == 4 else 'ip6'} daddr @{name}"
-    return [
-        f"add set {TABLE} {name} {{ type ipv{version}_addr; flags interval, timeout; }}",
-        *(
-            f"add rule {TABLE} floods {match} {lease} {_verdict(mitigation)}"
-            for match in mitigation.rule.nftables
-        ),
-    ]
+    def _states(self) -> dict[Form, tuple[str, str]]:
+        return {form: (each.state, each.detail) for form, each in self._outcomes.items()}
 
+    def _has_defence_on_trial(self) -> bool:
+        return any(each.defence and self._clock() < each.since + _TRIAL for each in self._wanted)
 
-def _verdict(mitigation: Mitigation) -> str:
-    if (limit := mitigation.limit) is None:
-        return "counter drop"
-    rate = f"{limit.value:.0f}" if limit.unit == "pps" else f"{limit.value / 8:.0f} bytes"
-    return f"limit rate over {rate}/second counter drop"
+    def _pause(self) -> float | None:
+        """The seconds until the next look at the kernel. With no rules there is none."""
+        if not self.up:
+            return RENEW_AFTER / SECOND
+        if any(outcome.state == "pending" for outcome in self._outcomes.values()):
+            return _WAITING_SECONDS
+        if self._has_defence_on_trial():
+            return _ON_TRIAL_SECONDS
+        return None if self._table.is_empty else _STANDING_SECONDS
+
+    def _choose_devices(self) -> Devices:
+        names = self._interfaces()
+        if self._links.changed() or self._devices is None or self._devices[0] != names:
+            self._devices = names, choose_devices(self._links.all(), names)
+        return self._devices[1]

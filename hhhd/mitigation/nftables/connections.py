@@ -1,0 +1,169 @@
+"""The defences that rest on connection tracking: `syn_proxy` and `drop_invalid`.
+
+Both work only where the server's replies pass this host. So each begins by watching for replies,
+and once it is armed it still applies only to servers that have replied in the last few seconds.
+
+Neither changes a sysctl. Loose tracking stays on, so that a connection from before the flood is
+picked up as soon as one of its segments has passed.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from hhhd.flood import Mitigation
+from hhhd.match import CLASSES, Ranges, Term
+from hhhd.mitigation.nftables.section import IP, Entry, LeasedSection, Section, Stage
+from hhhd.signature import Rule
+
+REPLY_SECONDS = 10
+"""How long one reply shows that a server's replies pass this host."""
+COOKIES = "cookies"
+"""The name of the section that all SYN proxies share."""
+
+_BARE_ACK = "tcp flags & (fin | syn | rst | psh | ack) == ack"
+_SYN_ACK = "tcp flags & (syn | ack) == syn | ack"
+_PROXY_SYN_ACK = f"{_SYN_ACK} tcp window 0"
+_KEEPALIVE_SECONDS = 120
+"""Longer than the usual 75 s between the keepalives of one connection."""
+_SHAPES = 4096
+_ONE_SHAPE = "over 50/second burst 1000 packets"
+_STRAYS = "100/second burst 2000 packets"
+"""Each segment of no known connection that passes may hold a tracking entry for five minutes."""
+
+
+class TcpOptions(NamedTuple):
+    """What the proxy offers to clients, which must be no more than the server offers."""
+
+    mss: int = 1220
+    window_scale: int | None = None
+    timestamps: bool = False
+    sack: bool = False
+
+    def __str__(self) -> str:
+        scale = "" if self.window_scale is None else f" wscale {self.window_scale}"
+        return f"mss {self.mss}{scale}{' timestamp' * self.timestamps}{' sack-perm' * self.sack}"
+
+
+def syn_proxy(mitigation: Mitigation, options: TcpOptions | None) -> Section:
+    """Without options it only watches, and learns them from the server's SYN-ACKs."""
+    section, rule = LeasedSection(mitigation), mitigation.rule
+    mss, scale = "tcp option maxseg size", "tcp option window count"
+    sizes = section.set("mss", f"typeof {mss}; flags dynamic; size 64;")
+    scales = section.set("scales", f"typeof {scale}; flags dynamic; size 64;")
+    proxied = _proxied(section, rule.version)
+    remember = f"update {proxied} {{ {section.ip} saddr . tcp sport }}" if options else ""
+    replies = section.chain(
+        "replies",
+        # A bridge's packets have no input interface here, and the proxy cannot answer for them.
+        "meta iif 0 fib saddr type != local return",
+        f"{_PROXY_SYN_ACK} return",
+        "tcp flags rst return",
+        f"{section.counter('replies')} {remember}",
+        f"tcp flags syn {section.counter('answered')} add {sizes} {{ {mss} }} "
+        f"tcp option timestamp exists {section.counter('timestamps')} add {scales} {{ {scale} }} "
+        f"tcp option sack-perm exists {section.counter('sack')}",
+    )
+    _watch_replies(section, Stage.BEFORE_NAT, rule, replies)
+    if options is None:
+        return section
+
+    # A SYN is answered only after the host's own firewall has accepted it, so the proxy opens no
+    # port to anyone. Its tracking entry is never confirmed, and so takes no room.
+    is_proxied = f"{section.ip} daddr . tcp dport {proxied}"
+    syns = section.chain(
+        "syns",
+        f"{is_proxied} ct status ! dnat {section.counter('syns')} synproxy {options}",
+        section.counter("passed"),
+    )
+    section.enter(Stage.AFTER_FIREWALL, rule, f"jump {syns}")
+    is_relayed = "fib saddr type != local"
+    section.enter(Stage.FROM_THIS_HOST, rule, f"{is_relayed} {section.counter('asked')}")
+    # The proxy's ACK to the server echoes a wrong timestamp, which a recent Linux rejects.
+    repair = f"{_BARE_ACK} {is_relayed} reset tcp option timestamp"
+    section.enter(Stage.FROM_THIS_HOST, _with_flags(rule, None), repair)
+    for stage, purpose in (Stage.TRACKED, "acks"), (Stage.BEFORE_FIREWALL, "checked"):
+        chain = section.chain(purpose, *_unless_tracked(section.counter(purpose)))
+        section.enter(stage, _with_flags(rule, None), f"{_BARE_ACK} {is_proxied} jump {chain}")
+    return section
+
+
+def cookies() -> Section:
+    """Checks the last ACK of each proxied handshake.
+
+    That is done ahead of the host's firewall, which may drop an ACK of no known connection. A valid
+    cookie proves that the firewall accepted the SYN. The kernel translates the sequence numbers of
+    proxied connections only while some rule names `synproxy`, so this section must outlive them.
+    """
+    section = Section(COOKIES)
+    tried = section.dynamic_set("tried", "tcp sequence", _KEEPALIVE_SECONDS)
+    check = section.chain(
+        "check",
+        *_unless_tracked(
+            # An ACK that comes again had no valid cookie, so it may be of an older connection.
+            f"tcp sequence {tried} {section.limit('strays', _STRAYS)} "
+            f"{section.counter('passed')} return",
+            f"add {tried} {{ tcp sequence }}",
+            "synproxy",
+        ),
+    )
+    for version, ip in IP.items():
+        rule = f"{_BARE_ACK} {ip} daddr . tcp dport {_proxied(section, version)} jump {check}"
+        section.entries.append(Entry(Stage.BEFORE_FIREWALL, None, rule))
+    return section
+
+
+def drop_invalid(mitigation: Mitigation, *, is_armed: bool) -> Section:
+    section, rule = LeasedSection(mitigation), mitigation.rule
+    replying = section.dynamic_set("replying", f"{section.ip} saddr", REPLY_SECONDS)
+    replies = section.chain(
+        "replies",
+        f"{_PROXY_SYN_ACK} return",
+        f"{section.counter('replies')} update {replying} {{ {section.ip} saddr }}",
+        f"{_SYN_ACK} {section.counter('answered')}",
+    )
+    _watch_replies(section, Stage.DEPARTURE, rule, replies)
+    syns = _with_flags(rule, CLASSES["syn"].terms[0].tcp_flags)
+    section.enter(Stage.AFTER_FIREWALL, syns, section.counter("asked"))
+    drop, passes = f"{section.counter('dropped')} drop", f"{section.counter('passed')} return"
+    if not is_armed:
+        return section
+
+    # A connection that was idle when tracking began is unknown too. Its segments differ from the
+    # flood's in flags or length, or else are told by their being sent again. A few of those pass.
+    shape = "tcp flags . meta length"
+    shapes = section.dynamic_set("shapes", shape, REPLY_SECONDS, _SHAPES)
+    recent = section.dynamic_set("recent", "tcp sequence", 1)
+    to_cookies = section.chain("to_cookies", *_unless_tracked("accept"))
+    is_proxied = f"{section.ip} daddr . tcp dport {_proxied(section, rule.version)}"
+    segments = section.chain(
+        "segments",
+        f"ct state established,related,untracked {passes}",
+        f"{section.ip} daddr != {replying} {passes}",
+        f"{_BARE_ACK} {is_proxied} jump {to_cookies}",
+        f"update {shapes} {{ {shape} limit rate {_ONE_SHAPE} }} {drop}",
+        f"{section.limit('strays', _STRAYS)} {passes}",
+        f"tcp sequence {recent} {section.limit('repeats', _STRAYS)} {passes}",
+        f"add {recent} {{ tcp sequence }}",
+        drop,
+    )
+    section.enter(Stage.TRACKED, rule, f"jump {segments}")
+    return section
+
+
+def _proxied(section: Section, version: int) -> str:
+    """Declares the shared set of the addresses and ports for which a proxy answers."""
+    shared = Section(COOKIES, section.objects)
+    return shared.dynamic_set(f"ipv{version}", f"{IP[version]} daddr . tcp dport", REPLY_SECONDS)
+
+
+def _unless_tracked(*rules: str) -> list[str]:
+    return ["ct status confirmed return", "ct state untracked return", *rules]
+
+
+def _with_flags(rule: Rule, flags: Ranges | None) -> Rule:
+    return replace(rule, term=rule.term._replace(tcp_flags=flags))
+
+
+def _watch_replies(section: LeasedSection, stage: Stage, rule: Rule, chain: str) -> None:
+    replies = Rule(src=rule.dst, term=Term(rule.term.protocol, src_port=rule.term.dst_port))
+    section.enter(stage, replies, f"jump {chain}")
