@@ -53,9 +53,7 @@ class Playback:
         if options.dry_run and config.mitigation:
             from hhhd.mitigation import rehearsal
 
-            self._rehearsal = rehearsal.Rehearsal(
-                config.mitigation, self._floods, engine.measurements
-            )
+            self._rehearsal = rehearsal.Rehearsal(config.mitigation, self._floods, engine)
         if options.report:
             from hhhd.export.web import report
 
@@ -92,7 +90,7 @@ class Playback:
         if not self._options.as_json:
             recording.print_text(self._signed.lines(self._config.names))
             if self._rehearsal:
-                recording.print_text(["", self._rehearsal.outcome()])
+                recording.print_text(["", self._rehearsal.summary()])
         return status
 
     def _observe(self, interval: Interval, events: list[Event]) -> None:

@@ -1,28 +1,27 @@
-"""Mitigation as a part of the daemon. Only a leading daemon acts, and a replay never does."""
+"""Mitigation as a part of the daemon. Only a daemon that leads acts."""
 
 import asyncio
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from hhhd import control
 from hhhd.clock import steady_time
 from hhhd.config.model import Config
 from hhhd.daemon.part import Part
-from hhhd.daemon.saved import UNREADABLE, rebuild, to_saved
 from hhhd.detect.events import Event
 from hhhd.detect.incidents.events import IncidentEvent
 from hhhd.errors import HhhdError, InputError
 from hhhd.export.documents import Documents
 from hhhd.export.snapshot import Snapshot
-from hhhd.flood import RuleStatus
+from hhhd.flood import Outcome
 from hhhd.mitigation.bgp import exabgp
 from hhhd.mitigation.events import MitigationEvent
 from hhhd.mitigation.guards import Cause
 from hhhd.mitigation.mitigator import Mitigator
 from hhhd.mitigation.nftables import firewall
+from hhhd.mitigation.planner import prepare_engine
 from hhhd.mitigation.policy import PolicyState
 from hhhd.mitigation.settings import MitigationSettings
 
@@ -50,7 +49,7 @@ class MitigationPart(Part):
 
     def open(self, config: Config) -> None:
         assert config.mitigation is not None
-        self._documents = Documents(self.daemon.store, "mitigation", version=1)
+        self._documents = Documents(self.daemon.store, "mitigation", version=1, kind=PolicyState)
         self._socket_setting = config.mitigation.socket
         self._server = control.Server(self._socket_setting, "mitigation", self._answer)
         self._serving = self.daemon.tasks.spawn(self._server.serve())
@@ -58,16 +57,18 @@ class MitigationPart(Part):
 
     def configure(self, config: Config) -> None:
         self._settings = config.mitigation
+        self._configure_engines()
         if self._mitigator and self._settings:
             self._mitigator.configure(self._settings)
         elif self._mitigator:
             farewell = self._mitigator.farewell(Cause("reconfigured", "mitigation is off"))
-            self._commit(PolicyState(), [], farewell)
+            self._commit(PolicyState(), Outcome(), farewell)
             self._stop()
         elif self.daemon.leading:
             self.lead(())
 
     def lead(self, alerts: Sequence[Event]) -> None:
+        self._configure_engines()
         if self._settings and not self._mitigator:
             self._mitigator = Mitigator(
                 self._settings,
@@ -90,7 +91,7 @@ class MitigationPart(Part):
     async def step_down(self) -> None:
         # One of several leaves the word to the next leader.
         if self._mitigator and self.daemon.store.replica is None:
-            self._publish([], self._mitigator.farewell(Cause("stopped", "hhhd is stopping")))
+            self._publish(Outcome(), self._mitigator.farewell(Cause("stopped", "hhhd is stopping")))
         if tasks := self._stop():
             await asyncio.wait(tasks)
 
@@ -99,31 +100,27 @@ class MitigationPart(Part):
             self._serving.cancel()
             self._server.close()
 
+    def _configure_engines(self) -> None:
+        for pipeline in self.daemon.detection.pipelines.values():
+            prepare_engine(pipeline.engine, self._settings)
+
     def _stop(self) -> list[asyncio.Task[None]]:
         mitigator, self._mitigator = self._mitigator, None
         return mitigator.stop() if mitigator else []
 
     def _load(self) -> PolicyState:
         self._saved = None
-        try:
-            state: PolicyState = rebuild(
-                PolicyState, _with_shares(self._documents.load().get(_KEY, {}))
-            )
-        except UNREADABLE:
-            log.warning("the saved mitigations cannot be read, so they are dropped")
-            return PolicyState()
+        state: PolicyState = self._documents.load().get(_KEY, PolicyState())
         return state
 
-    def _commit(
-        self, state: PolicyState, rules: list[RuleStatus], events: list[MitigationEvent]
-    ) -> None:
+    def _commit(self, state: PolicyState, outcome: Outcome, events: list[MitigationEvent]) -> None:
         if state != self._saved:
             self._saved = state
-            self._documents.put(_KEY, _with_plain_shares(to_saved(state)))
-        self._publish(rules, events)
+            self._documents.put(_KEY, state)
+        self._publish(outcome, events)
 
-    def _publish(self, rules: list[RuleStatus], events: list[MitigationEvent]) -> None:
-        self.daemon.floods.table.set_rules(rules, steady_time())
+    def _publish(self, outcome: Outcome, events: list[MitigationEvent]) -> None:
+        self.daemon.floods.table.set_outcome(outcome, steady_time())
         self.daemon.announce([*events])
 
     async def _answer(self, request: control.Message, user: str) -> control.Message:
@@ -133,18 +130,3 @@ class MitigationPart(Part):
         events = mitigator.execute(request, user)
         await self.daemon.store.flushed()
         return mitigator.as_json() | {"done": [event.as_json() for event in events]}
-
-
-def _with_plain_shares(saved: dict[str, Any]) -> dict[str, Any]:
-    """Release 0.2 reads `coverage` and `collateral`, and may take over as a standby."""
-    for mitigation in (*saved["active"], *saved["probing"]):
-        mitigation["coverage"], mitigation["collateral"] = (mitigation["shares"] or [None] * 2)[:2]
-    return saved
-
-
-def _with_shares(saved: dict[str, Any]) -> dict[str, Any]:
-    """Release 0.2 wrote only `coverage` and `collateral`."""
-    for mitigation in (*saved.get("active", ()), *saved.get("probing", ())):
-        if "shares" not in mitigation and mitigation["coverage"] is not None:
-            mitigation["shares"] = [mitigation["coverage"], mitigation["collateral"]]
-    return saved

@@ -1,7 +1,16 @@
 """The one record of each flood, which mitigation and every output read. It has no I/O."""
 
-from hhhd.flood.mitigation import Mitigation, RuleStatus, Standing
+from hhhd.flood.mitigation import Mitigation, Outcome, RuleStatus, Standing
 from hhhd.flood.record import Flood, FloodChange, Sighting
 from hhhd.flood.table import Floods
 
-__all__ = ["Flood", "FloodChange", "Floods", "Mitigation", "RuleStatus", "Sighting", "Standing"]
+__all__ = [
+    "Flood",
+    "FloodChange",
+    "Floods",
+    "Mitigation",
+    "Outcome",
+    "RuleStatus",
+    "Sighting",
+    "Standing",
+]

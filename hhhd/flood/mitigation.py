@@ -1,6 +1,7 @@
 """One rule with its action and its times, and where it stands. Times are Unix nanoseconds."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -48,7 +49,16 @@ class Mitigation:
     weight: float = 0.0
     """How heavy its flood has been. A much heavier flood may take its place."""
 
+    coverage: float | None = None
+    collateral: float | None = None
+    """These two repeat `shares`. Release 0.2 stored only them, and its standby reads them."""
+
     def __post_init__(self) -> None:
+        if self.shares:
+            object.__setattr__(self, "coverage", self.shares.coverage)
+            object.__setattr__(self, "collateral", self.shares.collateral)
+        elif self.coverage is not None:
+            object.__setattr__(self, "shares", Shares(self.coverage, self.collateral))
         if (self.rule.src if self.outgoing else self.rule.dst) is None:
             raise ValueError(f"a rule needs a {'source' if self.outgoing else 'destination'}")
         if self.is_route and (self.limit or not self.takes_everything):
@@ -141,3 +151,11 @@ class RuleStatus:
     def can_hide_its_flood(self) -> bool:
         """Capture sees what the kernel drops on the way in, but not on the way out."""
         return self.is_on_a_router or (self.is_installed and self.mitigation.outgoing)
+
+
+class Outcome(NamedTuple):
+    """All that mitigation has come to at one moment."""
+
+    rules: Sequence[RuleStatus] = ()
+    refusals: Sequence[tuple[str, str]] = ()
+    """An incident's id and why it was refused a rule, the latest refusal last."""

@@ -50,6 +50,8 @@ class Flood:
     peak_bps: float = 0.0
     visibility: Visibility = "observed"
     rules: tuple[RuleStatus, ...] = ()
+    refusal: str = ""
+    """Why it has no rule, as a phrase for people, if one was refused."""
     probe_began_at: int | None = None
     """When the last rule that could hide it left the routers."""
     ended_at: int | None = None

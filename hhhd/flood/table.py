@@ -17,7 +17,7 @@ from hhhd.detect.events import Event
 from hhhd.detect.incidents.events import CloseReason, Incident, IncidentEvent, Measurement
 from hhhd.flood.grouping import Place, is_same_flood, neighbourhoods, places_of
 from hhhd.flood.measuring import Gauge, is_complete
-from hhhd.flood.mitigation import RuleStatus
+from hhhd.flood.mitigation import Outcome, RuleStatus
 from hhhd.flood.record import Flood, FloodChange, Sighting, Visibility
 
 SHORTEST_PROBE, LONGEST_PROBE = 15 * SECOND, 300 * SECOND
@@ -41,7 +41,6 @@ class Floods:
         self._gauges: dict[str, Gauge] = {}
         self._probe_left: dict[str, int] = {}
         """For each flood that is probed, how much more traffic must be seen without it."""
-        self._rules: Sequence[RuleStatus] = ()
         self._changes: list[FloodChange] = []
 
     def of_incident(self, incident_id: str) -> Flood | None:
@@ -112,17 +111,19 @@ class Floods:
                 ]
                 self._put(_summarised(flood, sightings))
 
-    def set_rules(self, rules: Sequence[RuleStatus], now: int) -> None:
+    def set_outcome(self, outcome: Outcome, now: int) -> None:
         """Take all that mitigation has decided on, with what really stands."""
-        if not (rules or self._rules):
-            return
-        self._rules = rules
         rules_of = defaultdict(list)
-        for rule in rules:
+        for rule in outcome.rules:
             for flood in self._floods_under(rule):
                 rules_of[flood.id].append(rule)
-        for before in [each for each in self.open.values() if each.rules or each.id in rules_of]:
-            flood = replace(before, rules=tuple(rules_of[before.id]))
+        refusals = {self._flood_of.get(incident): why for incident, why in outcome.refusals}
+        for before in list(self.open.values()):
+            rules = tuple(rules_of.get(before.id, ()))
+            refusal = "" if rules else refusals.get(before.id, "")
+            if (rules, refusal) == (before.rules, before.refusal):
+                continue
+            flood = replace(before, rules=rules, refusal=refusal)
             if _gist(flood) == _gist(before):
                 self.open[flood.id] = flood
                 continue
@@ -263,7 +264,7 @@ def _could_be_hidden(flood: Flood) -> bool:
 
 def _gist(flood: Flood) -> list[object]:
     """What a person would be told of its rules, without the times and counts that always move."""
-    return [
+    return [flood.refusal] + [
         (rule.mitigation.key, rule.mitigation.limit, rule.state, [s[:4] for s in rule.standings])
         for rule in flood.rules
     ]

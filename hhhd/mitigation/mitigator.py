@@ -11,7 +11,7 @@ from typing import Any, get_args
 from hhhd.clock import steady_time
 from hhhd.detect.events import rfc3339
 from hhhd.export.offlimits import own_addresses
-from hhhd.flood import Flood, Mitigation, RuleStatus
+from hhhd.flood import Flood, Mitigation, Outcome, RuleStatus
 from hhhd.mitigation import commands
 from hhhd.mitigation.bgp import exabgp
 from hhhd.mitigation.bgp.peer import Peer
@@ -30,7 +30,7 @@ _FREE_SECONDS = 0.01
 """A step that takes less than this earns no rest, which would only delay a rule."""
 
 Spawn = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
-Commit = Callable[[PolicyState, list[RuleStatus], list[MitigationEvent]], None]
+Commit = Callable[[PolicyState, Outcome, list[MitigationEvent]], None]
 
 log = logging.getLogger(__name__)
 
@@ -160,15 +160,14 @@ class Mitigator:
 
     def _act(self) -> list[MitigationEvent]:
         self._send()
-        statuses = self.statuses()
-        self._policy.note_refusals(statuses)
+        outcome = self._policy.outcome(self.statuses())
         decisions = self._policy.take_decisions()
         for kind, _, cause in decisions:
             self._events[kind] += 1
             if kind == "refused":
                 self._refusals[cause.reason] += 1
         events = [event_of(decision, steady_time(), self._targets) for decision in decisions]
-        self._commit(self._policy.state, statuses, events)
+        self._commit(self._policy.state, outcome, events)
         return events
 
     def _send(self) -> None:

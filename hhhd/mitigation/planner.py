@@ -5,15 +5,17 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
+from hhhd.detect.engine import Engine
 from hhhd.detect.incidents.events import Incident
 from hhhd.detect.settings import Threshold
 from hhhd.detect.status import Traffic
 from hhhd.flood import Flood, Mitigation, Sighting
 from hhhd.flood.mitigation import Key
 from hhhd.mitigation.escalation import Escalation
-from hhhd.mitigation.guards import Cause, Guards, shortest_blackhole
+from hhhd.mitigation.guards import LEAST_COVERAGE, Cause, Guards, shortest_blackhole
 from hhhd.mitigation.overload import Overload
 from hhhd.mitigation.request import Request
+from hhhd.mitigation.settings import MitigationSettings
 from hhhd.prefix import Prefix
 from hhhd.signature import Rule, Shares, Signature
 from hhhd.units import round_amount
@@ -121,6 +123,8 @@ class Planner:
             if signature := sighting.incident.signature:
                 template = self.template(flood, sighting, now)
                 yield from self._discards(signature, sighting, template, cause)
+                if not signature.rules or self.guards.on_signature(signature):
+                    yield from self._against_attackers(sighting, signature, template)
         incoming = next((each for each in sightings if each.side == "dst"), None)
         if incoming and self.guards.settings.stateful:
             yield from self._escalation.requests(flood, self.template(flood, incoming, now), now)
@@ -138,6 +142,27 @@ class Planner:
                 charge = scale * (shares.collateral or 0)
                 mitigation = template("flowspec", rule, limit=limit, shares=shares, charge=charge)
                 yield Request(mitigation, cause, reservation)
+
+    def _against_attackers(
+        self, sighting: Sighting, signature: Signature, template: Template
+    ) -> Iterator[Request]:
+        """A flood that no filter can tell from the clients may still come from a few networks."""
+        attackers = sighting.incident.attackers
+        is_most = sum(attacker.share for attacker in attackers) >= LEAST_COVERAGE
+        # Once a router drops the attackers, the heaviest senders that are left may be clients.
+        if not (is_most and sighting.is_heavy) or signature.verdict.kind == "honest":
+            return
+        limit = self.guards.settings.rate_limit
+        for attacker in attackers:
+            if (rule := attacker.rule) and (shares := attacker.shares):
+                charge = shares.collateral or 0
+                sent = f"{attacker.prefix} sends {round_amount(attacker.pps, 'pps')} of the flood"
+                unproved = Cause("evidence", f"{sent}, but has not been shown to be hostile")
+                yield Request(
+                    template("flowspec", rule, limit=limit, shares=shares, charge=charge),
+                    Cause("flood", sent),
+                    None if attacker.is_hostile else unproved,
+                )
 
     def _routes(
         self,
@@ -195,6 +220,11 @@ class Planner:
         allowed = [v for v in victims if v.length >= shortest_blackhole(settings, v.version)]
         innermost = [v for v in allowed if not any(v != w and v.covers(w) for w in allowed)]
         return innermost or victims[:1]
+
+
+def prepare_engine(engine: Engine, settings: MitigationSettings | None) -> None:
+    """Have detection do the work that only mitigation needs."""
+    engine.plans_defences = settings is not None and settings.stateful
 
 
 def weight_of(flood: Flood) -> float:

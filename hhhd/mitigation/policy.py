@@ -16,7 +16,7 @@ from typing import Literal, NamedTuple
 from hhhd.counting import SECOND
 from hhhd.detect.incidents.events import Incident
 from hhhd.errors import InputError
-from hhhd.flood import Flood, Mitigation, RuleStatus, Sighting
+from hhhd.flood import Flood, Mitigation, Outcome, RuleStatus, Sighting
 from hhhd.flood.mitigation import Key
 from hhhd.flood.table import LONGEST_PROBE
 from hhhd.mitigation.guards import Cause, Guards
@@ -65,7 +65,8 @@ class Policy:
         # The clock may have been set back since they were saved.
         self._changes = deque(min(time, now) for time in state.changes)
         self._causes: dict[Key, Cause] = {}
-        self._refused: set[tuple[str, str]] = set()
+        self._refused: dict[tuple[str, str], str] = {}
+        """What has been told of refusals, by incident and reason."""
         self._refused_by_targets: set[tuple[Key, str]] = set()
         self._decisions: list[Decision] = []
         self.configure(guards, now)
@@ -97,6 +98,20 @@ class Policy:
             )
             for key, mitigation in (self.active | self.proposed).items()
         ]
+
+    def outcome(self, statuses: Sequence[RuleStatus]) -> Outcome:
+        """Take what the targets have made of the rules. One that any refuses is told of once."""
+        refusals = {
+            (status.mitigation.key, standing.target): (status.mitigation, standing)
+            for status in statuses
+            for standing in status.standings
+            if standing.state == "refused"
+        }
+        for key, (mitigation, standing) in refusals.items():
+            if key not in self._refused_by_targets:
+                self._decide("refused", mitigation, Cause("target", describe_standing(standing)))
+        self._refused_by_targets = set(refusals)
+        return Outcome(statuses, [(incident, why) for (incident, _), why in self._refused.items()])
 
     def take_decisions(self) -> list[Decision]:
         decisions, self._decisions = self._decisions, []
@@ -172,19 +187,6 @@ class Policy:
             del self.pauses[prefix]
             self._decisions.append(Decision("resumed", prefix, cause))
 
-    def note_refusals(self, statuses: Iterable[RuleStatus]) -> None:
-        """Tell of each rule that a target will not take, once. It stays active for the others."""
-        refusals = {
-            (status.mitigation.key, standing.target): (status.mitigation, standing)
-            for status in statuses
-            for standing in status.standings
-            if standing.state == "refused"
-        }
-        for key, (mitigation, standing) in refusals.items():
-            if key not in self._refused_by_targets:
-                self._decide("refused", mitigation, Cause("target", describe_standing(standing)))
-        self._refused_by_targets = set(refusals)
-
     def _with_rate_limit(self, mitigation: Mitigation) -> Mitigation:
         """A rule that a person added has a limit of its own."""
         if mitigation.incident and mitigation.kind == "flowspec":
@@ -193,7 +195,7 @@ class Policy:
 
     def _forget(self, floods: Sequence[Flood], now: int) -> None:
         ids = {incident.id for flood in floods for incident in flood.open_incidents}
-        self._refused = {refusal for refusal in self._refused if refusal[0] in ids}
+        self._refused = {key: why for key, why in self._refused.items() if key[0] in ids}
         self._probing = {k: m for k, m in self._probing.items() if now < m.since + LONGEST_PROBE}
         self._unconfirmed &= self.active.keys()
         self._causes = {key: self._causes[key] for key in (*self.active, *self.proposed)}
@@ -362,7 +364,7 @@ class Policy:
         """It is tried again at every step, but told once for each incident and guard."""
         incident = subject.id if isinstance(subject, Incident) else subject.incident or ""
         if (incident, cause.reason) not in self._refused:
-            self._refused.add((incident, cause.reason))
+            self._refused[incident, cause.reason] = cause.detail
             self._decisions.append(Decision("refused", subject, cause))
 
     def _decide(self, kind: DecisionKind, mitigation: Mitigation, cause: Cause) -> None:

@@ -1,15 +1,14 @@
 """The table of floods and the policy on a simulated clock, with a simulated source and peer."""
 
-import json
 from collections import defaultdict
 from dataclasses import replace
 from ipaddress import ip_address
 
 from hhhd.counting import SECOND, Coverage, Interval
-from hhhd.daemon.saved import rebuild, to_saved
 from hhhd.detect.events import Hitter, Window
 from hhhd.detect.incidents.events import Incident, IncidentEvent, Measurement
 from hhhd.detect.settings import Threshold
+from hhhd.export.codec import decode, encode
 from hhhd.flood import Flood, Floods, Standing
 from hhhd.mitigation import commands
 from hhhd.mitigation.guards import Guards
@@ -179,10 +178,9 @@ class Simulation:
             else replace(status, standings=(Standing("target", *self.target),))
             for status in self.policy.statuses()
         ]
-        self.policy.note_refusals(statuses)
-        self.floods.set_rules(statuses, self.now)
+        self.floods.set_outcome(self.policy.outcome(statuses), self.now)
         self.changes += self.floods.take_changes()
 
 
 def _stored(kind, value):
-    return rebuild(kind, json.loads(json.dumps(to_saved(value))))
+    return decode(encode(value), kind)

@@ -4,10 +4,13 @@ from itertools import pairwise
 import pytest
 
 from hhhd.counting import SECOND
+from hhhd.detect.attackers.record import Attacker
+from hhhd.detect.events import Window
 from hhhd.detect.settings import Threshold
 from hhhd.errors import InputError
 from hhhd.mitigation.settings import BlackholeSettings, DivertSettings
 from hhhd.prefix import PrefixSet
+from hhhd.signature import Rule, Shares
 from tests.mitigation.floods import VICTIM, Simulation, incident, prefixes, signature
 
 HOST = "198.18.0.1/32"
@@ -120,7 +123,9 @@ def test_two_detectors_that_agree_make_one_rule():
     ],
 )
 def test_a_refusal_names_its_guard_once(flood, keys, outcome):
-    assert Simulation(**keys).run(flood, seconds=5) == [("refused", outcome)]
+    world = Simulation(**keys)
+    assert world.run(flood, seconds=5) == [("refused", outcome)]
+    assert world.flood.refusal == world.latest[0].cause.detail
 
 
 def test_what_is_none_of_its_business_passes_in_silence():
@@ -245,6 +250,21 @@ def test_an_outgoing_flood_is_stopped_only_if_the_settings_ask():
     assert world.run(from_host(HOST), from_host("203.0.113.9/32")) == [ANNOUNCED]
     assert world.active == [f"discard src {HOST} udp from port 123"]
     assert world.reload() == [("withdrawn", "no_target")]
+
+
+def test_attackers_get_rules_only_if_no_filter_will_do_and_each_on_its_own_evidence():
+    def attacker(prefix, is_hostile):
+        rule, window = (
+            Rule.from_json({"dst": HOST, "src": prefix, "protocol": "tcp"}),
+            Window(0, SECOND, 9, 9),
+        )
+        return Attacker(rule.src, 0.4, window, False, rule, Shares(0.4, 0.0), is_hostile)
+
+    named = attacker("192.0.2.0/24", True), attacker("203.0.113.0/24", False)
+    assert Simulation().run(incident(HOST, attackers=named)) == [ANNOUNCED]
+    world, alike = Simulation(), incident(HOST, signature=signature(ports=[]), attackers=named)
+    assert world.run(alike) == [ANNOUNCED, ("proposed", "evidence")]
+    assert world.active == [f"discard dst {HOST} src 192.0.2.0/24 tcp"]
 
 
 def test_a_rule_that_a_target_refuses_is_told_of_once():

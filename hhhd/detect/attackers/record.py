@@ -13,7 +13,7 @@ from hhhd.signature import Rule, Shares
 class Attacker:
     """A source prefix that sends much of an incident's traffic. Its fields are a stored format.
 
-    It is named for its traffic alone. Whether that is hostile is for the incident's verdict to say.
+    It is named for its traffic alone.
     """
 
     prefix: Prefix
@@ -26,6 +26,8 @@ class Attacker:
     """The rule that takes its main traffic. None until the flood has been sampled."""
     shares: Shares | None = None
     """What that rule takes."""
+    is_hostile: bool = False
+    """Whether the packets of that rule have themselves been shown to be hostile."""
 
     @property
     def pps(self) -> float:

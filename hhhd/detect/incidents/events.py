@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from hhhd.defence import Plan
+from hhhd.detect.attackers.record import Attacker
 from hhhd.detect.events import SCHEMA, ClearReason, Hitter, rate_json, rfc3339
 from hhhd.detect.settings import Threshold
 from hhhd.prefix import Prefix
@@ -47,6 +48,8 @@ class Incident:
     """How much of it enters at each sensor."""
     defences: tuple[Plan, ...] = ()
     """What could be done with state in the kernel, if that is allowed."""
+    attackers: tuple[Attacker, ...] = ()
+    """The networks that most of it comes from, if they were looked for and there are few."""
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -67,6 +70,7 @@ class Incident:
             **({"normal": rate_json(self.normal)} if self.normal else {}),
             **({"learning": True} if self.learning else {}),
             **({"sensors": self.sensors} if self.sensors else {}),
+            **({"attackers": [a.as_json() for a in self.attackers]} if self.attackers else {}),
             **({"profile": self.profile} if self.profile else {}),
             **({"verdict": self.signature.verdict.as_json()} if self.signature else {}),
             **({"signature": self.signature.as_json()} if self.signature else {}),

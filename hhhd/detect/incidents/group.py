@@ -68,6 +68,7 @@ class Group:
         self._samples: list[Sample] = []
         self._profile: Profile | None = announced.profile if announced else None
         self.signature = announced.signature if announced else None
+        self.attackers = announced.attackers if announced else ()
         self.defences = announced.defences if announced else ()
         self.measure()
 
@@ -141,6 +142,7 @@ class Group:
             if not self.cover.covers(cover):
                 self.signature, self.defences = None, ()
             self.cover, self.loose_since, self.peak_density = cover, None, 0.0
+            self.attackers = ()
             self._densities.clear()
             self.measure()
 
@@ -198,6 +200,7 @@ class Group:
             learning=any(member.learning for member in members),
             sensors=announced.sensors,
             defences=self.defences,
+            attackers=self.attackers,
         )
 
     def outline(self) -> Incident:

@@ -7,6 +7,7 @@ from operator import attrgetter
 
 from hhhd.counting import Counts, Interval
 from hhhd.defence import Plan
+from hhhd.detect.attackers.record import Attacker
 from hhhd.detect.detector import Detector
 from hhhd.detect.events import ClearReason, Hitter, PrefixEvent
 from hhhd.detect.incidents.announcer import Announcer
@@ -136,6 +137,11 @@ class Tracker:
         group.signature, group.defences = signature, defences
         self._review_soon(group)
         self._announcer.update_if_newly_signed(group)
+
+    def name_attackers(self, group: Group, attackers: tuple[Attacker, ...]) -> None:
+        before, group.attackers = group.attackers, attackers
+        if {(a.prefix, a.rule) for a in before} != {(a.prefix, a.rule) for a in attackers}:
+            self._announcer.update(group)
 
     def finish(self) -> None:
         """Say now what was being kept for later."""
