@@ -1,6 +1,7 @@
-"""Control sockets: one line of JSON each way. The file's permissions say who may use one.
+"""The Unix sockets through which commands reach a daemon, with one line of JSON each way.
 
-Each capability that takes commands has its own, named PID.SUBJECT unless the config names it.
+Each capability that takes commands has its own socket, which is named PID.SUBJECT unless the
+config names it. Only root and the daemon's own user can open one.
 """
 
 import asyncio
@@ -27,7 +28,7 @@ _CREDENTIALS = struct.Struct("iII")
 
 
 def _folders() -> Iterator[Path]:
-    """Where a daemon may put its sockets."""
+    """The folders in which a daemon may put its sockets, the best first."""
     if given := os.environ.get("RUNTIME_DIRECTORY"):
         yield Path(given.partition(":")[0])
         return
@@ -42,6 +43,7 @@ def _folders() -> Iterator[Path]:
 
 
 def _is_abandoned(path: Path) -> bool:
+    """Whether this is a socket whose daemon has gone."""
     with socket.socket(socket.AF_UNIX) as probe:
         probe.setblocking(False)
         try:
@@ -66,14 +68,14 @@ def _default_path(subject: str) -> Path:
 
 class Server:
     def __init__(self, path: Path | None, subject: str, handler: Handler) -> None:
-        """Takes the socket, or raises an `InputError`."""
+        """Binds the socket at once. Raises an `InputError` if that fails."""
         self.path = path or _default_path(subject)
         self._handler = handler
         self._socket = socket.socket(socket.AF_UNIX)
         try:
             if _is_abandoned(self.path):
                 self.path.unlink()
-            # Before the name exists, so that it is never open to others.
+            # The mode is set before the name exists, so the socket is never open to others.
             os.fchmod(self._socket.fileno(), 0o600)
             self._socket.bind(str(self.path))
             self._socket.listen()
@@ -119,7 +121,7 @@ def _user(connection: socket.socket) -> str:
 
 
 def find_socket(subject: str) -> Path:
-    """That of the one daemon which is running."""
+    """The socket of the one daemon that is running. Raises an `HhhdError` otherwise."""
     paths = (path for folder in _folders() for path in folder.glob(f"*.{subject}"))
     found = [path for path in paths if not _is_abandoned(path)]
     if not found:

@@ -1,4 +1,4 @@
-"""hhhd baseline"""
+"""`hhhd baseline`, which asks a running daemon or opens a stopped one's state directory."""
 
 import asyncio
 import json
@@ -32,22 +32,22 @@ _stopped_daemon = together(
         "--state-dir",
         type=PATH,
         metavar="DIR",
-        help="That of a stopped daemon. Give its --config or its flags too.",
+        help="The state directory of a stopped daemon. Give its --config or its flags too.",
     ),
     question_options(),
 )
-_any_daemon = together(
-    click.option("--detector", metavar="NAME", help="Only this one."),
+_running_daemon = together(
+    click.option("--detector", metavar="NAME", help="Only this detector."),
     click.option(
         "--socket", type=PATH, metavar="FILE", help="Which daemon, if several are running."
     ),
-    _stopped_daemon,
 )
+_any_daemon = together(_running_daemon, _stopped_daemon)
 
 
 @click.group()
 def baseline() -> None:
-    """Show, forget and prime what a daemon has learned to be normal."""
+    """Show and change what a daemon has learned to be normal."""
 
 
 @baseline.command()
@@ -56,6 +56,19 @@ def baseline() -> None:
 def show(prefix: Prefix | None, as_json: bool, **options: Any) -> None:
     """List the normal and the threshold of each prefix, or of PREFIX and those inside it."""
     _print(_ask("show", prefix, **options), _table, as_json)
+
+
+@baseline.command()
+@click.argument("prefix", type=_PREFIX)
+@_running_daemon
+@click.option("--json", "as_json", is_flag=True, help="Print JSON in place of text.")
+def accept(prefix: Prefix, as_json: bool, detector: str | None, socket: Path | None) -> None:
+    """Take what PREFIX carries now as normal, and end the alerts inside it."""
+    reply = _ask("accept", prefix, detector, socket)
+    _print(reply, _accepted, as_json)
+    for alert in () if as_json else reply["still_alerted"]:
+        line = "{detector} still alerts on {prefix}, since {reason}".format_map(alert)
+        click.echo(units.printable(line))
 
 
 @baseline.command()
@@ -112,7 +125,7 @@ def _load(path: Path | None, **flags: Any) -> Config:
 
 
 def _flow_detectors(config: Config) -> Sequence[DetectorSettings]:
-    """Under the names that the daemon gives them."""
+    """The detectors of flow export, under the names that the daemon gives them."""
     has_flows = config.flows.collect or config.cluster.servers
     has_packets = config.play or config.capture.interfaces or config.cluster.servers
     return flow_detectors(config, beside_packets=bool(has_flows and has_packets))
@@ -160,11 +173,15 @@ def _progress(detector: control.Message) -> Iterator[str]:
     yield f"{detector['name']} has watched for {units.round_duration(watched * SECOND)}{learning}"
 
 
-def _table(detector: control.Message) -> Iterator[str]:
-    def rate(value: float) -> str:
-        unit = detector["unit"]
-        return units.round_share(value) if unit == "share" else units.round_amount(value, unit)
+def _rates(detector: control.Message, row: control.Message) -> tuple[str, ...]:
+    """A prefix's normal and its threshold."""
+    unit, rates = detector["unit"], (row["normal"], row["threshold"])
+    return tuple(
+        units.round_share(r) if unit == "share" else units.round_amount(r, unit) for r in rates
+    )
 
+
+def _table(detector: control.Message) -> Iterator[str]:
     yield from _progress(detector)
     if not (rows := detector["prefixes"]):
         yield "  No prefix has come near the floor."
@@ -172,8 +189,19 @@ def _table(detector: control.Message) -> Iterator[str]:
     width = max(len(row["prefix"]) for row in rows)
     yield f"  {'prefix':{width}}  {'usually under':>13}  {'threshold':>10}"
     for row in rows:
-        rates = f"{rate(row['normal']):>13}  {rate(row['threshold']):>10}"
+        rates = "{:>13}  {:>10}".format(*_rates(detector, row))
         yield f"  {row['prefix']:{width}}  {rates}{'' if row['learned'] else '  the floor'}"
+
+
+def _accepted(detector: control.Message) -> Iterator[str]:
+    name, row = detector["name"], detector["prefixes"][0]
+    normal, threshold = _rates(detector, row)
+    if row["learned"]:
+        yield f"{name} takes {normal} as normal for {row['prefix']}, and alerts over {threshold}"
+    else:
+        yield f"{name} keeps its floor of {threshold} for {row['prefix']}"
+    for alert in detector["cleared"]:
+        yield f"  The alert on {alert['prefix']} has ended."
 
 
 def _forgotten(detector: control.Message) -> Iterator[str]:

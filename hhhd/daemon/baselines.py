@@ -1,10 +1,11 @@
-"""What the detectors have learned: kept in the store, and open to `hhhd baseline`."""
+"""Keeps what the detectors have learned in the store, and answers `hhhd baseline`."""
 
 import asyncio
+import contextlib
 import hashlib
 import json
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from hhhd import control, units
@@ -25,21 +26,23 @@ SUBJECT = "baseline"
 
 _MOST_UNSAVED = 300 * SECOND
 """A crash loses no more learning than this."""
+_CLEARING_SECONDS = 3
+"""`accept` waits this long for the next interval, with which the alerts that it ended are saved."""
 
 log = logging.getLogger(__name__)
 
 
 class SavedBaselines:
-    """That of a detector which has left the config stays, so a slip there loses nothing."""
+    """A baseline stays stored when its detector leaves the config, so a slip loses nothing."""
 
     def __init__(self, store: Store) -> None:
         self._documents = Documents(store, "baselines", version=1)
         self._saved_at: dict[Baseline, tuple[int, int]] = {}
-        """The revision and the age of each, as last read or written."""
+        """The revision and the age of each baseline when it was last read or written."""
         self._keys: dict[Baseline, str] = {}
 
     def follow(self, detectors: Iterable[Detector]) -> None:
-        """Keep the baselines of these from now on. A new one goes on from what is stored."""
+        """Save these detectors' baselines from now on. A new one goes on from what is stored."""
         self._keys = {d.baseline: _key(d.settings) for d in detectors if d.baseline}
         known, self._saved_at, stored = self._saved_at, {}, self._documents.load()
         for baseline, key in self._keys.items():
@@ -51,6 +54,7 @@ class SavedBaselines:
             self._saved_at[baseline] = known.get(baseline, (baseline.revision, baseline.age))
 
     def save(self, thorough: bool) -> None:
+        """Save those that have changed. With `thorough`, any learning at all is a change."""
         for baseline, key in self._keys.items():
             revision, age = self._saved_at[baseline]
             is_stale = baseline.age - age > (0 if thorough else _MOST_UNSAVED)
@@ -60,28 +64,57 @@ class SavedBaselines:
 
 
 def _key(settings: DetectorSettings) -> str:
-    """Rates of another side, class or unit are another past."""
+    """A detector learns anew if its side, class or unit changes, so those are in the key."""
     terms = json.dumps(settings.match and dump(settings.match), sort_keys=True)
     digest = hashlib.sha256(terms.encode()).hexdigest()[:8]
     return f"{settings.name}/{settings.by}/{settings.threshold.unit}/{digest}"
 
 
-def execute(request: control.Message, detectors: Iterable[Detector]) -> control.Message:
-    """`show` or `forget`, within a `prefix` and for one `detector` if the request names them."""
-    learners = [(d.settings, d.baseline) for d in detectors if d.baseline]
-    names = [settings.name for settings, _ in learners]
+def execute(request: control.Message, detectors: Sequence[Detector]) -> control.Message:
+    """Carry out `show`, `forget` or `accept`. A request may name a `prefix` and a `detector`."""
+    names = [detector.settings.name for detector in detectors if detector.baseline]
     if not names:
         raise InputError("no detector has a baseline")
     if (name := request.get("detector")) not in (None, *names):
         raise InputError(f"no detector {name!r} has a baseline; these do: {', '.join(names)}")
-    text, forget = request.get("prefix"), request.get("command") == "forget"
+    command, text = request.get("command"), request.get("prefix")
     prefix = None if text is None else units.parse_network(text)
+    chosen = [detector for detector in detectors if name in (None, detector.settings.name)]
     rows = []
-    for settings, baseline in learners:
-        if name in (None, settings.name):
-            outcome = {"forgotten": baseline.forget(prefix)} if prefix and forget else {}
-            rows.append(_describe(settings, baseline, prefix) | outcome)
-    return {"schema": SCHEMA, "detectors": rows}
+    for detector in chosen:
+        if baseline := detector.baseline:
+            outcome: dict[str, Any] = {}
+            if prefix and command == "forget":
+                outcome["forgotten"] = baseline.forget(prefix)
+            elif prefix and command == "accept":
+                outcome["cleared"] = _accept(detector, prefix)
+            rows.append(_describe(detector.settings, baseline, prefix) | outcome)
+    reply: control.Message = {"schema": SCHEMA, "detectors": rows}
+    if prefix and command == "accept":
+        reply["still_alerted"] = [each for d in chosen for each in _still_alerted(d, prefix)]
+    return reply
+
+
+def _accept(detector: Detector, prefix: Prefix) -> list[dict[str, str]]:
+    """Gives the alerts that this has ended."""
+    before = detector.hitters()
+    detector.accept(prefix)
+    left = {hitter.id for hitter in detector.hitters()}
+    return [{"id": each.id, "prefix": str(each.prefix)} for each in before if each.id not in left]
+
+
+def _still_alerted(detector: Detector, accepted: Prefix) -> Iterator[dict[str, str]]:
+    for hitter in detector.hitters():
+        if hitter.prefix.overlaps(accepted):
+            if detector.baseline is None:
+                reason = "this detector has no baseline"
+            elif not accepted.covers(hitter.prefix):
+                reason = f"it is wider than {accepted}"
+            elif detector.baseline.settings.ceiling:
+                reason = "it is over the baseline's ceiling"
+            else:
+                reason = "the baseline has no room for another prefix"
+            yield {"detector": hitter.detector, "prefix": str(hitter.prefix), "reason": reason}
 
 
 def _describe(
@@ -105,6 +138,9 @@ class Baselines(Part):
     _saved: SavedBaselines | None = None
 
     def open(self, config: Config) -> None:
+        self._unpublished: set[str] = set()
+        """The ids of the alerts that `accept` has ended, until their events are out."""
+        self._published = asyncio.Event()
         try:
             self._server = control.Server(None, SUBJECT, self._answer)
         except InputError as error:
@@ -119,6 +155,12 @@ class Baselines(Part):
     def lead(self, alerts: Sequence[Event]) -> None:
         self._saved = SavedBaselines(self.daemon.store)
         self._saved.follow(self.daemon.detection.detectors)
+
+    def observe(self, events: Sequence[Event]) -> None:
+        if self._unpublished:
+            self._unpublished -= {event.id for event in events if event.event == "cleared"}
+            if not self._unpublished:
+                self._published.set()
 
     def save(self) -> None:
         if self._saved:
@@ -140,8 +182,20 @@ class Baselines(Part):
         if not self._saved:
             raise HhhdError("this daemon stands by: ask the leader")
         reply = execute(request, self.daemon.detection.detectors)
-        if request.get("command") == "forget":
-            log.info("%s had the baseline of %s forgotten", user, request.get("prefix"))
+        if (command := request.get("command")) in ("forget", "accept"):
+            log.info("%s told the baseline to %s %s", user, command, request.get("prefix"))
             self.save()
+            cleared = (alert for row in reply["detectors"] for alert in row.get("cleared", ()))
+            await self._wait_for_events({alert["id"] for alert in cleared})
             await self.daemon.store.flushed()
         return reply
+
+    async def _wait_for_events(self, alerts: set[str]) -> None:
+        """Otherwise a crash right after the reply would bring those alerts back."""
+        if alerts:
+            self._unpublished |= alerts
+            self._published.clear()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_CLEARING_SECONDS):
+                    await self._published.wait()
+            self._unpublished -= alerts

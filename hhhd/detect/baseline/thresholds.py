@@ -1,4 +1,4 @@
-"""Learned thresholds: rules that a detector writes for itself, over the floors of its own rules."""
+"""The threshold of any prefix: the floor from the config, or more if its normal calls for that."""
 
 import math
 from bisect import bisect_left
@@ -8,7 +8,7 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hhhd.detect.baseline.history import PEAK_LEEWAY, Learned
+from hhhd.detect.baseline.history import PEAK_HEADROOM, LearnedRates
 from hhhd.detect.rules import Rules
 from hhhd.detect.search.trie import node_number
 from hhhd.detect.settings import BaselineSettings
@@ -16,11 +16,14 @@ from hhhd.prefix import Prefix
 
 
 class _NestedRates:
-    """A prefix's rate is at least the sum of those inside it. So a busy host needs no entry for the
-    prefixes around it, and never makes one of them look unusual."""
+    """Gives every prefix at least the sum of the rates inside it.
+
+    A busy host therefore needs no entry for the prefixes around it, and never makes one of them
+    look unusual.
+    """
 
     def __init__(self, prefixes: list[Prefix], rates: list[float]) -> None:
-        """In address order."""
+        """The prefixes must be in address order."""
         self._prefixes = prefixes
         added: list[float] = []
         inner: list[tuple[Prefix, float]] = []
@@ -31,7 +34,7 @@ class _NestedRates:
             inner.append((prefix, max(rate, inside)))
             added.append(max(rate - inside, 0))
         self._added = added[::-1]
-        """What each adds to the rates inside it."""
+        """How much each prefix has beyond the sum of the rates inside it."""
         self._before = [0.0, *accumulate(self._added)]
 
     def of(self, prefix: Prefix) -> float:
@@ -40,6 +43,7 @@ class _NestedRates:
         return float(beyond - first)
 
     def of_block(self, top: Prefix, bits: int) -> NDArray[np.float64]:
+        """The rate of every node of a block of counters, by its number."""
         rates: list[float] = [0.0] * (2 << bits)
         inside = self._within(top)
         for prefix, added in zip(self._prefixes[inside], self._added[inside], strict=True):
@@ -56,6 +60,8 @@ class _NestedRates:
 
 
 class LearnedThresholds:
+    """The search reads these in place of the config's own rules."""
+
     def __init__(self, settings: BaselineSettings, rules: Rules, least: float) -> None:
         self._factor = settings.factor
         self._ceiling = settings.ceiling.value if settings.ceiling else math.inf
@@ -63,15 +69,15 @@ class LearnedThresholds:
         self.rules = rules
         self.update({}, math.inf)
 
-    def update(self, learned: Mapping[Prefix, Learned], common: float) -> None:
-        """`common` is the normal of every prefix whose own is lower."""
-        self.common = common
+    def update(self, learned: Mapping[Prefix, LearnedRates], least_normal: float) -> None:
+        """During the warm-up, every prefix has a normal of at least `least_normal`."""
+        self.least_normal = least_normal
         self.prefixes = prefixes = sorted(learned)
         self._normals = _NestedRates(prefixes, [learned[each].normal for each in prefixes])
         self._established = _NestedRates(prefixes, [learned[each].established for each in prefixes])
 
     def lowest(self, prefix: Prefix) -> float:
-        """Walks go wherever a normal could matter, for they are also how it is learned."""
+        """Counters go wherever a normal could matter, since they are also how it is learned."""
         return self.rules.lowest(prefix) / self._factor
 
     def normal(self, prefix: Prefix) -> float:
@@ -89,7 +95,7 @@ class LearnedThresholds:
         return np.stack([np.maximum(own, learned), lowest / self._factor]).tobytes()
 
     def _normal(self, summed: ArrayLike, established: ArrayLike) -> NDArray[np.float64]:
-        """The sum has the leeway of one prefix, or a flood would be learned by its small parts."""
-        most = PEAK_LEEWAY * np.maximum(established, self._least)
-        normal: NDArray[np.float64] = np.maximum(np.minimum(summed, most), self.common)
+        """A sum has the headroom of one prefix, or a flood would be learned by its small parts."""
+        most = PEAK_HEADROOM * np.maximum(established, self._least)
+        normal: NDArray[np.float64] = np.maximum(np.minimum(summed, most), self.least_normal)
         return normal
