@@ -1,10 +1,12 @@
-"""Several detectors on one source: what both replay and the daemon drive."""
+"""Several detectors on one source. Both replay and the daemon drive this."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
+from itertools import count
 from operator import attrgetter
 
-from hhhd.counting import Interval, Placement, SampledPacket, SampleRequest, Scope
+from hhhd.counting import Focus, Interval, Placement, SampledPacket, SampleRequest, Scope
+from hhhd.detect.attackers.finder import AttackerFinder, Victim
 from hhhd.detect.detector import Detector
 from hhhd.detect.events import ClearReason, Event, Hitter, PrefixEvent
 from hhhd.detect.follow_up import FollowUp, Keep
@@ -12,8 +14,10 @@ from hhhd.detect.incidents.events import Incident, IncidentEvent, Measurement
 from hhhd.detect.incidents.ingress import Ingress, with_sensors
 from hhhd.detect.incidents.settings import IncidentSettings
 from hhhd.detect.profile.settings import SamplingSettings
-from hhhd.detect.signatures.background import BackgroundSampler
-from hhhd.detect.take import LONG_AGO, NEVER, Take
+from hhhd.detect.sampling.sampler import PacketSampler
+from hhhd.detect.sampling.usual import UsualFeed
+from hhhd.detect.times import LONG_AGO, NEVER
+from hhhd.signature.usual import UsualTraffic
 
 _DEFAULT_INCIDENTS = IncidentSettings()
 _DEFAULT_SAMPLING = SamplingSettings()
@@ -32,10 +36,12 @@ class Engine:
         *,
         live: bool = False,
     ) -> None:
-        """A `live` engine has time on its hands, and spends more of it on signatures."""
+        """A `live` engine has more time than a replay, and spends more of it on sampling."""
         self.keep, self._live = keep, live
         self.plans_defences = False
         """Whether incidents also get plans for defences that keep state."""
+        self.finds_attackers = False
+        """Whether incidents are also searched for the networks that they come from."""
         self.ingress: Ingress | None = None
         self.detectors: tuple[Detector, ...] = ()
         self.names: list[str] = []
@@ -44,9 +50,12 @@ class Engine:
         self.due = LONG_AGO
         """Until an interval ends at or after this, only a detector can have anything to say."""
         self._follow_ups: list[FollowUp] = []
-        self._backgrounds: dict[Scope, tuple[int, BackgroundSampler]] = {}
-        """Detectors that differ only in their class share one. It samples through the first."""
-        self._takes: dict[str, Take] = {}
+        self._feeds: dict[Scope, UsualFeed] = {}
+        """By a scope without its class."""
+        self._samples: dict[str, list[SampledPacket]] = {}
+        """Where the packets of each open request go."""
+        self._serials = count()
+        self._finder = AttackerFinder(self._victims)
         self._latest: Interval | None = None
         self.reconfigure(detectors, incidents, sampling, 0)
 
@@ -57,6 +66,14 @@ class Engine:
     @property
     def placements(self) -> tuple[Placement, ...]:
         return tuple(map(_placement, self.detectors))
+
+    @property
+    def focus(self) -> Focus | None:
+        return self._finder.focus
+
+    @property
+    def usual_traffic(self) -> dict[Scope, UsualTraffic]:
+        return {scope: feed.traffic for scope, feed in self._feeds.items()}
 
     def incidents(self) -> list[Incident]:
         """Those that are open now."""
@@ -72,11 +89,11 @@ class Engine:
     def absorb(self, packets: Sequence[SampledPacket]) -> None:
         """Take sampled packets. The next `observe` or `finish` reports what they show."""
         if packets:
-            takes = self._takes
+            samples = self._samples
             for packet in packets:
-                if take := takes.get(packet.key):
-                    take.packets.append(packet)
-            self.due = min([self.due, *(take.due for take in takes.values())])
+                if (sample := samples.get(packet.key)) is not None:
+                    sample.append(packet)
+            self.due = min([self.due, *(each.sampler.due for each in self._follow_ups)])
 
     def observe(self, interval: Interval) -> list[Event]:
         self._latest = interval
@@ -84,6 +101,11 @@ class Engine:
             detector.observe(interval, counts)
             for detector, counts in zip(self.detectors, interval.counts, strict=True)
         ]
+        if not self.finds_attackers:
+            self._finder.cancel()
+        elif result := self._finder.observe(interval):
+            self._follow_ups[result.victim.detector].name_attackers(result)
+            self.due = LONG_AGO
         return self._follow_up(interval, found) if interval.end >= self.due or any(found) else []
 
     def finish(self) -> list[Event]:
@@ -109,26 +131,29 @@ class Engine:
     ) -> list[Event]:
         """A detector that stays keeps its state. A new one inherits by name and side."""
         old = {each.detector: each for each in self._follow_ups}
-        old_samplers = {scope: sampler for scope, (_, sampler) in self._backgrounds.items()}
-        self.detectors, self._follow_ups, self._backgrounds = tuple(detectors), [], {}
+        old_feeds = self._feeds
+        self.detectors, self._follow_ups, self._feeds = tuple(detectors), [], {}
         self.names = [detector.settings.name for detector in detectors]
+        self._finder.cancel()
         newcomers = {}
         for position, detector in enumerate(detectors):
             scope = detector.settings.scope._replace(match=None)
-            sampler = old_samplers.get(scope) or BackgroundSampler(scope.by)
-            _, sampler = self._backgrounds.setdefault(scope, (position, sampler))
+            if scope not in self._feeds:
+                self._feeds[scope] = old_feeds.get(scope) or UsualFeed(scope.by, self._live)
             if not (follow_up := old.pop(detector, None)):
-                follow_up = FollowUp(detector, incidents, sampling, sampler.usual, self._live)
+                usual = self._feeds[scope].traffic
+                follow_up = FollowUp(detector, incidents, usual, self._serials, self._live)
                 newcomers[detector.settings.name, scope.by] = [follow_up]
             follow_up.configure(incidents, sampling)
             follow_up.tracker.annotate = partial(self._with_sensors, position)
             self._follow_ups.append(follow_up)
-        if not sampling.packets:
-            self._backgrounds = {}
+        for scope, feed in self._feeds.items():
+            feed.attach(self._samplers_in(scope) if sampling.packets else [])
         self._refresh_requests()
 
         events: list[Event] = []
         for detector, follow_up in old.items():
+            follow_up.stop_sampling()
             heirs = newcomers.get((detector.settings.name, detector.settings.by), [])
             hitters = [event.hitter for event in detector.clear_all(time, "reconfigured")]
             events += _hand_over(hitters, follow_up.tracker.announced(), heirs, time)
@@ -137,6 +162,7 @@ class Engine:
 
     def clear_all(self, time: int, reason: ClearReason) -> list[Event]:
         """End every alert and every incident."""
+        self._finder.cancel()
         events = [event for each in self._follow_ups for event in each.clear_all(time, reason)]
         self._refresh_requests()
         return events
@@ -144,12 +170,9 @@ class Engine:
     def _follow_up(self, interval: Interval, found: list[list[PrefixEvent]]) -> list[Event]:
         events: list[Event] = []
         due = NEVER
-        for position, sampler in self._backgrounds.values():
-            if interval.end >= sampler.due:
-                sampler.advance(interval, str(position))
-            due = min(due, sampler.due)
         for follow_up, counts, own in zip(self._follow_ups, interval.counts, found, strict=True):
             if own or interval.end >= (own_due := follow_up.due):
+                follow_up.surroundings.plans_defences = self.plans_defences
                 events += follow_up.advance(interval, counts, own, self.keep)
                 own_due = follow_up.due
             due = min(due, own_due)
@@ -159,15 +182,25 @@ class Engine:
         return events
 
     def _refresh_requests(self) -> None:
-        takes = [(at, take) for at, each in enumerate(self._follow_ups) for take in each.takes]
-        takes += [(at, each.take) for at, each in self._backgrounds.values() if each.take]
-        requests = tuple(
-            SampleRequest(take.key, position, take.prefix, take.limit, take.any_class)
-            for position, take in takes
-        )
-        if requests != self.sample_requests:
+        asked = [r for at, each in enumerate(self._follow_ups) for r in each.sampler.requests(at)]
+        if (requests := tuple([request for request, _ in asked])) != self.sample_requests:
             self.sample_requests = requests
-            self._takes = {take.key: take for _, take in takes}
+            self._samples = {request.key: packets for request, packets in asked}
+
+    def _samplers_in(self, scope: Scope) -> list[tuple[PacketSampler, bool]]:
+        """Of the detectors that differ from the scope only in their class, and if they have one."""
+        return [
+            (each.sampler, own.match is not None)
+            for each in self._follow_ups
+            if (own := each.detector.settings.scope)._replace(match=None) == scope
+        ]
+
+    def _victims(self) -> Iterator[Victim]:
+        for position, each in enumerate(self._follow_ups):
+            settings = each.detector.settings
+            for group in each.tracker.opened() if settings.by == "dst" else ():
+                assert group.announced
+                yield Victim(group.announced.id, group.cover, group.pps, position, settings)
 
     def _with_sensors(self, position: int, incident: Incident) -> Incident:
         if self.ingress is None:

@@ -1,20 +1,31 @@
 """What follows one detector's events: profiles, incidents and signatures."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
-from hhhd.counting import Counts, Interval, SampledPacket
+from hhhd.counting import SECOND, Counts, Interval, SampledPacket
+from hhhd.detect.attackers.finder import Found
 from hhhd.detect.detector import Detector
 from hhhd.detect.events import ClearReason, Event, Hitter, PrefixEvent
+from hhhd.detect.incidents.group import Group
 from hhhd.detect.incidents.settings import IncidentSettings
 from hhhd.detect.incidents.tracker import Tracker
-from hhhd.detect.profile.sampler import Result, Sampler
 from hhhd.detect.profile.settings import SamplingSettings
-from hhhd.detect.signatures.scheduler import LIVE_CREDIT, REPLAY_CREDIT, Scheduler
-from hhhd.detect.take import Take
+from hhhd.detect.sampling.investigation import Investigation, Surroundings
+from hhhd.detect.sampling.profiles import Profiler
+from hhhd.detect.sampling.sampler import PacketSampler
+from hhhd.detect.times import LONG_AGO
+from hhhd.prefix import Prefix
 from hhhd.signature.usual import UsualTraffic
 
 Keep = Callable[[Hitter, Sequence[SampledPacket]], None]
 """Is handed each finished sample."""
+
+_LIVE_INCOME, _REPLAY_INCOME = 512, 8
+"""The work that the sampler earns in each second, or each review if those are rarer. It is counted
+in sampled packets. A replay earns less, because its seconds pass much faster."""
+_INCOME_FOR_PACKET = 1 / 128
+"""The incidents' own traffic earns some more, up to `_ONE_FLOOD` at each review."""
+_ONE_FLOOD = 1024
 
 
 class FollowUp:
@@ -22,71 +33,116 @@ class FollowUp:
         self,
         detector: Detector,
         incidents: IncidentSettings,
-        sampling: SamplingSettings,
         usual: UsualTraffic,
+        serials: Iterator[int],
         live: bool,
     ) -> None:
         self.detector = detector
         self.tracker = Tracker(detector, incidents)
-        self._usual, self._income = usual, LIVE_CREDIT if live else REPLAY_CREDIT
-        self._start_sampling(sampling)
-
-    @property
-    def takes(self) -> list[Take]:
-        return self._profiles.takes + self._signatures.takes
+        self.sampler = PacketSampler(serials)
+        self.surroundings = Surroundings(
+            detector.settings, self.tracker, self.sampler, usual, self._incidents_inside
+        )
+        self._profiler = Profiler(self.sampler, detector.settings.by)
+        self._investigations: dict[Group, Investigation] = {}
+        self._packets = 0
+        self._has_events = False
+        self._income = _LIVE_INCOME if live else _REPLAY_INCOME
 
     @property
     def due(self) -> int:
         """When `advance` must be called even if the detector has nothing to say."""
-        signatures = self._signatures
-        return min(self.tracker.due, self._profiles.due, signatures.due, signatures.takes_due)
+        return LONG_AGO if self._has_events else min(self.tracker.due, self.sampler.due)
 
     def configure(self, incidents: IncidentSettings, sampling: SamplingSettings) -> None:
         self.tracker.timing.settings = incidents
-        if bool(sampling.packets) != bool(self._profiles.settings.packets):
-            self._start_sampling(sampling)
-        self._profiles.settings = sampling
+        self._packets = sampling.packets
+        if not sampling.packets:
+            self.stop_sampling()
 
     def advance(
         self, interval: Interval, counts: Counts, found: list[PrefixEvent], keep: Keep | None
     ) -> list[Event]:
-        self.tracker.timing.follow(interval)
-        events = self._with_profiles(self._profiles.advance(interval.end, found), found, keep)
+        timing, sampler = self.tracker.timing, self.sampler
+        timing.follow(interval)
+        self._has_events = False
+        sampler.earn(self._income * (interval.end - sampler.now) / timing.review_every)
+        sampler.now, sampler.interval = interval.end, interval.end - interval.start
+        self._profiler.observe(found, self._packets)
+        sampler.deliver("usual", "usual_class", "profile")
+        events = self._with_profiles(found, keep)
         if found or interval.end >= self.tracker.due:
             self.tracker.advance(interval, counts, found)
-        if self._profiles.settings.packets:
-            self._signatures.advance()
+        if self._packets:
+            self._follow_incidents()
+        sampler.deliver("signature")
+        sampler.start()
         return events + self.tracker.take_events()
+
+    def name_attackers(self, found: Found) -> None:
+        """Gives an incident the networks that it comes from, each with a rule if it is sampled."""
+        for group in self.tracker.opened():
+            if group.announced and group.announced.id == found.victim.incident:
+                attackers = found.attackers
+                if investigation := self._investigations.get(group):
+                    attackers = tuple(map(investigation.with_rule, attackers))
+                self.tracker.name_attackers(group, attackers)
+                self._has_events = True
 
     def finish(self, time: int, keep: Keep | None) -> list[Event]:
         self.tracker.timing.end_at(time)
-        events = self._with_profiles(self._profiles.finish(), (), keep)
-        self._signatures.finish()
+        self._profiler.finish()
+        events = self._with_profiles((), keep)
+        for investigation in self._investigations.values():
+            investigation.finish()
         self.tracker.finish()
         return events + self.tracker.take_events()
 
     def clear_all(self, time: int, reason: ClearReason) -> list[Event]:
         self.tracker.close_all(time, reason)
-        self._start_sampling(self._profiles.settings)
+        self.stop_sampling()
         return [*self.detector.clear_all(time, reason), *self.tracker.take_events()]
 
-    def _start_sampling(self, sampling: SamplingSettings) -> None:
-        self._profiles = Sampler(self.detector.settings, sampling)
-        self._signatures = Scheduler(
-            self.detector.settings, self.tracker, self._usual, self._income
-        )
-        self.tracker.reshaped = True
+    def stop_sampling(self) -> None:
+        """Drops what is being sampled for alerts and incidents. Those still open begin anew."""
+        self._profiler.finish()
+        self._profiler = Profiler(self.sampler, self.detector.settings.by)
+        for investigation in self._investigations.values():
+            investigation.close()
+        self._investigations, self.tracker.reshaped = {}, True
 
-    def _with_profiles(
-        self, results: list[Result], found: Sequence[PrefixEvent], keep: Keep | None
-    ) -> list[Event]:
-        """Add an update for each sample. That of a prefix which has cleared comes just before."""
+    def _follow_incidents(self) -> None:
+        tracker, earlier = self.tracker, self._investigations
+        if tracker.reshaped:
+            tracker.reshaped = False
+            self._investigations = {
+                group: earlier.pop(group, None) or Investigation(group, self.surroundings)
+                for group in tracker.opened()
+            }
+            for investigation in earlier.values():
+                investigation.close()
+            for investigation in self._investigations.values():
+                investigation.follow_cover()
+        if reviewed := tracker.reviewed:
+            tracker.reviewed = []
+            packets = sum(group.pps for group in reviewed) * tracker.timing.review_every / SECOND
+            self.sampler.earn(min(_INCOME_FOR_PACKET * packets, _ONE_FLOOD))
+            for investigation in filter(None, map(self._investigations.get, reviewed)):
+                investigation.review()
+
+    def _incidents_inside(self, prefix: Prefix) -> list[Prefix]:
+        covers = () if prefix.is_host else (group.cover for group in self._investigations)
+        return [cover for cover in covers if cover != prefix and prefix.covers(cover)]
+
+    def _with_profiles(self, found: Sequence[PrefixEvent], keep: Keep | None) -> list[Event]:
+        """Adds an update for each new profile. That of a prefix which clears comes just before."""
+        results = self._profiler.take()
         samples = {sample.hitter.id: sample for sample, _ in results}
         for sample, packets in results:
             self.tracker.add_sample(sample)
             if keep and packets:
                 keep(sample.hitter, packets)
-        events: list[Event] = []
+        events: list[PrefixEvent] = []
         for event in found:
             if event.event == "cleared" and (last := samples.pop(event.id, None)):
                 events.append(PrefixEvent("updated", event.time, event.hitter, None, last.profile))
@@ -95,4 +151,5 @@ class FollowUp:
         for sample in samples.values():
             hitter = self.tracker.latest(sample.hitter)
             events.append(PrefixEvent("updated", time, hitter, None, sample.profile))
-        return events
+        # A provisional range is only a member of its incident. It is no alert.
+        return [event for event in events if not event.hitter.provisional]

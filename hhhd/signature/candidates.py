@@ -10,9 +10,10 @@ from hhhd.match import FIRST_FRAGMENT, LATER_FRAGMENT, Ranges, ranges
 from hhhd.match.notation import parse_values
 from hhhd.match.terms import HIGHEST, ICMP, TCP, UDP
 from hhhd.prefix import WIDTH, Prefix
+from hhhd.signature.crowds import is_served
 from hhhd.signature.headers import ABSENT, Table
-from hhhd.signature.services import SYSTEM_PORTS, service_of
-from hhhd.signature.table import Column, among
+from hhhd.signature.services import SYSTEM_PORTS, Service
+from hhhd.signature.table import Column
 
 PEER = "peer"
 
@@ -37,7 +38,7 @@ _LISTS = {
 
 class Test(NamedTuple):
     field: str
-    """A term's, or PEER."""
+    """A field of a term, or PEER for the address on the other side."""
     values: Ranges | Prefix
     breadth: float
     """A guess at the share of unseen honest traffic that would pass it."""
@@ -69,11 +70,10 @@ def refinements(flood: Table, usual: Table) -> Iterator[Test]:
         yield Test("fragment", ranges.of(LATER_FRAGMENT), 0.02, 0.004)
 
 
-def exclusions(flood: Table, usual: Table, services: Sequence[int]) -> Iterator[Test]:
+def exclusions(flood: Table, usual: Table, services: Sequence[Service]) -> Iterator[Test]:
     """The broad tests: ranges of ports and lengths, and all ports but some."""
     # A client's port will not be its port tomorrow, so there is no sense in sparing it.
-    is_served = among(service_of(usual), ranges.of(*services))
-    for field, is_lasting in (("src_port", False), ("dst_port", is_served)):
+    for field, is_lasting in (("src_port", False), ("dst_port", is_served(usual, services))):
         lasting = usual[field][(usual[field] < SYSTEM_PORTS) | is_lasting]
         yield from _port_ranges(field, flood[field], lasting)
     yield from _length_limits(flood["length"])
@@ -117,7 +117,7 @@ def _port_ranges(field: str, flood: Column, lasting: Column) -> Iterator[Test]:
 
 
 def _length_limits(lengths: Column) -> Iterator[Test]:
-    """A rule can have one of each sort, which makes a range."""
+    """Lower limits and upper limits. A rule can have one of each, which makes a range."""
     lengths = np.sort(lengths[lengths != ABSENT])
     if not len(lengths):
         return

@@ -1,8 +1,9 @@
-"""An incident's packets beside its prefix's usual ones, and the signature that tells them apart."""
+"""An incident's packets beside its prefix's usual ones: the verdict, and the signature."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,24 +11,37 @@ from hhhd.counting import Side
 from hhhd.match import Match
 from hhhd.prefix import WIDTH, Prefix
 from hhhd.signature import candidates
+from hhhd.signature.crowds import destination_of, usual_part_of_class
+from hhhd.signature.evidence import Evidence
 from hhhd.signature.excess import Excess, kinds_of
-from hhhd.signature.headers import Table, join, within
+from hhhd.signature.headers import Mask, Table, join, within
 from hhhd.signature.rule import Rule
 from hhhd.signature.search import Limits, Search
-from hhhd.signature.services import Services, service_of
+from hhhd.signature.services import Service, find_services, with_exceptions, worst_losses
 from hhhd.signature.signature import Shares, Signature
-from hhhd.signature.table import OTHER_SIDE, addresses, in_class, in_rule, in_rules, resample, share
-
-FEWEST_USUAL = 100
-"""With none of these taken, the collateral is under 3% at 95% confidence."""
+from hhhd.signature.table import (
+    OTHER_SIDE,
+    Weights,
+    addresses,
+    in_class,
+    in_rule,
+    in_rules,
+    resample,
+    share,
+)
+from hhhd.signature.usual import Usual
+from hhhd.signature.vectors import Present
+from hhhd.signature.verdict import UNJUDGED, Verdict
+from hhhd.signature.vital import is_vital
 
 _LEAST_FLOOD = 1 / 4
-"""A smaller excess is not what made the prefix heavy."""
+"""A smaller part of the traffic is not what made the prefix heavy, unless it is heavy by itself."""
 _LEAST_COVERAGE = 1 / 2
 _AMPLE_COVERAGE = 0.992
 """What is left beyond this is as likely honest as not, and is worth no further rule."""
-_COLLATERAL_LIMITS = (0.009, 0.1)
-"""First one that leaves room for the sample's error under 1%, then one for a person to weigh."""
+_COLLATERAL_LIMITS = ((0.009, 0.03), (0.1, np.inf))
+"""Limits for all the usual packets and for one service. The first pair leaves room for the sample's
+error under the default guards. The second gives rules for a person to weigh."""
 _LEAST_GAIN = 0.005
 _LEAST_GAIN_UNKNOWN = 0.1
 """Without the usual traffic, a small part of the packets may well be honest."""
@@ -39,106 +53,205 @@ _ONE_SITE = {4: 24, 6: 48}
 _ONE_VECTOR = 0.8
 
 
+class Judgement(NamedTuple):
+    present: Present
+    verdict: Verdict
+    is_provisional: bool
+    """More packets, or more time, may yet show a good part of the traffic to be hostile."""
+    hostile: Mask
+    beside: Mask
+    """Under a hostile verdict, the rows of the other vectors. The rules must spare them."""
+    excess: Excess | None
+
+
 class Comparison:
     """`match` is the detector's class. Only its packets are flood, but all are collateral."""
 
     def __init__(
-        self, prefix: Prefix, by: Side, usual: Table, match: Match | None, in_bytes: bool
+        self, prefix: Prefix, by: Side, usual: Usual, match: Match | None, in_bytes: bool
     ) -> None:
-        self.is_known = len(usual) >= FEWEST_USUAL
+        self.usual = usual
         self._prefix, self._by, self._match, self._in_bytes = prefix, by, match, in_bytes
-        self._usual = usual
-        self._counted = usual.compress(in_class(usual, match)) if match else usual
-        if not len(self._counted) and self.is_known:
-            self._counted = usual  # None of them is like the class, which is all that matters.
+        rows = self._usual = usual.packets
+        self._counted = rows.compress(in_class(rows, match)) if match else rows
+        if not len(self._counted):
+            self._counted = rows  # None of them is like the class, which is all that matters.
 
-    def signature(
-        self, present: Table, any_class: Table, earlier: Sequence[Rule] = ()
-    ) -> Signature:
-        """`present` holds the incident's class, and `any_class` all the prefix's traffic."""
-        if not self.is_known:
-            return self._describe(present, earlier)
-        nothing = Signature((), 0.0, 0.0, (), len(present), len(self._usual))
-        if not (excess := self._excess(present, any_class)):
-            return nothing
-        flood = present.take(resample(excess.flood, min(len(present), _FLOOD_ROWS)))
+    def judge(self, present: Present, load: float) -> Judgement:
+        """`load` is the incident's rate as a multiple of its threshold."""
+        rows, is_known = present.packets, self.usual.is_known
+        # A short past may be the flood's own beginning, so it vouches for no peer.
+        usual, services = (self._all_usual, self._services) if is_known else (rows[:0], [])
+        findings = Evidence(self._prefix, self._by, present, usual, services).findings()
+        excess = self._excess(present) if is_known else None
+        surge = self._measured(
+            excess.flood if excess else rows["weight"] / rows["weight"].sum(), rows
+        )
+        hostile, judged, provisional = np.zeros((3, len(rows)), np.bool_)
+        for vector, verdict, is_provisional in findings:
+            judged[vector.positions] = True
+            hostile[vector.positions] = verdict.kind == "hostile"
+            provisional[vector.positions] = is_provisional
+
+        def matters(part: Mask) -> bool:
+            is_heavy = excess is not None and surge[part].sum() * load >= 1
+            return bool(is_heavy or surge[part].sum() >= _LEAST_FLOOD * surge.sum())
+
+        if not (is_hostile := matters(hostile)):
+            hostile[:] = False
+        findings = [each for each in findings if (each.verdict.kind == "hostile") == is_hostile]
+        leader = max(findings, key=lambda each: surge[each.vector.positions].sum(), default=None)
+        verdict, beside = leader.verdict if leader else UNJUDGED, judged & ~hostile & is_hostile
+        return Judgement(present, verdict, matters(provisional | ~judged), hostile, beside, excess)
+
+    def signature(self, judgement: Judgement, earlier: Sequence[Rule] = ()) -> Signature:
+        """The `earlier` rules stay for as long as they are nearly as good as any."""
+        present = judgement.present.packets
+        earlier = [replace(rule, spared=()) for rule in earlier]
+        if self.usual.is_known:
+            total, each = self._weigh(judgement, earlier)
+        else:
+            total, each = self._describe(judgement, earlier)
+        return Signature(
+            rules=tuple(each),
+            shares=tuple(each.values()),
+            packets=len(present),
+            usual_packets=len(self._usual),
+            verdict=judgement.verdict,
+            neighbourhood=self.usual.neighbourhood,
+            **total._asdict(),
+        )
+
+    def shares_of(self, rule: Rule, present: Table) -> Shares:
+        """What any rule takes, if all the present packets are taken for the flood."""
+        coverage = round(share(present, in_rule(present, rule)), 3)
+        if not self.usual.is_known:
+            return Shares(coverage, None)
+        collateral = self._collateral(in_rule(self._usual, rule))
+        return Shares(coverage, collateral, *worst_losses([rule], self._services))
+
+    @cached_property
+    def _all_usual(self) -> Table:
+        return join([self._usual, self.usual.class_packets])
+
+    @cached_property
+    def _services(self) -> list[Service]:
+        return find_services(self._all_usual, self._by)
+
+    def _weigh(
+        self, judgement: Judgement, earlier: Sequence[Rule]
+    ) -> tuple[Shares, dict[Rule, Shares]]:
+        """What the best rules take together, and each of them alone, the most useful first."""
+        present, excess = judgement.present.packets, judgement.excess
+        if excess:
+            excess.leave_out(judgement.beside)
+        if not excess or (flood := self._flood(present, excess.flood)) is None:
+            return Shares(0.0, 0.0), {}
         usual = self._usual.take(resample(self._usual["weight"], len(self._usual)))
-        search = Search(self._prefix, self._by, flood, usual, self._services)
-        for limit in _COLLATERAL_LIMITS:
-            rules = search.rules(Limits(limit, _LEAST_GAIN, self._widest_peer(flood)), earlier)
-            rules = self._with_target(rules, flood)
-            if (total := self._shares(excess, present, rules)).coverage >= _LEAST_COVERAGE:
+        services = self._services + self._services_beside(judgement)
+        search = Search(self._prefix, self._by, flood, usual, services)
+
+        def shares(rules: Sequence[Rule]) -> Shares:
+            return self._shares(excess, present, rules, services)
+
+        for of_all, of_service in _COLLATERAL_LIMITS:
+            limits = Limits(of_all, of_service, _LEAST_GAIN, self._widest_peer(flood))
+            found = self._with_target(search.rules(limits, earlier), flood)
+            rules = [rule for each in found if (rule := with_exceptions(each, services))]
+            if (total := shares(rules)).coverage >= _LEAST_COVERAGE:
                 break
         else:
-            return nothing
-        each = {r: self._shares(excess, present, [r]) if rules[1:] else total for r in rules}
+            return Shares(0.0, 0.0), {}
+        each = {rule: shares([rule]) if rules[1:] else total for rule in rules}
         rules.sort(key=lambda rule: -each[rule].coverage)
-        while rules[1:] and rules[-1] not in earlier:
-            if (fewer := self._shares(excess, present, rules[:-1])).coverage < _AMPLE_COVERAGE:
+        while rules[1:] and replace(rules[-1], spared=()) not in earlier:
+            if (fewer := shares(rules[:-1])).coverage < _AMPLE_COVERAGE:
                 break
             rules, total = rules[:-1], fewer
         coverage = round(total.coverage - _optimism(rules, len(present)), 3)
-        shares = tuple(each[rule] for rule in rules)
-        return Signature(tuple(rules), coverage, total.collateral, shares, len(present), len(usual))
+        return total._replace(coverage=coverage), {rule: each[rule] for rule in rules}
 
-    def is_usual(self, present: Table, any_class: Table) -> bool:
-        return self.is_known and not self._excess(present, any_class)
+    def _describe(
+        self, judgement: Judgement, earlier: Sequence[Rule]
+    ) -> tuple[Shares, dict[Rule, Shares]]:
+        """As `_weigh`. With nothing to compare them with, all the packets are taken for flood."""
+        present = judgement.present.packets.compress(~judgement.beside)
+        if (flood := self._flood(present, present["weight"])) is None:
+            return Shares(0.0, None), {}
+        limits = Limits(0, 0, _LEAST_GAIN_UNKNOWN, _WIDEST_PEER[self._prefix.version])
+        search = Search(self._prefix, self._by, flood, flood[:0], ())
+        rules = self._with_target(search.rules(limits, earlier), flood)
 
-    @cached_property
-    def _services(self) -> Services:
-        return Services(self._usual)
+        def shares(rules: Sequence[Rule]) -> Shares:
+            return Shares(round(share(present, in_rules(present, rules)), 3), None)
 
-    def _excess(self, present: Table, any_class: Table) -> Excess | None:
-        """By the packets' own fields, or else by where they come from."""
-        at_most = 1.0
+        return shares(rules), {rule: shares([rule]) for rule in rules}
+
+    def _flood(self, present: Table, weights: Weights) -> Table | None:
+        """Equal rows for the search to take. None if there is nothing that a rule may take."""
+        weights = weights * ~is_vital(present, self._prefix.version)
+        size = min(len(present), _FLOOD_ROWS)
+        return present.take(resample(weights, size)) if weights.any() else None
+
+    def _services_beside(self, judgement: Judgement) -> list[Service]:
+        """An honest surge is not usual yet, but a rule against a flood must spare it too."""
+        if not judgement.hostile.any():
+            return []
+        present = judgement.present
+        rows = [present.packets.compress(judgement.beside)]
         if self._match:
-            at_most = self._services.usual_part_of_class(self._match, present, any_class)
-        rows = join([present, self._counted])
-        kinds = kinds_of(rows, len(present), self._services)
-        excess = Excess(present, self._counted, kinds, at_most)
-        if self._is_enough(excess, present):
+            rows.append(present.any_class.compress(~in_class(present.any_class, self._match)))
+        return find_services(join(rows), self._by)
+
+    def _excess(self, present: Present) -> Excess | None:
+        """What is new, by the packets' own fields or else by where they come from."""
+        packets, at_most = present.packets, 1.0
+        if self._match:
+            at_most = usual_part_of_class(self._match, self._usual, packets, present.any_class)
+        rows = join([packets, self._counted])
+        kinds = kinds_of(rows, len(packets), self._services)
+        excess = Excess(packets, self._counted, kinds, at_most)
+        if self._is_enough(excess, packets):
             return excess
         other = OTHER_SIDE[self._by]
-        peers = addresses(present, other)
+        peers = addresses(packets, other)
         kinds = np.zeros(len(rows), np.int64)
-        for test in candidates.peers(self._prefix.version, peers, self._widest_peer(present)):
+        for test in candidates.peers(self._prefix.version, peers, self._widest_peer(packets)):
             assert isinstance(test.values, Prefix)
             kinds += within(rows, other, test.values)
         if kinds.any():
-            excess = Excess(present, self._counted, kinds)
-        return excess if self._is_enough(excess, present) else None
+            excess = Excess(packets, self._counted, kinds)
+        return excess if self._is_enough(excess, packets) else None
 
     def _is_enough(self, excess: Excess, present: Table) -> bool:
-        flood = excess.flood
-        if self._in_bytes:
-            sizes = present["wire_length"]
-            flood = flood * sizes / max(np.average(sizes, weights=present["weight"]), 1)
-        return bool(flood.sum() >= _LEAST_FLOOD)
+        return bool(self._measured(excess.flood, present).sum() >= _LEAST_FLOOD)
+
+    def _measured(self, shares: Weights, present: Table) -> Weights:
+        """Each row's share of the packets, as a share of what the threshold counts."""
+        if not self._in_bytes:
+            return shares
+        sizes = present["wire_length"]
+        measured: Weights = shares * sizes / max(np.average(sizes, weights=present["weight"]), 1)
+        return measured
 
     def _widest_peer(self, flood: Table) -> int:
         """Whole conversations from a wide range are a crowd. One packet over and over is not."""
-        kinds = service_of(flood).astype(np.int64) << 16 | flood["tcp_flags"] & 0xFFFF
+        kinds = destination_of(flood).astype(np.int64) << 16 | flood["tcp_flags"] & 0xFFFF
         is_one_vector = np.unique(kinds, return_counts=True)[1].max() >= _ONE_VECTOR * len(flood)
         return (_WIDEST_PEER if is_one_vector else _ONE_SITE)[self._prefix.version]
 
-    def _shares(self, excess: Excess, present: Table, rules: Sequence[Rule]) -> Shares:
-        """Half a packet is added to the collateral, since no sample can show that it is none."""
+    def _shares(
+        self, excess: Excess, present: Table, rules: Sequence[Rule], services: Sequence[Service]
+    ) -> Shares:
         usual = in_rules(self._usual, rules)
         counted = usual if self._counted is self._usual else in_rules(self._counted, rules)
-        size = len(usual)
-        collateral = (share(self._usual, usual) * size + 0.5) / (size + 1)
         coverage = excess.coverage(in_rules(present, rules), counted)
-        return Shares(round(coverage, 3), round(collateral, 4))
+        return Shares(round(coverage, 3), self._collateral(usual), *worst_losses(rules, services))
 
-    def _describe(self, present: Table, earlier: Sequence[Rule]) -> Signature:
-        """With nothing to compare them with, all the packets are taken for the flood."""
-        flood = present.take(resample(present["weight"], min(len(present), _FLOOD_ROWS)))
-        limits = Limits(0, _LEAST_GAIN_UNKNOWN, _WIDEST_PEER[self._prefix.version])
-        search = Search(self._prefix, self._by, flood, flood[:0], Services(flood[:0]))
-        rules = self._with_target(search.rules(limits, earlier), flood)
-        each = [Shares(round(share(present, in_rule(present, rule)), 3), None) for rule in rules]
-        coverage = round(share(present, in_rules(present, rules)), 3)
-        return Signature(tuple(rules), coverage, None, tuple(each), len(present), len(self._usual))
+    def _collateral(self, taken: Mask) -> float:
+        """Half a packet is added, since no sample can show that a rule takes none."""
+        size = len(taken)
+        return round((share(self._usual, taken) * size + 0.5) / (size + 1), 4)
 
     def _with_target(self, rules: list[Rule], flood: Table) -> list[Rule]:
         """A rule on sources also names their target if they have one, as routers require."""

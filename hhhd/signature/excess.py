@@ -1,19 +1,20 @@
-"""Which of an incident's packets are the flood.
+"""Which of an incident's packets are more than the usual traffic explains.
 
 Its traffic is a mixture of the usual traffic and something else. Packets are sorted into kinds,
 and a kind that is far commoner than the usual part explains is in excess.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hhhd.match import ranges
 from hhhd.match.terms import ICMP, TCP, UDP
+from hhhd.signature.crowds import is_served
 from hhhd.signature.headers import ABSENT, Mask, Table
-from hhhd.signature.services import SYSTEM_PORTS, Services, service_of
+from hhhd.signature.services import SYSTEM_PORTS, Service
 from hhhd.signature.table import Column, Weights, among
 
 Kinds = NDArray[np.int64]
@@ -28,7 +29,7 @@ _SETTLED = 0.9
 _PROMINENT = 1 / 4
 """One honest flow seldom has this share, so a port or length that does is a kind of its own."""
 _EVERYDAY, _OTHERS = ranges.of(ICMP, TCP, UDP, 47, 50), 255
-"""Protocols that are each a kind, with GRE and ESP, and the number for all the others."""
+"""ICMP, TCP, UDP, GRE and ESP are each a kind. One number stands for all other protocols."""
 _LENGTHS_IN_OCTAVE = 4
 _LENGTH_BITS, _PORT_BITS, _FLAG_BITS = 10, 17, 9
 _DETAILS = (0, _LENGTH_BITS, _PORT_BITS, _FLAG_BITS, _PORT_BITS)
@@ -60,6 +61,11 @@ class Excess:
         self.flood: Weights = flood[self._kind[: self._size]] * self._present / self._size
         """For each present row, the share of all present packets that it adds to the flood."""
 
+    def leave_out(self, present: Mask) -> None:
+        """From now on these rows are no part of the flood, although they may be in excess."""
+        self._present = self._present * ~present
+        self.flood = self.flood * ~present
+
     def coverage(self, present: Mask, usual: Mask) -> float:
         """The share of the flood that a filter takes, given the rows that it takes."""
         taken = max(self._present[present].sum() - self.usual_part * self._usual[usual].sum(), 0)
@@ -82,7 +88,7 @@ class Excess:
         )
 
     def _flood_by_kind(self, counted: Weights) -> Weights:
-        """Each kind's part that is flood. Those too rare to judge are pooled by coarser views."""
+        """The part of each kind that is flood. Kinds too rare to judge alone are pooled."""
         flood = np.zeros(len(self._seen))
         for starts, group in self._views:
             open_ = flood == 0
@@ -113,8 +119,11 @@ def _views(kinds: Kinds) -> Iterator[tuple[NDArray[np.intp], NDArray[np.intp]]]:
             yield starts, is_first.cumsum() - 1
 
 
-def kinds_of(rows: Table, present: int, services: Services) -> Kinds:
-    """Of rows whose first `present` are the incident's. The finest detail is in the lowest bits."""
+def kinds_of(rows: Table, present: int, services: Sequence[Service]) -> Kinds:
+    """The kind of each row, with the finest detail in the lowest bits.
+
+    The first `present` rows are the incident's, and the others are usual.
+    """
 
     def is_prominent(column: Column) -> Mask:
         # Once sorted, such a value is still there so many places on.
@@ -131,7 +140,7 @@ def kinds_of(rows: Table, present: int, services: Services) -> Kinds:
     octaves = (_LENGTHS_IN_OCTAVE * np.log2(np.maximum(length, 1))).astype(np.int32)
     kinds: Kinds = protocol.astype(np.int64) << 2 | rows["fragment"]
     for bits, values in (
-        (_PORT_BITS, port(rows["dst_port"], among(service_of(rows), ranges.of(*services.known)))),
+        (_PORT_BITS, port(rows["dst_port"], is_served(rows, services))),
         (_FLAG_BITS, np.maximum(rows["tcp_flags"], rows["icmp_type"]) - ABSENT),
         (_PORT_BITS, port(rows["src_port"], False)),
         (_LENGTH_BITS, np.where(is_prominent(length), 1 << 9 | length % (1 << 9), octaves)),

@@ -1,84 +1,237 @@
-"""The services in the usual traffic, and the signs that more of it is a crowd and no flood."""
+"""The services that a prefix runs or relies on, and what a rule would cost each of them.
+
+A rule can take every DNS answer, or every new HTTPS connection, and still be under 1% of the
+packets. So harm is measured for each service apart.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
 
 import numpy as np
+from numpy.typing import NDArray
 
-from hhhd.match import TCP_FLAGS, Match, ranges
-from hhhd.match.terms import UDP
-from hhhd.signature.headers import ABSENT, Mask, Table
-from hhhd.signature.table import Column, among, in_class, share
+from hhhd.counting import SECOND, Side
+from hhhd.match import AMPLIFIERS, LATER_FRAGMENT, ranges
+from hhhd.match.classes import SESSION_PORTS
+from hhhd.match.terms import ICMP, TCP, UDP
+from hhhd.prefix import WIDTH, Prefix
+from hhhd.signature.headers import ABSENT, Mask, Table, first_alike, join
+from hhhd.signature.rule import Rule
+from hhhd.signature.table import (
+    ACK,
+    RST,
+    SYN,
+    Column,
+    addresses,
+    among,
+    flow_of,
+    has_flags,
+    in_rules,
+    ip_header_bytes,
+)
 
 SYSTEM_PORTS = 1024
+QUERY_PORTS = ranges.of(*AMPLIFIERS.keys() - SESSION_PORTS)
+"""The amplifiers whose exchanges are one question and its answer."""
+RARE_PROTOCOLS = 255
+"""This reserved number stands for several rare protocols together."""
+PACKETS_IN_SESSION = 20
+"""The first packet of a UDP session cannot be told from the others, but it is about one in 20."""
 
-_FEWEST_PACKETS, _FEWEST_CLIENTS = 3, 2
-_KUIPER = 2.3
-"""The critical value for one false alarm in a thousand."""
-_DISTANT, _DISJOINT = 0.5, 0.95
-"""Honest traffic drifts, so a small distance never counts. One near 1 does, on any sample."""
-_LEADING = 0.1
-
-
-def service_of(rows: Table) -> Column:
-    """Protocol and destination port as one number, or ABSENT."""
-    return np.where(rows["dst_port"] == ABSENT, ABSENT, rows["protocol"] << 16 | rows["dst_port"])
-
-
-class Services:
-    """Ports that several clients talk to. A scan, which acknowledges nothing, makes none."""
-
-    def __init__(self, usual: Table) -> None:
-        self._usual = usual
-        self._service = service_of(usual)
-        flags = usual["tcp_flags"]
-        talks = (usual["protocol"] == UDP) | (flags == ABSENT) | (flags & TCP_FLAGS["ack"] != 0)
-        talks &= self._service != ABSENT
-        halves = usual["src"][talks].view(np.uint64)
-        clients = (halves[::2] ^ halves[1::2]) % np.uint64((1 << 31) - 1)
-        pairs = self._service[talks].astype(np.int64) << 32 | clients.astype(np.int64)
-        pairs, packets = np.unique(pairs, return_counts=True)
-        services, which, count = np.unique(pairs >> 32, return_inverse=True, return_counts=True)
-        is_used = np.bincount(which, packets) >= _FEWEST_PACKETS
-        self.known: list[int] = services[is_used & (count >= _FEWEST_CLIENTS)].tolist()
-
-    def lookalikes(self, flood: Table) -> Mask:
-        """The rows that go to a service and are spread like its usual packets in every field.
-
-        A rule on them would close the service, however small a share of the usual traffic it is.
-        """
-        service = service_of(flood)
-        found = np.zeros(len(flood), np.bool_)
-        for each in set(service.tolist()).intersection(self.known):
-            now, before = service == each, self._service == each
-            if _are_alike(flood.compress(now), self._usual.compress(before)):
-                found |= now
-        return found
-
-    def usual_part_of_class(self, match: Match, counted: Table, everything: Table) -> float:
-        """At most this share of a class's packets is honest, going by the rest of their services.
-
-        A crowd that opens ten times as many connections also sends ten times as much data.
-        """
-        services, packets = np.unique(service_of(counted), return_counts=True)
-        is_leading = (packets >= _LEADING * len(counted)) & (services != ABSENT)
-        leading = ranges.of(*services[is_leading].tolist())
-        before = self._usual.compress(among(self._service, leading))
-        now = everything.compress(among(service_of(everything), leading))
-        if not len(before):
-            before, now = self._usual, everything
-        was = max(share(before, in_class(before, match)), 1 / len(before))
-        inside = in_class(now, match)
-        at_least = share(now, inside) * (1 - 2 / max(int(inside.sum()), 1) ** 0.5)
-        return float(was / (1 - was) * (1 - at_least) / at_least) if at_least > was else 1.0
+_MOST_SERVICES = 64
+_LEAST_SHARE = 0.002
+"""Of the packets. Below it, a port at which nobody sends a second packet is only being scanned."""
+_MOST_PEERS = 24
+"""For one service. Each exception to a rule takes a route of its own."""
+_FEWEST_OPENINGS = 30
+_OPENING_BYTES = (32, 40, 44)
+"""The TCP header of a SYN from Windows, Linux and macOS."""
+_PROTOCOLS = {
+    ICMP: "ICMP",
+    TCP: "TCP",
+    UDP: "UDP",
+    47: "GRE",
+    50: "ESP",
+    RARE_PROTOCOLS: "rare protocols",
+}
 
 
-def _are_alike(one: Table, other: Table) -> bool:
-    """By Kuiper's test. A client keeps its port, so it counts only once for that."""
-    clients = [len(set(rows["src"].tolist())) for rows in (one, other)]
-    packets = [len(one), len(other)]
-    for field, sizes in (("tcp_flags", packets), ("length", packets), ("src_port", clients)):
-        left, right = np.sort(one[field]), np.sort(other[field])
-        values = np.concatenate([left, right])
-        ahead = left.searchsorted(values) / len(left) - right.searchsorted(values) / len(right)
-        chance = _KUIPER * sum(1 / size for size in sizes) ** 0.5
-        if ahead.max() - ahead.min() > min(max(_DISTANT, chance), _DISJOINT):
-            return False
-    return True
+class Role(IntEnum):
+    """What the number in a service's key is."""
+
+    NONE = 0
+    FRAGMENTS = 1
+    ICMP_TYPE = 2
+    TO_PORT = 3
+    FROM_PORT = 4
+
+
+def key_of(protocol: Column, role: Column | int, number: Column | int) -> Column:
+    return protocol << 19 | role << 16 | number
+
+
+def parts_of(key: int) -> tuple[int, Role, int]:
+    """A key's protocol, role and number."""
+    return key >> 19, Role(key >> 16 & 7), key & 0xFFFF
+
+
+def service_keys(rows: Table) -> Column:
+    """One number for each row's service, which is the port that its flows have in common."""
+    source, destination, icmp_type = rows["src_port"], rows["dst_port"], rows["icmp_type"]
+    role = np.full(len(rows), Role.NONE, np.int32)
+    number = np.zeros(len(rows), np.int32)
+    for where, which, values in (
+        (rows["fragment"] == LATER_FRAGMENT, Role.FRAGMENTS, number),
+        (icmp_type != ABSENT, Role.ICMP_TYPE, icmp_type),
+        (destination != ABSENT, Role.TO_PORT, destination),
+        ((source != ABSENT) & _is_from_server(rows), Role.FROM_PORT, source),
+    ):
+        role[where], number[where] = which, values[where]
+    return key_of(rows["protocol"], role, number)
+
+
+def _is_from_server(rows: Table) -> Mask:
+    """Each later test overrules the ones before it."""
+    source, destination = rows["src_port"], rows["dst_port"]
+    is_first = flow_of(rows) == np.arange(len(rows))
+    same_source, same_destination = (
+        np.bincount(alike, is_first)[alike]
+        for alike in (first_alike(rows, "protocol", port) for port in ("src_port", "dst_port"))
+    )
+    found = np.where(
+        same_source == same_destination, source <= destination, same_source > same_destination
+    )
+    has_one_system_port = (source < SYSTEM_PORTS) != (destination < SYSTEM_PORTS)
+    found = np.where(has_one_system_port, source < SYSTEM_PORTS, found)
+    found |= (rows["protocol"] == UDP) & among(source, QUERY_PORTS)
+    return np.where(has_flags(rows, SYN), has_flags(rows, ACK), found)
+
+
+def name_of(key: int) -> str:
+    protocol, role, number = parts_of(key)
+    name = _PROTOCOLS.get(protocol, f"protocol {protocol}")
+    return {
+        Role.NONE: name,
+        Role.FRAGMENTS: f"{name} fragments",
+        Role.ICMP_TYPE: f"ICMP type {number}",
+        Role.TO_PORT: f"{name} port {number}",
+        Role.FROM_PORT: f"{name} from port {number}",
+    }[role]
+
+
+@dataclass(frozen=True, eq=False)
+class Service:
+    key: int
+    packets: Table
+    openings: Table
+    """The first packets of its TCP connections, which are not among `packets`."""
+    has_sessions: bool
+    """Its flows have more than one packet."""
+    peers: tuple[Prefix, ...]
+    """The few addresses that most of it comes from. A port that is open to clients has none."""
+
+    @property
+    def has_udp_sessions(self) -> bool:
+        return self.has_sessions and parts_of(self.key)[:2] == (UDP, Role.TO_PORT)
+
+    def losses(self, rules: Sequence[Rule]) -> tuple[float, float]:
+        """The shares that the rules take of its packets, and of its new connections."""
+        packets = _taken(self.packets, rules)
+        if not self.has_udp_sessions:
+            return packets, _taken(self.openings, rules)
+        # A test of the length may single out the first packet of each session.
+        by_length = _taken(self.packets, [rule for rule in rules if rule.term.length])
+        return packets, max(packets, min(PACKETS_IN_SESSION * by_length, 1))
+
+    def is_touched_by(self, rule: Rule) -> bool:
+        """A rule on its very port may take a rare packet that is in no sample."""
+        if rule.term.src_port:
+            rule = replace(rule, term=rule.term._replace(length=None))
+        return any(self.losses([rule]))
+
+
+def _taken(rows: Table, rules: Sequence[Rule]) -> float:
+    return float(in_rules(rows, rules).mean()) if len(rows) else 0.0
+
+
+def find_services(rows: Table, by: Side) -> list[Service]:
+    """The services in a sample, the busiest first. Rows may weigh nothing."""
+    if not len(rows):
+        return []
+    keys = service_keys(rows)
+    distinct, counts = np.unique(keys, return_counts=True)
+    order = (-counts).argsort(kind="stable")[:_MOST_SERVICES]
+    least_weight = _LEAST_SHARE * rows["weight"].sum()
+    found = (
+        _service(key, rows.compress(keys == key), by, least_weight)
+        for key in distinct[order[counts[order] > 1]].tolist()
+    )
+    return [service for service in found if service]
+
+
+def _service(key: int, rows: Table, by: Side, least_weight: float) -> Service | None:
+    """None if the rows are only the scans and stray answers that every address gets."""
+    protocol, role, _ = parts_of(key)
+    is_opening = has_flags(rows, SYN)
+    packets, openings = rows.compress(~is_opening), rows.compress(is_opening)
+    has_sessions = _repeats(flow_of(packets)) > len(packets) / 50
+    peers = () if role == Role.TO_PORT or by == "src" else _regular_peers(rows)
+    if protocol == TCP:
+        talks = (packets["tcp_flags"] == ABSENT) | has_flags(packets, ACK)
+        if np.count_nonzero(talks & ~has_flags(packets, RST)) < 2:
+            return None
+        if role in (Role.TO_PORT, Role.FROM_PORT):
+            count = max(_FEWEST_OPENINGS, len(openings) // 3)
+            openings = join([openings, _typical_openings(packets, role, count)])
+    elif not (has_sessions or peers or (len(rows) > 2 and rows["weight"].sum() >= least_weight)):
+        return None
+    return Service(key, packets, openings, has_sessions, peers)
+
+
+def _repeats(firsts: NDArray[np.intp]) -> int:
+    return int(np.count_nonzero(firsts != np.arange(len(firsts))))
+
+
+def _regular_peers(rows: Table) -> tuple[Prefix, ...]:
+    """The sources that were seen on two occasions, if a few of them send most of the rows.
+
+    A source that was seen only once is left out. Its rows stand for the peers not seen yet.
+    """
+    source = first_alike(rows, "src")
+    seconds = (rows["time"] - rows["time"].min()) // SECOND
+    _, once = np.unique(seconds * len(rows) + flow_of(rows), return_index=True)
+    occasions = np.bincount(source[once], minlength=len(rows))
+    busiest = (-occasions).argsort(kind="stable")[:_MOST_PEERS]
+    regular = busiest[occasions[busiest] > 1]
+    if np.isin(source, regular).mean() < 1 / 2:
+        return ()
+    version = int(rows["version"][0])
+    hosts = addresses(rows.take(regular), "src")
+    return tuple(Prefix(version, host, WIDTH[version]) for host in sorted(hosts))
+
+
+def _typical_openings(packets: Table, role: Role, count: int) -> Table:
+    """The next client may run any system, and long connections leave few SYNs in any sample."""
+    rows = packets.take(np.arange(count) * len(packets) // count)
+    rows["tcp_flags"] = SYN if role == Role.TO_PORT else SYN | ACK
+    rows["length"] = ip_header_bytes(rows) + np.resize(_OPENING_BYTES, len(rows))
+    return rows
+
+
+def with_exceptions(rule: Rule, services: Sequence[Service]) -> Rule | None:
+    """The rule, sparing the usual peers of each service that it touches."""
+    touched = (each for each in services if each.peers and each.is_touched_by(rule))
+    return rule.sparing(peer for service in touched for peer in service.peers)
+
+
+def worst_losses(
+    rules: Sequence[Rule], services: Sequence[Service]
+) -> tuple[str | None, float, float]:
+    """The last three fields of `Shares`."""
+    losses = {service: service.losses(rules) for service in services}
+    worst = max(losses, key=lambda service: max(losses[service]), default=None)
+    if worst is None or not any(losses[worst]):
+        return None, 0.0, 0.0
+    packets, new_connections = (round(max(each), 3) for each in zip(*losses.values(), strict=True))
+    return name_of(worst.key), packets, new_connections

@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
+from hhhd.prefix import Prefix
 from hhhd.signature.rule import Rule
 from hhhd.signature.verdict import UNJUDGED, Verdict
 
 MAX_RULES = 5
 GOOD_COVERAGE, GOOD_COLLATERAL = 0.95, 0.01
 _UNSEEN = 0.02
-"""Of a flood: what hides among honest packets, and so is missed without being counted."""
+"""This share of a flood may hide among honest packets, and be missed without being counted."""
 
 Caveat = Literal["indistinct", "usual_unknown", "collateral", "partial"]
 
@@ -25,9 +26,9 @@ class Shares(NamedTuple):
     """What one rule takes, or several together. Its fields are a stored format."""
 
     coverage: float
-    """Of the flood's packets."""
+    """The share of the flood's packets."""
     collateral: float | None
-    """Of the usual packets under the incident's prefix, if enough of them are known."""
+    """The share of the usual packets under the incident's prefix, if enough of them are known."""
     service: str | None = None
     """The usual service that loses most, such as "TCP port 443". None if none loses anything."""
     service_share: float = 0.0
@@ -59,6 +60,12 @@ class Signature:
     service: str | None = None
     service_share: float = 0.0
     new_connections: float = 0.0
+    neighbourhood: Prefix | None = None
+    """The network whose usual traffic stood in for that of a quiet prefix."""
+
+    @property
+    def is_hostile(self) -> bool:
+        return self.verdict.kind == "hostile"
 
     @property
     def total(self) -> Shares:
@@ -98,4 +105,5 @@ class Signature:
             **({"caveat": self.caveat, "note": self.note} if self.caveat else {}),
             "packets": self.packets,
             "usual_packets": self.usual_packets,
+            **({"neighbourhood": str(self.neighbourhood)} if self.neighbourhood else {}),
         }

@@ -7,19 +7,19 @@ from numpy.typing import NDArray
 
 from hhhd.counting import SampledPacket, Side
 from hhhd.match import TCP_FLAGS, Match, Ranges, Term
-from hhhd.prefix import WIDTH
-from hhhd.signature.headers import ABSENT, Mask, Table, decode, within
+from hhhd.prefix import WIDTH, Prefix
+from hhhd.signature.headers import ABSENT, Mask, Table, decode, first_alike, within
 from hhhd.signature.rule import Rule
 
 Column = NDArray[np.int32]
 Weights = NDArray[np.float64]
 
 OTHER_SIDE: dict[Side, Side] = {"src": "dst", "dst": "src"}
+FIN, SYN, RST, PSH, ACK = (TCP_FLAGS[name] for name in ("fin", "syn", "rst", "psh", "ack"))
 
 _PACKETS_IN_FLOW = 12
 """A guess, since a sampled packet does not tell the size of its record."""
 _OF_A_FLOW = ["length", "src_port", "dst_port", "tcp_flags", "weight"]
-_FIN, _SYN, _RST, _PSH, _ACK = (TCP_FLAGS[name] for name in ("fin", "syn", "rst", "psh", "ack"))
 
 
 def tabulate(packets: Iterable[SampledPacket]) -> Table:
@@ -37,21 +37,37 @@ def _parts(
     length: int, src_port: int, dst_port: int, flags: int, weight: float
 ) -> list[tuple[int, float]]:
     """The flags and the weight of each sort of packet that a row stands for."""
-    opening = _SYN if dst_port < src_port else _SYN | _ACK
-    is_joined = length == ABSENT and flags != ABSENT and flags & _ACK
-    if not is_joined or flags == opening or flags == _RST | _ACK:
+    opening = SYN if dst_port < src_port else SYN | ACK
+    is_joined = length == ABSENT and flags != ABSENT and flags & ACK
+    if not is_joined or flags == opening or flags == RST | ACK:
         return [(flags, weight)]
-    once = [each for each in (opening, _FIN | _ACK, _RST) if flags & each & ~_ACK]
-    rest = [_ACK, _ACK | _PSH] if flags & _PSH else [_ACK]
+    once = [each for each in (opening, FIN | ACK, RST) if flags & each & ~ACK]
+    rest = [ACK, ACK | PSH] if flags & PSH else [ACK]
     one_packet = weight / _PACKETS_IN_FLOW
     others = (weight - one_packet * len(once)) / len(rest)
     return [(each, one_packet) for each in once] + [(each, others) for each in rest]
 
 
 def addresses(rows: Table, side: Side) -> list[int]:
-    """Of rows of one family."""
+    """The addresses on one side, as numbers. The rows must be of one family."""
     size = WIDTH[int(rows["version"][0])] // 8
     return list(map(int.from_bytes, rows[side].astype(f"S{size}").view(f"V{size}").tolist()))
+
+
+def flow_of(rows: Table) -> NDArray[np.intp]:
+    """For each row, the position of the first row with its addresses and ports."""
+    return first_alike(rows, "src", "dst", "src_port", "dst_port")
+
+
+def has_flags(rows: Table, flags: int) -> Mask:
+    """Whether each row is TCP with any of these flags."""
+    found: Mask = (rows["tcp_flags"] != ABSENT) & (rows["tcp_flags"] & flags != 0)
+    return found
+
+
+def ip_header_bytes(rows: Table) -> Column:
+    """Without options or extension headers."""
+    return np.where(rows["version"] == 4, 20, 40).astype(np.int32)
 
 
 def among(column: Column, values: Ranges) -> Mask:
@@ -80,7 +96,11 @@ def in_rule(rows: Table, rule: Rule) -> Mask:
     found = in_term(rows, rule.term)
     for side, prefix in rule.prefixes.items():
         found &= within(rows, side, prefix)
-    return found
+    return found & ~in_prefixes(rows, rule.remote_side, rule.spared) if rule.spared else found
+
+
+def in_prefixes(rows: Table, side: Side, prefixes: Iterable[Prefix]) -> Mask:
+    return _in_any(rows, (within(rows, side, prefix) for prefix in prefixes))
 
 
 def in_rules(rows: Table, rules: Iterable[Rule]) -> Mask:
@@ -95,11 +115,11 @@ def _in_any(rows: Table, masks: Iterable[Mask]) -> Mask:
 
 
 def share(rows: Table, mask: Mask) -> float:
-    """Of the packets that the rows stand for."""
+    """The share that the chosen rows have of the packets that all the rows stand for."""
     return float(rows["weight"][mask].sum() / rows["weight"].sum()) if len(rows) else 0.0
 
 
 def resample(weights: Weights, size: int) -> NDArray[np.intp]:
-    """Positions, each as often as its weight deserves, so that counting them is weighing."""
+    """Draws `size` positions in proportion to their weights, so that each then counts as one."""
     running = weights.cumsum()
     return np.asarray(running.searchsorted((np.arange(size) + 0.5) * (running[-1] / size)))

@@ -1,25 +1,75 @@
 """A bounded, rolling sample of the traffic, from which a prefix's usual packets are drawn."""
 
-from collections.abc import Sequence
+import statistics
+import zlib
+from collections import deque
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hhhd.counting import SECOND, SampledPacket, Side
-from hhhd.prefix import Prefix
-from hhhd.signature.headers import HEADER, Table, first_alike, join, within
-from hhhd.signature.table import tabulate
+from hhhd.prefix import WIDTH, Prefix
+from hhhd.signature.headers import HEADER, Mask, Table, first_alike, join, within
+from hhhd.signature.services import service_keys
+from hhhd.signature.table import resample, tabulate
 
-CAPACITY = 16_384
-"""Packets. When it is full, about a quarter go."""
+CAPACITY, CLASS_CAPACITY = 16_384, 4096
+"""In packets. When a sample is full, about a quarter of it goes."""
+FEWEST_USUAL = 100
+"""If a rule takes none of this many packets, its collateral is under 3% at 95% confidence."""
 
 _UNDECODED = 2048
 _MOST_DRAWN = 4096
-"""Enough to tell 0.7% from 1%."""
+"""This many packets are enough to tell a collateral of 0.7% from one of 1%."""
 _WELL_KNOWN, _FAVOUR = 512, 8
-"""A host with fewer packets than this keeps them longer, by up to that factor."""
+"""A host or service with fewer packets than this keeps them longer, by up to that factor."""
 _LEAD_IN = (SECOND // 2, 300 * SECOND)
 """The least and the most time for which a flood may have been rising before it was heavy."""
+_NEIGHBOURHOODS = {4: (28, 24, 22, 20, 16), 6: (120, 64, 56, 48, 32)}
+_ENOUGH_NEIGHBOURS = 1000
+_KEPT_RATES = 256
+_MOST_SAVED = 8192
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
+_STORED = np.dtype(
+    [
+        ("version", "<i1"),
+        ("src", "S16"),
+        ("dst", "S16"),
+        ("protocol", "<i2"),
+        ("src_port", "<i4"),
+        ("dst_port", "<i4"),
+        ("tcp_flags", "<i2"),
+        ("icmp_type", "<i2"),
+        ("fragment", "<i1"),
+        ("length", "<i4"),
+        ("wire_length", "<i8"),
+        ("time", "<i8"),
+        ("weight", "<f4"),
+    ]
+)
+"""Version 1 of the stored format is these records, compressed with zlib."""
+
+
+class Usual(NamedTuple):
+    """What one prefix got before a flood."""
+
+    packets: Table
+    """A fair sample of all its traffic."""
+    class_packets: Table
+    """More packets of the detectors' classes, such as SYNs and DNS answers, which are too rare
+    to be well known from `packets`. They weigh nothing."""
+    until: int = 0
+    pps: float | None = None
+    is_two_way: bool = False
+    """Whether the link also shows what the prefix sends."""
+    neighbourhood: Prefix | None = None
+    """Set if the packets are really those of the network around the prefix."""
+
+    @property
+    def is_known(self) -> bool:
+        return len(self.packets) >= FEWEST_USUAL
 
 
 class UsualTraffic:
@@ -27,71 +77,182 @@ class UsualTraffic:
 
     def __init__(self, by: Side) -> None:
         self._by = by
-        self._memory = np.empty(CAPACITY, HEADER)
-        self._rows = self._memory[:0]
-        self._undecoded: list[SampledPacket] = []
-        self._weight = 1
+        self._all = _Reservoir(CAPACITY, lambda rows: first_alike(rows, by), self._is_flooded)
+        self._classes = _Reservoir(CLASS_CAPACITY, _first_of_service, self._is_flooded)
+        self._rates: deque[tuple[int, float]] = deque(maxlen=_KEPT_RATES)
+        """The time and the packet rate of the latest runs."""
+        self._floods: dict[Hashable, tuple[Prefix, int]] = {}
 
     def __len__(self) -> int:
-        return len(self._rows) + len(self._undecoded)
+        return len(self._all)
 
-    def add(self, packets: Sequence[SampledPacket], weight: int = 1) -> None:
-        """`weight` is higher for packets that were sampled more sparsely."""
-        if weight != self._weight:
-            self._decode()
-            self._weight = weight
-        self._undecoded += packets
-        if len(self._undecoded) >= _UNDECODED:
-            self._decode()
+    def add(self, run: Sequence[SampledPacket], weight: int = 1) -> None:
+        """Takes consecutive packets of any class. Runs that are taken rarely weigh more."""
+        self._all.add(run, weight)
+        if run and (lasted := run[-1].time - run[0].time) > 0:
+            packets = sum([packet.weight for packet in run[1:]])
+            self._rates.append((run[-1].time, packets * SECOND / lasted))
 
-    def before(self, prefix: Prefix, onset: int) -> tuple[Table, int]:
-        """A prefix's packets from safely before a flood's onset, and the time at which they end.
+    def add_of_class(self, run: Sequence[SampledPacket]) -> None:
+        self._classes.add(run, 0)
+
+    def exclude(self, flood: Hashable, prefix: Prefix, since: int) -> None:
+        """Keeps out what the prefix has had since then, and what it gets until `readmit`."""
+        if self._floods.get(flood) != (prefix, since):
+            self._floods[flood] = prefix, since
+            for reservoir in self._all, self._classes:
+                reservoir.purge()
+
+    def readmit(self, flood: Hashable) -> None:
+        if flood in self._floods:
+            for reservoir in self._all, self._classes:
+                reservoir.decode()
+            del self._floods[flood]
+
+    def before(self, prefix: Prefix, onset: int) -> Usual:
+        """A prefix's packets from safely before a flood's onset.
 
         A flood may creep up on its threshold, so the newest third of the time is left out, or the
         newest quarter of the packets if that is less.
         """
-        self._decode()
-        times = self._rows["time"]
-        (found,) = (within(self._rows, self._by, prefix) & (times < onset)).nonzero()
+        rows = self._all.decode()
+        times = rows["time"]
+        (found,) = (within(rows, self._by, prefix) & (times < onset)).nonzero()
         lead_in = 0
         if len(found):
             earlier = times[found]
             lead_in = min((onset - int(earlier[0])) // 3, onset - int(earlier[3 * len(found) // 4]))
         until = onset - min(max(lead_in, _LEAD_IN[0]), _LEAD_IN[1])
         found = found[times[found] < until]
+        pps = None
+        if len(found) and (rates := [rate for time, rate in self._rates if time < until]):
+            share = rows["weight"][found].sum() / rows["weight"][times < until].sum()
+            pps = float(share * statistics.median(rates))
         if len(found) > _MOST_DRAWN:
             found = found[np.arange(_MOST_DRAWN) * len(found) // _MOST_DRAWN]
-        return self._rows.take(found), until
+        rare = self._classes.decode()
+        rare = rare.compress(within(rare, self._by, prefix) & (rare["time"] < until))
+        rare = rare.compress(~np.isin(rare["time"], times[found]))  # Some are in both samples.
+        is_sent = within(rows, "src", prefix) & ~within(rows, "dst", prefix)
+        return Usual(rows.take(found), rare, until, pps, self._by == "dst" and bool(is_sent.any()))
 
-    def forget(self, prefix: Prefix, since: int) -> None:
-        """What a prefix has had since then was a flood."""
-        self._decode()
-        start = int((self._rows["time"] >= since).argmax()) if len(self._rows) else 0
-        recent = self._rows[start:]
-        flooded = within(recent, self._by, prefix) & (recent["time"] >= since)
-        if flooded.any():
-            self._store(start, recent.compress(~flooded))
+    def around(self, prefix: Prefix, onset: int) -> Usual | None:
+        """For a quiet prefix: the usual packets of the network around it, as if they were its own.
 
-    def _decode(self) -> None:
+        Neighbours tend to run the same services and to use the same resolvers.
+        """
+        usual = None
+        for length in _NEIGHBOURHOODS[prefix.version]:
+            if length < prefix.length and (not usual or len(usual.packets) < _ENOUGH_NEIGHBOURS):
+                network = prefix.ancestor(length)
+                usual = self.before(network, onset)._replace(neighbourhood=network, pps=None)
+        if not usual or not usual.is_known:
+            return None
+        for rows in usual.packets, usual.class_packets:
+            rows[self._by] = prefix.network.to_bytes(WIDTH[prefix.version] // 8)
+        return usual
+
+    def dump(self) -> bytes:
+        """The stored form. Rows of a class are told from the others by their weight of 0."""
+        rows = self._all.decode()
+        if len(rows) > _MOST_SAVED:
+            weight = rows["weight"].sum()
+            rows = rows.take(resample(np.ones(len(rows)), _MOST_SAVED))
+            rows["weight"] *= weight / rows["weight"].sum()
+        return zlib.compress(_convert(join([rows, self._classes.decode()]), _STORED).tobytes(), 1)
+
+    def load(self, stored: bytes) -> None:
+        """Call it before any packet is added. Raises ValueError if `stored` is damaged."""
+        try:
+            unpacker = zlib.decompressobj()
+            data = unpacker.decompress(stored, (CAPACITY + CLASS_CAPACITY) * _STORED.itemsize)
+        except zlib.error as error:
+            raise ValueError(str(error)) from None
+        rows = _convert(np.frombuffer(data, _STORED), HEADER)
+        weight = rows["weight"]
+        if not (
+            unpacker.eof and np.isfinite(weight).all() and np.isin(rows["version"], (4, 6)).all()
+        ):
+            raise ValueError("these are not sampled headers")
+        self._all.extend(rows.compress(weight > 0))
+        self._classes.extend(rows.compress(weight == 0))
+
+    def _is_flooded(self, rows: Table) -> Mask:
+        found = np.zeros(len(rows), np.bool_)
+        for prefix, since in set(self._floods.values()):
+            found |= within(rows, self._by, prefix) & (rows["time"] >= since)
+        return found
+
+
+class _Reservoir:
+    """Rows in the order of their arrival. The busiest of their groups give way first."""
+
+    def __init__(
+        self,
+        capacity: int,
+        group_of: Callable[[Table], NDArray[np.intp]],
+        is_excluded: Callable[[Table], Mask],
+    ) -> None:
+        self._group_of, self._is_excluded = group_of, is_excluded
+        self._memory = np.empty(capacity, HEADER)
+        self._rows = self._memory[:0]
+        self._undecoded: list[SampledPacket] = []
+        """Decoding many packets at once is far cheaper than decoding each run."""
+        self._weight = 1
+
+    def __len__(self) -> int:
+        return len(self._rows) + len(self._undecoded)
+
+    def add(self, packets: Sequence[SampledPacket], weight: int) -> None:
+        if weight != self._weight:
+            self.decode()
+            self._weight = weight
+        self._undecoded += packets
+        if len(self._undecoded) >= _UNDECODED:
+            self.decode()
+
+    def decode(self) -> Table:
+        """All the rows. The table is valid until the next change."""
         if self._undecoded:
             rows, self._undecoded = tabulate(self._undecoded), []
             rows["weight"] *= self._weight
-            start = len(self._rows)
-            if start + len(rows) > CAPACITY:
-                start, rows = 0, join([self._rows, rows])
-            while len(rows) > CAPACITY:
-                rows = self._thinned(rows)
-            self._store(start, rows)
+            self.extend(rows.compress(~self._is_excluded(rows)))
+        return self._rows
+
+    def extend(self, rows: Table) -> None:
+        start = len(self._rows)
+        if start + len(rows) > len(self._memory):
+            start, rows = 0, join([self._rows, rows])
+        while len(rows) > len(self._memory):
+            rows = self._thinned(rows)
+        self._store(start, rows)
+
+    def purge(self) -> None:
+        rows = self.decode()
+        if (excluded := self._is_excluded(rows)).any():
+            self._store(0, rows.compress(~excluded))
 
     def _store(self, start: int, rows: Table) -> None:
         self._rows = self._memory[: start + len(rows)]
         self._rows[start:] = rows
 
     def _thinned(self, rows: Table) -> Table:
-        """Busy hosts give way first. Weights keep the hosts' shares true, and fade with age."""
-        host = first_alike(rows, self._by)
-        risk = np.clip(np.bincount(host) / _WELL_KNOWN, 1 / _FAVOUR, 1)[host]
+        """The weights keep the groups' shares true, and they fade with age."""
+        group = self._group_of(rows)
+        risk = np.clip(np.bincount(group) / _WELL_KNOWN, 1 / _FAVOUR, 1)[group]
         survival = 1 - np.minimum(risk / (4 * risk.mean()), 1 / 2)
         rows["weight"] *= survival.min() / survival
         turns = np.arange(len(rows)) * _GOLDEN_RATIO
         return rows.compress(turns - np.floor(turns) < survival)
+
+
+def _first_of_service(rows: Table) -> NDArray[np.intp]:
+    _, firsts, group = np.unique(service_keys(rows), return_index=True, return_inverse=True)
+    return firsts[group]
+
+
+def _convert(rows: Table, layout: np.dtype[np.void]) -> Table:
+    converted = np.zeros(len(rows), layout)
+    for name in _STORED.names or ():
+        converted[name] = rows[name]
+    return converted

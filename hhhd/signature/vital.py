@@ -4,7 +4,9 @@ from dataclasses import replace
 
 from hhhd.match import UNFRAGMENTED, Match, Term, ranges
 from hhhd.match.terms import HIGHEST, ICMP, UDP
+from hhhd.signature.headers import Mask, Table
 from hhhd.signature.rule import Rule
+from hhhd.signature.table import in_class
 
 _IGMP, _OSPF, _VRRP = 2, 89, 112
 _WHOLE = ranges.of(UNFRAGMENTED)
@@ -37,12 +39,17 @@ VITAL = {
     },
 }
 """For each IP version, by a name for people."""
+_ALL_VITAL = {version: Match(terms.values()) for version, terms in VITAL.items()}
 
 
 def endangered(rule: Rule) -> str | None:
     """The name of something vital that the rule would take, such as "neighbour discovery"."""
     vital = VITAL[rule.version].items()
     return next((name for name, term in vital if _overlap(rule.term, term)), None)
+
+
+def is_vital(rows: Table, version: int) -> Mask:
+    return in_class(rows, _ALL_VITAL[version])
 
 
 def without_vital(rule: Rule) -> Rule | None:

@@ -11,7 +11,7 @@ import pytest
 
 from hhhd.counting import SampledPacket
 from hhhd.detect.engine import Engine
-from hhhd.detect.signatures.scheduler import MOST_AT_ONCE
+from hhhd.detect.sampling.sampler import MOST_AT_ONCE
 from hhhd.prefix import Prefix
 from hhhd.signature import Rule, Signature
 from tests.signature.traffic import FLOODS, SERVER, START, Traffic, taken, timed, write

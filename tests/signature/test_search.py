@@ -11,10 +11,11 @@ from hhhd.counting import SECOND, SampledPacket
 from hhhd.match import CLASSES
 from hhhd.prefix import Prefix
 from hhhd.signature import MAX_RULES
-from hhhd.signature.comparison import FEWEST_USUAL, Comparison
+from hhhd.signature.comparison import Comparison
 from hhhd.signature.headers import within
 from hhhd.signature.table import in_class, share, tabulate
-from hhhd.signature.usual import CAPACITY, UsualTraffic
+from hhhd.signature.usual import CAPACITY, FEWEST_USUAL, Usual, UsualTraffic
+from hhhd.signature.vectors import Present
 from tests.signature.traffic import FLOODS, SERVER, SERVER6, Traffic, captured, taken
 from tests.support.needs import CAPTURES, needs_captures, needs_programs
 
@@ -44,8 +45,10 @@ def sign(flood, *, target=SERVER, usual=3000, game=15, times=5, match=None, earl
     if match:
         counted = table(draw(mixed, 6000))
         counted = counted[in_class(counted, match)]
-    comparison = Comparison(Prefix.parse(target), "dst", before, match, False)
-    return comparison.signature(counted, everything, earlier), draw(honest, 3000)
+    counted["time"] = np.arange(len(counted)) * SECOND // len(counted) // 2
+    comparison = Comparison(Prefix.parse(target), "dst", Usual(before, before[:0]), match, False)
+    present = Present(counted, everything, before[:0], 2 * len(counted), 5 * SECOND)
+    return comparison.signature(comparison.judge(present, 2), earlier), draw(honest, 3000)
 
 
 def flood_of(*names, target=SERVER):
@@ -172,15 +175,23 @@ HEADERS = st.lists(st.binary(min_size=19, max_size=44), min_size=1, max_size=8)
 
 @seed(1)
 @settings(max_examples=40, deadline=None)
-@given(HEADERS, HEADERS, st.sampled_from([1, 6, 17, 200]), st.booleans())
-def test_any_headers_give_a_signature(usual, present, protocol, synthetic):
+@given(
+    HEADERS,
+    HEADERS,
+    st.sampled_from([1, 6, 17, 200]),
+    st.booleans(),
+    st.sampled_from(["src", "dst"]),
+)
+def test_any_headers_give_a_signature(usual, present, protocol, synthetic, by):
     def rows(starts):
         headers = [b"\x45" + start[:8] + bytes([protocol]) + start[9:] for start in starts]
         packets = [SampledPacket("", 0, 0, h, 1 + h[1], synthetic) for h in headers]
         return tabulate(packets * FEWEST_USUAL)
 
-    comparison = Comparison(Prefix(4, 0, 0), "src", rows(usual), None, True)
-    assert 0 <= comparison.signature(rows(present), rows(present)).coverage <= 1
+    before, now = rows(usual), rows(present)
+    comparison = Comparison(Prefix(4, 0, 0), by, Usual(before, before[:0]), None, True)
+    judgement = comparison.judge(Present(now, now, before, 1e5, SECOND), 2)
+    assert 0 <= comparison.signature(judgement).coverage <= 1
 
 
 def test_the_usual_sample_is_bounded_keeps_true_shares_and_favours_quiet_hosts():
@@ -190,7 +201,7 @@ def test_the_usual_sample_is_bounded_keeps_true_shares_and_favours_quiet_hosts()
     for _ in range(40):
         usual.add(packets)
     assert len(usual) <= CAPACITY + len(packets)
-    rows, _ = usual.before(Prefix.parse("10.10.10.0/24"), 10 * SECOND)
+    rows = usual.before(Prefix.parse("10.10.10.0/24"), 10 * SECOND).packets
     is_quiet = within(rows, "dst", Prefix.parse("10.10.10.11"))
     true_share = np.mean([packet.header[19] == 11 for packet in packets])
     assert share(rows, is_quiet) == pytest.approx(true_share, rel=0.35)

@@ -6,8 +6,8 @@ import pytest
 from hhhd.counting import SECOND, SampledPacket
 from hhhd.detect.engine import Engine
 from hhhd.detect.events import Hitter, Window
-from hhhd.detect.profile.sampler import MAX_OPEN_REQUESTS
 from hhhd.detect.profile.settings import MAX_SAMPLE_PACKETS, SamplingSettings
+from hhhd.detect.sampling.sampler import MOST_AT_ONCE
 from hhhd.errors import InputError
 from hhhd.export.archive import MAX_QUEUED_SAMPLES, SampleArchive
 from hhhd.export.settings import MIN_QUOTA, ArchiveSettings
@@ -97,7 +97,7 @@ def test_a_crowd_takes_turns_with_smaller_samples_and_all_are_profiled():
 
     scene.watchers.append(source)
     scene.play(3, {NET: 100})
-    assert max(map(len, asked)) == MAX_OPEN_REQUESTS
+    assert max(map(len, asked)) == MOST_AT_ONCE
     assert sum(map(sum, asked)) < 64 * 256 / 2
     assert len(profiles(scene.events)) == len(scene.active) == 64
     assert scene.engine.incidents()[0].profile["label"] == "SYN flood"
