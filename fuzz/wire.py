@@ -53,18 +53,20 @@ def _world() -> World:
 
 
 @functools.cache
-def _latest() -> tuple[wire.Report, wire.Plan]:
+def _latest() -> tuple[wire.SensorReport, wire.SensorPlan]:
     """A report and a keyframe that would be taken next."""
     world = _world()
-    report = [m for m in map(wire.decode, world.sites[0].sent) if isinstance(m, wire.Report)][-1]
+    report = [m for m in map(wire.decode, world.sites[0].sent) if isinstance(m, wire.SensorReport)][
+        -1
+    ]
     keyframe = next(plan for plan in map(wire.decode, world.sent) if plan.assignment)
     return replace(report, index=report.index + 1), replace(keyframe, sequence=1000)
 
 
 def seeds() -> Iterator[bytes]:
     world, (report, keyframe) = _world(), _latest()
-    sample = wire.Sample("key", world.now, 60, bytes(40), 1, False)
-    request = wire.Request("key", 0, wire.Network(bytes(4), 0), False, {"edge-1": 5}, 1)
+    sample = wire.SensorSample("key", world.now, 60, bytes(40), 1, False)
+    request = wire.SplitRequest("key", 0, wire.Network(bytes(4), 0), False, {"edge-1": 5}, 1)
     heartbeat = wire.Heartbeat(report.process, world.now, report.term, report.index, (0, SECOND))
     recalled, sampled = (report.index - 2, report.index + 2), wire.pack(wire.Samples((sample,)))
     for message in replace(report, samples=sampled), replace(report, abridged_by=1), heartbeat:

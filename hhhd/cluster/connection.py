@@ -1,31 +1,39 @@
 """A connection to NATS that is kept up, and never makes its user wait.
 
-Each try has a new client. The library's own reconnection gives up for good on some errors, waits
-for a dead link to take its last bytes, and sends afterwards what has long been stale.
+Each attempt has a new client. The library's own reconnection gives up for good on some errors,
+waits for a dead link to take its last bytes, and then sends messages that have long been stale.
 """
 
 import asyncio
 import logging
 import random
+import re
 from collections import deque
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
 from functools import partial
+from importlib import metadata
 
 from nats import errors
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 
+from hhhd.cluster.fragments import Reassembly, split
 from hhhd.cluster.login import Login
 from hhhd.cluster.settings import ClusterSettings, Server
+from hhhd.errors import InputError
 
 Receive = Callable[[str, bytes], None]
 """Takes a message's subject and its body."""
 
-_CONNECT_SECONDS = 3
+_OLDEST_LIBRARY = (2, 17)
+"""An older nats-py sends the password in clear to a tls:// server that offers no TLS."""
+_CONNECT_SECONDS, _FAILOVER_SECONDS = 3, 1
+"""Just after a connection is lost, a server that does not answer is passed over sooner."""
 _RETRY_SECONDS = 0.5
-"""Between rounds of all the servers."""
+"""The pause after every server has been tried."""
+_QUESTION_SECONDS = 4
 _CHECK_SECONDS = 0.1
 _CLOSE_SECONDS = 0.3
 _PING_SECONDS, _MISSED_PINGS = 1, 2
@@ -36,9 +44,10 @@ _FAILURES = (OSError, errors.Error, ValueError)
 log = logging.getLogger(__name__)
 
 
-class Connection:
+class NatsConnection:
     def __init__(self, settings: ClusterSettings, name: str) -> None:
-        """`name` is what the servers show. Raises InputError."""
+        """The servers show the connection under `name`. Raises InputError."""
+        _check_library()
         self.server = ""
         self.detail = "not connected yet"
         """Why it is down, or what the server has refused."""
@@ -48,9 +57,9 @@ class Connection:
         servers = [Server.parse(url) for url in settings.servers]
         random.shuffle(servers)
         self._servers = {server: server.host for server in servers}
-        """Each with the name that its certificate must bear, in the order in which to try them."""
+        """In the order in which to try them, each with the name that its certificate must bear."""
         self._client: Client | None = None
-        self._receivers: dict[str, Receive] = {}
+        self._receivers: dict[str, tuple[Receive, Reassembly]] = {}
         self._outgoing: deque[tuple[str, bytes]] = deque()
         self._work = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
@@ -61,21 +70,21 @@ class Connection:
 
     @property
     def client(self) -> Client | None:
-        """For requests. None while it is down."""
+        """The client to make requests with, or None while the connection is down."""
         return self._client if self._client and self._client.is_connected else None
 
-    def subscribe(self, subject: str, receive: Receive) -> None:
-        """It takes the place of an earlier receiver of that subject."""
-        self._receivers[subject] = receive
+    def subscribe(self, subject: str, receive: Receive, longest: int) -> None:
+        """Replace any earlier receiver of the subject. Fragments may add up to `longest` bytes."""
+        self._receivers[subject] = receive, Reassembly(longest)
         self._work.set()
 
     def unsubscribe(self, subject: str, receive: Receive) -> None:
-        if self._receivers.get(subject) == receive:
+        if subject in self._receivers and self._receivers[subject][0] == receive:
             del self._receivers[subject]
             self._work.set()
 
     def publish(self, subject: str, data: bytes) -> None:
-        """Send it soon, or count it as dropped."""
+        """Send a message soon, or count it as dropped."""
         if self.client is None:
             self.dropped += 1
         else:
@@ -92,31 +101,64 @@ class Connection:
             self._task.cancel()
             await asyncio.wait([self._task])
 
-    async def _keep_up(self) -> None:
-        while True:
-            for server in list(self._servers):
-                client, self._error = Client(), None
-                try:
-                    await self._connect(client, server)
-                    await self._serve(client, server)
-                except _FAILURES as error:
-                    self._complain(server, self._error or client.last_error or error)
-                finally:
-                    self.dropped += len(self._outgoing)
-                    self._outgoing.clear()
-                    self._client = None
-                    with suppress(*_FAILURES):
-                        async with asyncio.timeout(_CLOSE_SECONDS):
-                            await client.close()
-                if self._fault:
-                    raise self._fault
-            await asyncio.sleep(_RETRY_SECONDS)
+    async def ask_every_node(self, question: Callable[[Client], Awaitable[bool]]) -> set[str]:
+        """Ask over a new connection to each node, and return the names of those that say yes."""
 
-    async def _connect(self, client: Client, server: Server) -> None:
-        async with asyncio.timeout(_CONNECT_SECONDS):
+        async def ask(server: Server) -> str | None:
+            with suppress(*_FAILURES):
+                async with _new_client() as client, asyncio.timeout(_QUESTION_SECONDS):
+                    await self._connect(client, server, _FAILOVER_SECONDS, _ignore)
+                    if await question(client):
+                        # The library has no public way to the name that JetStream knows it by.
+                        return str(client._server_info["server_name"])
+            return None
+
+        return set(filter(None, await asyncio.gather(*map(ask, list(self._servers)))))
+
+    async def _keep_up(self) -> None:
+        failures, timeout = 0, _CONNECT_SECONDS
+        while True:
+            server = next(iter(self._servers))
+            if await self._use(server, timeout):
+                failures, timeout = 0, _FAILOVER_SECONDS
+            if self._fault:
+                raise self._fault
+            self._servers[server] = self._servers.pop(server)  # It now waits for all the others.
+            failures += 1
+            if failures >= len(self._servers):
+                failures, timeout = 0, _CONNECT_SECONDS
+                await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _use(self, server: Server, timeout: float) -> bool:
+        """Stay connected to one server for as long as possible. Return whether it ever was."""
+        was_connected, self._error = False, None
+        async with _new_client() as client:
+            try:
+                await self._connect(client, server, timeout, partial(self._on_error, client))
+                was_connected, self._client = True, client
+                self._complaints.clear()
+                self.server, self.detail = str(server), ""
+                log.info("connected to %s", server)
+                await self._serve(client, server)
+            except _FAILURES as error:
+                self._complain(server, self._error or client.last_error or error)
+            finally:
+                self.dropped += len(self._outgoing)
+                self._outgoing.clear()
+                self._client = None
+        return was_connected
+
+    async def _connect(
+        self,
+        client: Client,
+        server: Server,
+        timeout: float,
+        on_error: Callable[[Exception], Awaitable[None]],
+    ) -> None:
+        async with asyncio.timeout(timeout):
             await client.connect(
                 [str(server)],
-                error_cb=partial(self._on_error, client),
+                error_cb=on_error,
                 name=self._name,
                 allow_reconnect=False,
                 max_reconnect_attempts=1,
@@ -127,14 +169,10 @@ class Connection:
                 tls_hostname=self._servers[server],
                 **self._login.options(server),
             )
-        self._client = client
-        self._complaints.clear()
-        self.server, self.detail = str(server), ""
-        log.info("connected to %s", server)
 
     async def _serve(self, client: Client, server: Server) -> None:
         subscriptions: dict[str, Subscription] = {}
-        check = asyncio.create_task(self._watch(client))
+        check = asyncio.create_task(self._watch(client, server))
         try:
             while client.is_connected and not self._fault:
                 self._work.clear()
@@ -152,30 +190,33 @@ class Connection:
                 await self._work.wait()
         finally:
             check.cancel()
-            self._learn_servers(client, server)
         raise errors.ConnectionClosedError
 
-    async def _watch(self, client: Client) -> None:
+    async def _watch(self, client: Client, server: Server) -> None:
         while client.is_connected:
+            self._learn_servers(client, server)
             await asyncio.sleep(_CHECK_SECONDS)
         self._work.set()
 
     async def _send(self, client: Client, subject: str, data: bytes) -> None:
-        if len(data) > client.max_payload:
-            log.warning("a message of %d bytes is over the server's max_payload", len(data))
+        if client.pending_data_size > _MAX_UNSENT_BYTES:
             self.dropped += 1
-        elif client.pending_data_size > _MAX_UNSENT_BYTES:
-            self.dropped += 1
-        else:
-            await client.publish(subject, data)
+            return
+        for body, headers in split(data, client.max_payload):
+            await client.publish(subject, body, headers=headers)
 
     async def _deliver(self, pattern: str, message: Msg) -> None:
-        if receive := self._receivers.get(pattern):
-            try:
-                receive(message.subject, message.data)
-            except Exception as fault:  # which the library would only log
-                self._fault = fault
-                self._work.set()
+        if pattern not in self._receivers:
+            return
+        receive, reassembly = self._receivers[pattern]
+        data = reassembly.add(message.subject, message.data, message.headers)
+        self.dropped, reassembly.lost = self.dropped + reassembly.lost, 0
+        try:
+            if data is not None:
+                receive(message.subject, data)
+        except Exception as fault:  # The library would only log it.
+            self._fault = fault
+            self._work.set()
 
     async def _on_error(self, client: Client, error: Exception) -> None:
         if isinstance(error, errors.SlowConsumerError):
@@ -188,7 +229,7 @@ class Connection:
             self._error = error
 
     def _learn_servers(self, client: Client, known: Server) -> None:
-        """The others of its cluster, which a server gives as addresses."""
+        """Add the other nodes of its cluster, which a server gives as addresses."""
         for url in client.discovered_servers:
             if url.hostname and url.port:
                 server = known._replace(host=url.hostname, port=url.port)
@@ -200,6 +241,30 @@ class Connection:
             log.warning("no connection to %s; trying again", detail)
         self._complaints[server] = self.detail = detail
         self.server = ""
+
+
+def _check_library() -> None:
+    version = metadata.version("nats-py")
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) < _OLDEST_LIBRARY:
+        raise InputError(
+            f"nats-py {version} is too old, and could give a password away: "
+            "pip install --upgrade 'hhhd[nats]'"
+        )
+
+
+@asynccontextmanager
+async def _new_client() -> AsyncIterator[Client]:
+    client = Client()
+    try:
+        yield client
+    finally:
+        with suppress(*_FAILURES):
+            async with asyncio.timeout(_CLOSE_SECONDS):
+                await client.close()
+
+
+async def _ignore(_: Exception) -> None:
+    """Without a callback, the library would log each error with a traceback."""
 
 
 def _cause(error: Exception) -> str:

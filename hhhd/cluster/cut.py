@@ -64,7 +64,7 @@ class Spans:
         return Cells(cells.positions[picked], packets, size)
 
 
-class _Shape(NamedTuple):
+class _BitMap(NamedTuple):
     """What the bits of one placement stand for."""
 
     placement: Placement
@@ -74,7 +74,7 @@ class _Shape(NamedTuple):
     """For each bit, the cells in a half of its prefix. Zero if it has none."""
 
     @classmethod
-    def of(cls, placement: Placement) -> "_Shape":
+    def of(cls, placement: Placement) -> "_BitMap":
         offsets = np.zeros(placement.size, np.intp)
         for _, bits, slot in placement.blocks:
             if bits:
@@ -89,7 +89,7 @@ class _Shape(NamedTuple):
         return amounts
 
 
-class Cutter:
+class CutChooser:
     """The detector's side. Cuts are numbered by the plans that carry them."""
 
     def __init__(self, layout: Layout, floors: Sequence[Threshold], length: int) -> None:
@@ -102,7 +102,7 @@ class Cutter:
         self._split_until = np.full(layout.width, _REVIEW)
         self._split_since = np.zeros(layout.width, np.int64)
         """The plan from which on every cut has had the bit."""
-        self._shapes = [_Shape.of(Placement()) for _ in floors]
+        self._shapes = [_BitMap.of(Placement()) for _ in floors]
 
     def place(self, old: Sequence[Placement], new: Sequence[Placement], lead: int) -> None:
         """A new block, whose counts begin `lead` intervals on, is split until some are known."""
@@ -119,7 +119,7 @@ class Cutter:
         needed, notable = np.zeros((2, self._layout.width), bool)
         for detector, (start, each) in enumerate(zip(self._layout.starts, counts, strict=True)):
             if self._shapes[detector].placement is not each.placement:
-                self._shapes[detector] = _Shape.of(each.placement)
+                self._shapes[detector] = _BitMap.of(each.placement)
             shape, own = self._shapes[detector], slice(start, start + each.placement.size)
             measure, allowed = self._allowance(self._floors[detector], each)
             amounts = shape.amounts(each.cells[measure])

@@ -1,7 +1,9 @@
 """Which detector leads, and how its state reaches the others.
 
-Each goes by its own monotonic clock. The leader acts for `LEASE` seconds from when it sent its last
-entry that was taken. A standby claims the lease when it has seen no new entry for `TAKEOVER`.
+Each detector goes by its own monotonic clock. The leader acts for `LEASE` seconds from when it sent
+its last entry that was taken. A standby claims the lease when it has read the stream for `TAKEOVER`
+seconds without a new entry, and it starts that wait again whenever it cannot read the stream. So
+the lease also runs from any moment at which the leader can show that nobody could read it.
 """
 
 import asyncio
@@ -10,17 +12,19 @@ import time
 from contextlib import suppress
 from typing import Protocol
 
-from hhhd.cluster.journal import Entry, Journal, JournalError
+from hhhd.cluster.stream import StateStream, StreamEntry, StreamError
 from hhhd.export.store import Store
 
 LEASE = 7.0
-"""Long, since JetStream takes nothing for 4 s or more after the node that leads it has died."""
+"""This is long enough to notice that a node is dead, and to move to another."""
 TAKEOVER = LEASE + 0.5
-"""The difference is for the old leader to stop its outputs."""
+"""The old leader has the difference in which to stop its outputs."""
 
 _RENEW_SECONDS = 0.5
 _POLL_SECONDS = 0.2
 _RESIGN_SECONDS = 0.6
+_OVERDUE_SECONDS = 1.5
+"""When it has not renewed the lease for this long, the leader asks the nodes why."""
 
 log = logging.getLogger(__name__)
 
@@ -34,17 +38,21 @@ class Candidate(Protocol):
 
 
 class Leadership:
-    """Also the store's `Replica`."""
+    """It is also the store's `Replica`, and so hears of each change to the state."""
 
-    def __init__(self, journal: Journal, store: Store, candidate: Candidate, instance: str) -> None:
+    def __init__(
+        self, stream: StateStream, store: Store, candidate: Candidate, instance: str
+    ) -> None:
         self.terms = 0
         self.detail = ""
-        self._journal, self._store, self._candidate = journal, store, candidate
+        self._stream, self._store, self._candidate = stream, store, candidate
         self._instance = instance
         self._is_caught_up = False
-        self._watched: tuple[Entry | None, float] | None = None
+        self._watched: tuple[StreamEntry | None, float] | None = None
         """Another's latest entry, and since when it has been seen to be the latest."""
         self._is_standing_by = False
+        self._outage_at = 0.0
+        """The latest time at which the stream is known to have been unavailable to everyone."""
         self._changes: dict[tuple[str, str], str | None] = {}
         self._changed = asyncio.Event()
         self._written = asyncio.Event()
@@ -53,8 +61,8 @@ class Leadership:
 
     @property
     def holds_lease(self) -> bool:
-        """True to the instant, even in a process that has just been let go on."""
-        return self._journal.is_ours and self._time_left() > 0
+        """This is right at any instant, even in a process that has just been resumed."""
+        return self._stream.is_ours and self._time_left() > 0
 
     @property
     def leader(self) -> str:
@@ -78,7 +86,7 @@ class Leadership:
             try:
                 await self._take_turn()
                 self.detail = ""
-            except JournalError as error:
+            except StreamError as error:
                 self._is_caught_up, self._watched = False, None
                 if str(error) not in ("", self.detail):
                     log.warning("%s; trying again", error)
@@ -86,36 +94,46 @@ class Leadership:
                 await asyncio.sleep(_POLL_SECONDS)
 
     async def guard_lease(self) -> None:
-        """Stop acting when it runs out, whatever `run` is waiting for."""
+        """Stop acting when the lease runs out, whatever `run` is waiting for."""
         while True:
             await asyncio.sleep(self._time_left() if self.holds_lease else _POLL_SECONDS)
             if not self.holds_lease:
                 await self._step_down("the lease could not be renewed")
 
+    async def outlast_elections(self) -> None:
+        """Keep the lease while JetStream replaces a dead node, which can take longer than that."""
+        while True:
+            await asyncio.sleep(_RENEW_SECONDS)
+            asked_at = time.monotonic()
+            if self.holds_lease and asked_at - self._stream.written_at > _OVERDUE_SECONDS:
+                is_outage = await self._stream.is_unavailable_to_all()
+                if is_outage and self.holds_lease:
+                    self._outage_at = asked_at
+
     async def resign(self) -> None:
-        """Once `run` has ended: leave the last changes, and let a standby lead at once."""
-        if self._journal.is_ours:
-            with suppress(JournalError, TimeoutError):
+        """Write the last changes and let a standby lead at once. Call it after `run` has ended."""
+        if self._stream.is_ours:
+            with suppress(StreamError, TimeoutError):
                 async with asyncio.timeout(_RESIGN_SECONDS):
-                    await self._journal.catch_up()
-                    if self._journal.is_ours:
+                    await self._stream.catch_up()
+                    if self._stream.is_ours:
                         await self._write("")
 
     def _time_left(self) -> float:
-        return self._journal.written_at + LEASE - time.monotonic()
+        return max(self._stream.written_at, self._outage_at) + LEASE - time.monotonic()
 
     async def _take_turn(self) -> None:
-        journal = self._journal
-        if not (self._is_caught_up and journal.is_ours):
-            await journal.catch_up()
+        stream = self._stream
+        if not (self._is_caught_up and stream.is_ours):
+            await stream.catch_up()
             self._is_caught_up = True
-        if not journal.is_ours:
+        if not stream.is_ours:
             if not await self._is_vacant():
                 return await asyncio.sleep(_POLL_SECONDS)
-            await journal.write(self._instance, {})
-        if journal.records is not None:
-            self._store.replace(journal.records)
-            journal.records = None
+            await stream.write(self._instance, {})
+        if stream.records is not None:
+            self._store.replace(stream.records)
+            stream.records = None
 
         await self._write(self._instance)
         self._watched, self.detail = None, ""
@@ -130,7 +148,7 @@ class Leadership:
         return None
 
     async def _is_vacant(self) -> bool:
-        latest = self._journal.latest
+        latest = self._stream.latest
         await self._step_down("another detector has taken the lease")
         if latest is None or not latest.instance:
             return True
@@ -146,10 +164,10 @@ class Leadership:
         changes, self._changes, written = self._changes, {}, self._written
         self._changed.clear()
         try:
-            if self._journal.wants_snapshot:
-                await self._journal.write(instance, self._store.records(), is_snapshot=True)
+            if self._stream.wants_snapshot:
+                await self._stream.write(instance, self._store.records(), is_snapshot=True)
             else:
-                await self._journal.write(instance, changes)
+                await self._stream.write(instance, changes)
         except BaseException:
             self._changes = changes | self._changes
             raise

@@ -2,21 +2,33 @@
 
 import json
 from collections.abc import Sequence
+from functools import lru_cache
+
+import msgspec
 
 from hhhd import match
-from hhhd.cluster.wire import Move, Network, PlacedBlock, Task, WireError
+from hhhd.cluster.wire import (
+    Network,
+    Networks,
+    PlacedBlock,
+    PlacementChange,
+    Task,
+    WireError,
+    parse,
+)
 from hhhd.counting import Block, Placement, Scope
+from hhhd.prefix import Prefix
 
 
 def task_of(scope: Scope, counters: int) -> Task:
-    watch, ignore = (tuple(map(Network.of, each)) for each in (scope.watch, scope.ignore))
+    watch, ignore = _encode_networks(scope.watch), _encode_networks(scope.ignore)
     terms = "" if scope.match is None else json.dumps(match.dump(scope.match))
     return Task(scope.by, counters, watch, ignore, terms)
 
 
 def scope_of(task: Task) -> Scope:
     """Raises WireError."""
-    watch, ignore = (tuple(map(Network.prefix, each)) for each in (task.watch, task.ignore))
+    watch, ignore = _decode_networks(bytes(task.watch)), _decode_networks(bytes(task.ignore))
     try:
         terms = match.parse(json.loads(task.match)) if task.match else None
     except (ValueError, RecursionError) as error:
@@ -24,19 +36,32 @@ def scope_of(task: Task) -> Scope:
     return Scope(task.by, watch, ignore, terms)
 
 
-def moves_between(old: Sequence[Placement], new: Sequence[Placement]) -> tuple[Move, ...]:
+@lru_cache(4)  # Detectors often share their lists, and a long one takes a while.
+def _encode_networks(prefixes: tuple[Prefix, ...]) -> msgspec.Raw:
+    return msgspec.Raw(msgspec.msgpack.encode(tuple(map(Network.of, prefixes))))
+
+
+@lru_cache(4)
+def _decode_networks(data: bytes) -> tuple[Prefix, ...]:
+    networks: tuple[Network, ...] = parse(data, Networks)  # type: ignore[arg-type]
+    return tuple(map(Network.prefix, networks))
+
+
+def moves_between(
+    old: Sequence[Placement], new: Sequence[Placement]
+) -> tuple[PlacementChange, ...]:
     moves = []
     for detector, (before, after) in enumerate(zip(old, new, strict=True)):
         if before is not after:
             had, has = set(before.blocks), set(after.blocks)
             freed = tuple(block.slot for block in had - has)
             placed = tuple(PlacedBlock(Network.of(b.prefix), b.bits, b.slot) for b in has - had)
-            moves.append(Move(detector, after.size, freed, placed))
+            moves.append(PlacementChange(detector, after.size, freed, placed))
     return tuple(moves)
 
 
 def after_moves(
-    old: Sequence[Placement], moves: Sequence[Move], tasks: Sequence[Task]
+    old: Sequence[Placement], moves: Sequence[PlacementChange], tasks: Sequence[Task]
 ) -> tuple[Placement, ...]:
     """Raises WireError. What did not move stays the same object, which sources find cheapest."""
     new = list(old)
@@ -47,7 +72,7 @@ def after_moves(
     return tuple(new)
 
 
-def _moved(placement: Placement, move: Move) -> Placement:
+def _moved(placement: Placement, move: PlacementChange) -> Placement:
     freed = set(move.freed_slots)
     blocks = [block for block in placement.blocks if block.slot not in freed]
     for placed in move.blocks:

@@ -7,32 +7,38 @@ from hhhd.cluster.placements import moves_between
 from hhhd.counting import SECOND, Placement
 
 _REPEAT = SECOND // 5
-"""A plan goes out at least this often, by which sensors notice a loss and time their link."""
+"""A plan goes out at least this often, so that sensors can notice a loss and time their link."""
 _MAX_REVISIONS = 1024
+_KEYFRAME_PAUSE = SECOND // 20
+"""A sensor gets no second keyframe within this time, nor while the first may be on its way."""
+_KEYFRAME_BYTES_A_SECOND, _KEYFRAME_BURST = 1_000_000, 2 * SECOND
+"""Keyframes with long lists of networks must not crowd out the plans for the other sensors."""
 
 Send = Callable[[str | None, bytes], None]
-"""To one sensor by name, or to all."""
+"""Sends to one sensor by its name, or to all."""
 
 
-class Planner:
+class PlanSender:
     def __init__(self, term: int, assignment: wire.Assignment, send: Send) -> None:
         self.term = term
         self.revision = 0
         self.revisions = {0: tuple(Placement() for _ in assignment.tasks)}
-        """Those that counts may still come under, oldest first."""
+        """The placements under which counts may still come, oldest first."""
         self.open_intervals: tuple[int, int] | None = None
         self.recalled = range(0)
-        self._assignment, self._cut = wire.pack(assignment), b""
+        self._assignment, self._cut = wire.pack_assignment(assignment), b""
         self._send = send
         self._sequence = self._start = self._sent = 0
-        self._requests: tuple[wire.Request, ...] = ()
+        self._requests: tuple[wire.SplitRequest, ...] = ()
+        self._keyframes: dict[str, int] = {}
+        """When each of the sensors that have just had a keyframe got it."""
 
     @property
     def placements(self) -> tuple[Placement, ...]:
         return self.revisions[self.revision]
 
     def begin(self, placements: Sequence[Placement]) -> None:
-        """Before any plan has gone out."""
+        """Set the first placements, before any plan has gone out."""
         self.revisions[self.revision] = tuple(placements)
 
     def move(self, placements: Sequence[Placement], start: int, now: int) -> None:
@@ -42,12 +48,12 @@ class Planner:
         self.retire(self.revision - _MAX_REVISIONS)
         self._broadcast(now, moves=moves)
 
-    def request(self, requests: Sequence[wire.Request], now: int) -> None:
+    def request(self, requests: Sequence[wire.SplitRequest], now: int) -> None:
         self._requests = tuple(requests)
         self._broadcast(now, requests=self._requests)
 
     def divide(self, cut: Callable[[int], bytes], now: int) -> None:
-        """`cut` makes one for the plan of a given number."""
+        """Send a new cut, which `cut` makes for the plan of a given number."""
         self._cut = cut(self._sequence + 1)
         self._broadcast(now, cut=self._cut)
 
@@ -69,14 +75,23 @@ class Planner:
             del self.revisions[oldest]
 
     def send_keyframe(self, sensor: str, now: int) -> None:
+        """Do nothing if it is too soon. The sensor will ask again."""
+        transit = len(self._assignment) * SECOND // _KEYFRAME_BYTES_A_SECOND
+        pause = max(transit * max(len(self._keyframes), 1), _KEYFRAME_PAUSE)
+        self._keyframes = {
+            name: at for name, at in self._keyframes.items() if abs(now - at) < pause
+        }
+        if sensor in self._keyframes or transit * len(self._keyframes) > _KEYFRAME_BURST:
+            return
+        self._keyframes[sensor] = now
         moves = moves_between([Placement() for _ in self.placements], self.placements)
         self._send(sensor, self._plan(now, moves, self._requests, self._assignment, self._cut))
 
     def _broadcast(
         self,
         now: int,
-        moves: tuple[wire.Move, ...] = (),
-        requests: tuple[wire.Request, ...] | None = None,
+        moves: tuple[wire.PlacementChange, ...] = (),
+        requests: tuple[wire.SplitRequest, ...] | None = None,
         cut: bytes = b"",
     ) -> None:
         self._sequence, self._sent = self._sequence + 1, now
@@ -85,11 +100,11 @@ class Planner:
     def _plan(
         self,
         now: int,
-        moves: tuple[wire.Move, ...],
-        requests: tuple[wire.Request, ...] | None,
+        moves: tuple[wire.PlacementChange, ...],
+        requests: tuple[wire.SplitRequest, ...] | None,
         assignment: bytes,
         cut: bytes,
     ) -> bytes:
         head = self.term, self._sequence, now, self.revision, self._start, self.open_intervals
         recalled = self.recalled.start, self.recalled.stop
-        return wire.encode(wire.Plan(*head, moves, requests, assignment, cut, recalled))
+        return wire.encode(wire.SensorPlan(*head, moves, requests, assignment, cut, recalled))

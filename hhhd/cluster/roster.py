@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(slots=True, eq=False)
-class Member:
+class KnownSensor:
     """Times are Unix time, on the detector's clock."""
 
     name: str
@@ -66,14 +66,14 @@ class Member:
         self.delay = max(delay, int(self.delay * _DELAY_DECAY))
 
 
-class Roster:
+class SensorRoster:
     """Of one kind of input. It outlasts reloads and terms."""
 
     def __init__(self, kind: str, settings: ClusterSettings) -> None:
         self.kind = kind
         self.settings = settings
-        self.members: dict[str, Member] = {}
-        self._others = Member(UNNAMED)
+        self.members: dict[str, KnownSensor] = {}
+        self._others = KnownSensor(UNNAMED)
 
     def expected(self) -> list[str]:
         return sorted(name for name, member in self.members.items() if member.expected_for > 0)
@@ -83,12 +83,12 @@ class Roster:
         for member in self.members.values():
             member.expected_for = min(member.expected_for, _JOINING)
         for name in names:
-            member = self.members.setdefault(name, Member(name))
+            member = self.members.setdefault(name, KnownSensor(name))
             member.expected_for = self.settings.forget_after
 
     def admit(
         self, name: str, data: bytes, now: int
-    ) -> tuple[Member, wire.Report | wire.Heartbeat] | None:
+    ) -> tuple[KnownSensor, wire.SensorReport | wire.Heartbeat] | None:
         """Read a message, or count why not."""
         member = self.members.get(name) or self._enrol(name)
         if member is None:
@@ -96,7 +96,7 @@ class Roster:
         member.received_bytes += len(data)
         try:
             message = wire.decode(data)
-            if isinstance(message, wire.Plan):
+            if isinstance(message, wire.SensorPlan):
                 raise wire.WireError("it is a plan")
         except wire.WireError as error:
             member.reject(error.reason, str(error))
@@ -115,14 +115,14 @@ class Roster:
             self._read_clock(member, message, now)
         return member, message
 
-    def note_summed(self, member: Member, pps: float, now: int) -> None:
+    def note_summed(self, member: KnownSensor, pps: float, now: int) -> None:
         if not member.up:
             log.info("the sensor %s is counting %s", member.name, self.kind)
         member.up, member.summed, member.pps = True, now, pps
         member.intervals += 1
         member.expected_for = self.settings.forget_after
 
-    def note_missed(self, member: Member, length: int) -> None:
+    def note_missed(self, member: KnownSensor, length: int) -> None:
         """Only time that others counted brings a sensor nearer to being forgotten."""
         member.missed += 1
         member.expected_for -= length
@@ -179,7 +179,7 @@ class Roster:
                     Counter(source.skipped),
                 )
 
-    def _enrol(self, name: str) -> Member | None:
+    def _enrol(self, name: str) -> KnownSensor | None:
         if not is_name(name):
             self._others.reject("malformed", f"no sensor can be called {name[:80]!r}")
             return None
@@ -189,10 +189,10 @@ class Roster:
                 self._others.reject("too_many", f"{name} comes after {wire.MAX_SENSORS} others")
                 return None
             del self.members[min(spare, key=lambda member: member.heard).name]
-        self.members[name] = Member(name)
+        self.members[name] = KnownSensor(name)
         return self.members[name]
 
-    def _read_clock(self, member: Member, heartbeat: wire.Heartbeat, now: int) -> None:
+    def _read_clock(self, member: KnownSensor, heartbeat: wire.Heartbeat, now: int) -> None:
         """As NTP does, from the times at which a plan and its answer left and came."""
         if heartbeat.echo is None:
             return
@@ -206,7 +206,7 @@ class Roster:
         if member.skewed and not was_skewed:
             log.warning("the sensor %s %s; run NTP on both", member.name, _describe_skew(skew))
 
-    def _trouble(self, member: Member, now: int) -> str:
+    def _trouble(self, member: KnownSensor, now: int) -> str:
         if member.process is None:
             return "its messages cannot be read" if member.rejects else "not heard from yet"
         if now - member.heard > _SILENT or member.heartbeat is None:

@@ -30,7 +30,9 @@ class SampleQueue:
         count = min(len(self._waiting), self._credit // _USUAL_BYTES)
         if count <= 0:
             return b""
-        packed = wire.pack(wire.Samples(tuple(wire.Sample(*p) for p in self._waiting[:count])))
+        packed = wire.pack(
+            wire.Samples(tuple(wire.SensorSample(*p) for p in self._waiting[:count]))
+        )
         del self._waiting[:count]
         self._credit -= len(packed)
         return packed

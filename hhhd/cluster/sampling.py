@@ -7,14 +7,14 @@ from collections.abc import Sequence
 from msgspec.structs import astuple
 
 from hhhd.cluster import wire
-from hhhd.cluster.roster import Member
+from hhhd.cluster.roster import KnownSensor
 from hhhd.cluster.summing import Summer
 from hhhd.counting import SampledPacket, SampleRequest
 
 
 class Sampling:
     def __init__(self, summer: Summer) -> None:
-        self.requests: dict[str, wire.Request] = {}
+        self.requests: dict[str, wire.SplitRequest] = {}
         self._summer = summer
         self._asked: tuple[SampleRequest, ...] = ()
         self._taken: dict[str, Counter[str]] = {}
@@ -30,7 +30,7 @@ class Sampling:
         self._taken = {key: self._taken.get(key, Counter()) for key in self.requests}
         return True
 
-    def offer(self, member: Member, packed: bytes) -> None:
+    def offer(self, member: KnownSensor, packed: bytes) -> None:
         """Those of a request that has just closed are of no use, and no fault."""
         try:
             samples = wire.unpack(packed, wire.Samples, wire.MAX_MESSAGE_BYTES).each
@@ -49,11 +49,11 @@ class Sampling:
         packets, self._packets = self._packets, []
         return packets
 
-    def _divide(self, request: SampleRequest, sensors: int) -> wire.Request:
+    def _divide(self, request: SampleRequest, sensors: int) -> wire.SplitRequest:
         key, detector, prefix, limit, any_class = request
         # The counts of a class say little of where the rest of the traffic is.
         shares = {} if any_class else self._summer.shares(detector, [prefix] if prefix else None)
         limits = {name: math.ceil(limit * share) for name, (share, _) in shares.items()}
         others = 1 if limits else math.ceil(limit / max(sensors, 1))
         network = wire.Network.of(prefix) if prefix else None
-        return wire.Request(key, detector, network, any_class, limits, others)
+        return wire.SplitRequest(key, detector, network, any_class, limits, others)

@@ -14,7 +14,7 @@ from hhhd.cluster.cut import Spans
 from hhhd.cluster.placements import after_moves, scope_of
 from hhhd.cluster.rejects import Rejects
 from hhhd.cluster.sample_queue import MAX_WAITING, SampleQueue
-from hhhd.cluster.wire import Assignment, Heartbeat, Plan, Report, WireError
+from hhhd.cluster.wire import Assignment, Heartbeat, SensorPlan, SensorReport, WireError
 from hhhd.counting import SECOND, Coverage, Interval, Placement, SampleRequest
 from hhhd.errors import HhhdError
 from hhhd.ingest.source import LiveSource, SourceHealth
@@ -74,14 +74,14 @@ class Sensor:
         self._packed_assignment = b""
         self._fault = ""
         self._reopen_at = 0
-        self._plan: Plan | None = None
+        self._plan: SensorPlan | None = None
         """The latest that was understood."""
         self._is_lost = True
         self._revisions: deque[_Revision] = deque(maxlen=_MAX_REVISIONS)
         self._requests: list[SampleRequest] = []
         self._samples = SampleQueue()
         self._spans: Spans | None = None
-        self._in_full: deque[Report] = deque()
+        self._in_full: deque[SensorReport] = deque()
         """Of the reports that were sent abridged."""
         self._next: int | None = None
         """The number of the next interval that the source will give."""
@@ -105,8 +105,8 @@ class Sensor:
 
     def receive(self, data: bytes, now: int) -> None:
         try:
-            plan = wire.decode(data)
-            if not isinstance(plan, Plan):
+            plan = wire.decode(data, wire.MAX_PLAN_BYTES)
+            if not isinstance(plan, SensorPlan):
                 raise WireError("it is not a plan")
             self._follow(plan, now)
         except WireError as error:
@@ -129,7 +129,7 @@ class Sensor:
         overdue = now - (self._next + 1) * length
         return _SETTLING if 0 <= overdue < length else min(length - now % length, _ASK_AGAIN)
 
-    def _follow(self, plan: Plan, now: int) -> None:
+    def _follow(self, plan: SensorPlan, now: int) -> None:
         known = self._plan.sequence if self._plan and self._plan.term == plan.term else None
         if known is not None and plan.sequence <= known:
             if abs(now - self._followed) < _OUT_OF_STEP:
@@ -171,7 +171,7 @@ class Sensor:
             self._in_full.remove(report)
             self._send(wire.encode(report))
 
-    def _own_part(self, request: wire.Request, detectors: int) -> SampleRequest:
+    def _own_part(self, request: wire.SplitRequest, detectors: int) -> SampleRequest:
         if request.detector >= detectors:
             raise WireError("it asks for the samples of no detector")
         limit = min(request.limits.get(self._name, request.limit), MAX_WAITING)
@@ -225,7 +225,7 @@ class Sensor:
         if index >= first and self.is_led(now):
             layout = Layout(self._assignment)
             cells = layout.gather(interval.counts)
-            report = Report(
+            report = SensorReport(
                 self._process,
                 self._plan.term,
                 index,
@@ -240,7 +240,7 @@ class Sensor:
             report = self._abridged(report, layout, cells)
             self._send(wire.encode(replace(report, samples=self._samples.take(length))))
 
-    def _abridged(self, report: Report, layout: Layout, cells: Cells) -> Report:
+    def _abridged(self, report: SensorReport, layout: Layout, cells: Cells) -> SensorReport:
         assert self._plan
         is_recalled = report.index in range(*self._plan.recalled)
         if is_recalled or not self._spans or len(report.cells) < _WORTH_ABRIDGING:
@@ -281,7 +281,7 @@ def _read_assignment(packed: bytes) -> Assignment:
     return assignment
 
 
-def _source(health: SourceHealth) -> wire.Source:
+def _source(health: SourceHealth) -> wire.InputHealth:
     name, detail = health.name[: wire.MAX_TEXT], health.detail[: wire.MAX_TEXT]
     totals = health.ipv4, health.ipv6, health.bytes, health.dropped
-    return wire.Source(name, health.method, health.up, detail, *totals, dict(health.skipped))
+    return wire.InputHealth(name, health.method, health.up, detail, *totals, dict(health.skipped))

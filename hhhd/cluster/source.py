@@ -16,8 +16,8 @@ from msgspec.structs import replace
 
 from hhhd.cluster import wire
 from hhhd.cluster.ingress import Shares
-from hhhd.cluster.planner import Planner, Send
-from hhhd.cluster.roster import Member, Roster
+from hhhd.cluster.planner import PlanSender, Send
+from hhhd.cluster.roster import KnownSensor, SensorRoster
 from hhhd.cluster.sampling import Sampling
 from hhhd.cluster.sensor import HEARTBEAT
 from hhhd.cluster.summing import Sum, Summer
@@ -28,9 +28,8 @@ from hhhd.prefix import Prefix
 
 _GRACE = SECOND // 10
 """What a packet sensor is allowed beyond twice its usual delay."""
-_FLOW_PATIENCE = 6 * HEARTBEAT
+_FLOW_TIMEOUT = 6 * HEARTBEAT
 """How long a flow sensor is waited for while it gets no further."""
-_KEYFRAME_PAUSE = SECOND // 20
 _REVIEW = SECOND // 4
 _MAX_WAITING_BYTES = 64 << 20
 """Of reports that wait for their interval to be summed. Each sensor has an equal part."""
@@ -39,13 +38,13 @@ _REPORT_OVERHEAD = 1024
 
 class _Waiting(NamedTuple):
     since: int
-    reports: dict[Member, wire.Report]
+    reports: dict[KnownSensor, wire.SensorReport]
 
 
 class ClusterSource:
     def __init__(
         self,
-        roster: Roster,
+        roster: SensorRoster,
         term: int,
         assignment: wire.Assignment,
         floors: Sequence[Threshold],
@@ -56,7 +55,7 @@ class ClusterSource:
         self.interval = assignment.interval
         self._roster, self._clock = roster, clock
         self._trails = roster.kind == "flows"
-        self._planner = Planner(term, assignment, send)
+        self._planner = PlanSender(term, assignment, send)
         self._summer = Summer(roster, self._planner, assignment, floors)
         self._sampling = Sampling(self._summer)
         self._is_open = False
@@ -64,8 +63,7 @@ class ClusterSource:
         """The number of the next interval to sum."""
         self._epoch = 0
         self._waiting: dict[int, _Waiting] = {}
-        self._waiting_bytes: Counter[Member] = Counter()
-        self._keyframes: dict[Member, int] = {}
+        self._waiting_bytes: Counter[KnownSensor] = Counter()
         self._reviewed = self._recalled_at = 0
 
     def open(self) -> None:
@@ -82,7 +80,7 @@ class ClusterSource:
             now = self._clock()
             start = self._first_to_reach(now)
             lead = start - (self._next or start)
-            self._summer.cutter.place(self._planner.placements, placements, lead)
+            self._summer.cuts.place(self._planner.placements, placements, lead)
             self._planner.move(placements, start, now)
 
     def focus(self, focus: Focus | None) -> None:
@@ -108,7 +106,7 @@ class ClusterSource:
         match self._roster.admit(name, data, now):
             case (member, wire.Heartbeat() as heartbeat):
                 self._take_heartbeat(member, heartbeat, now)
-            case (member, wire.Report() as report) if report.term == self._planner.term:
+            case (member, wire.SensorReport() as report) if report.term == self._planner.term:
                 self._take_report(member, report, now)
         waiting = None if self._next is None else self._waiting.get(self._next)
         return bool(self._waiting) and not (waiting and any(self._stragglers()))
@@ -116,8 +114,8 @@ class ClusterSource:
     def read(self, now: int) -> Interval | None:
         """It goes by its own clock, not by `now`."""
         now = self._clock()
-        if self._summer.cutter.is_due:
-            self._planner.divide(self._summer.cutter.cut, now)
+        if self._summer.cuts.is_due:
+            self._planner.divide(self._summer.cuts.cut, now)
         self._planner.repeat(now)
         if abs(now - self._reviewed) > _REVIEW:
             self._reviewed = now
@@ -152,7 +150,7 @@ class ClusterSource:
         reports = self._waiting[index].reports
         if index in self._planner.recalled:
             owing = [member for member, report in reports.items() if _is_abridged(report)]
-            if owing and now < self._recalled_at + self._notice() + max(map(self._patience, owing)):
+            if owing and now < self._recalled_at + self._notice() + max(map(self._timeout, owing)):
                 return None
             for member in owing:
                 member.reject("late", "it did not come in full when it was recalled")
@@ -170,23 +168,23 @@ class ClusterSource:
         self._next = end
         return Interval(start, stop, epoch=self._epoch, **summed._asdict())
 
-    def _stragglers(self) -> Iterator[Member]:
+    def _stragglers(self) -> Iterator[KnownSensor]:
         """Those that the next interval waits for."""
         assert self._next is not None
         end = (self._next + 1) * self.interval
         return (m for m in self._roster.members.values() if m.awaited and m.reached < end)
 
-    def _deadline(self, member: Member, waiting: _Waiting | None) -> int:
+    def _deadline(self, member: KnownSensor, waiting: _Waiting | None) -> int:
         """It also runs from when others reported, in case it was the detector that was held up."""
         assert self._next is not None
         others = waiting.since if waiting else member.progressed
         if self._trails:
-            return max(member.progressed, others) + self._patience(member)
-        return max((self._next + 1) * self.interval + self._patience(member), others + _GRACE)
+            return max(member.progressed, others) + self._timeout(member)
+        return max((self._next + 1) * self.interval + self._timeout(member), others + _GRACE)
 
-    def _patience(self, member: Member) -> int:
+    def _timeout(self, member: KnownSensor) -> int:
         if self._trails:
-            return _FLOW_PATIENCE
+            return _FLOW_TIMEOUT
         return min(2 * member.delay + _GRACE, self._roster.settings.max_delay)
 
     def _notice(self) -> int:
@@ -202,22 +200,15 @@ class ClusterSource:
         reached = max((member.reached for member in self._roster.members.values()), default=0)
         return max(allowed + 1, reached // self.interval)
 
-    def _take_heartbeat(self, member: Member, heartbeat: wire.Heartbeat, now: int) -> None:
+    def _take_heartbeat(self, member: KnownSensor, heartbeat: wire.Heartbeat, now: int) -> None:
         if heartbeat.term != self._planner.term:
-            if abs(now - self._keyframes.get(member, 0)) >= _KEYFRAME_PAUSE:
-                self._keyframes = {
-                    each: sent
-                    for each, sent in self._keyframes.items()
-                    if abs(now - sent) < _KEYFRAME_PAUSE
-                }
-                self._keyframes[member] = now
-                self._planner.send_keyframe(member.name, now)
+            self._planner.send_keyframe(member.name, now)
         elif heartbeat.reached is None:
             member.awaited = False
         else:
             self._note_progress(member, heartbeat.reached, now)
 
-    def _take_report(self, member: Member, report: wire.Report, now: int) -> None:
+    def _take_report(self, member: KnownSensor, report: wire.SensorReport, now: int) -> None:
         index, end = report.index, (report.index + 1) * self.interval
         self._follow_clock_step(index, now)
         waiting = self._waiting.get(index)
@@ -237,7 +228,7 @@ class ClusterSource:
             return member.reject("late", "its interval has been summed without it")
         return self._keep(member, report, now)
 
-    def _keep(self, member: Member, report: wire.Report, now: int) -> None:
+    def _keep(self, member: KnownSensor, report: wire.SensorReport, now: int) -> None:
         if self._waiting_bytes[member] * len(self._roster.members) > _MAX_WAITING_BYTES:
             return member.reject("backlog", "too many of its reports are waiting")
         reports = self._waiting.setdefault(report.index, _Waiting(now, {})).reports
@@ -247,7 +238,7 @@ class ClusterSource:
         reports[member] = replace(report, samples=b"")
         return None
 
-    def _note_progress(self, member: Member, index: int, now: int) -> bool:
+    def _note_progress(self, member: KnownSensor, index: int, now: int) -> bool:
         """False for an interval that cannot have been counted yet."""
         end, max_delay = (index + 1) * self.interval, self._roster.settings.max_delay
         if end > now + max_delay:
@@ -274,9 +265,9 @@ class ClusterSource:
             member.awaited, member.reached = False, 0
 
 
-def _is_abridged(report: wire.Report) -> bool:
+def _is_abridged(report: wire.SensorReport) -> bool:
     return report.abridged_by is not None
 
 
-def _weight(report: wire.Report) -> int:
+def _weight(report: wire.SensorReport) -> int:
     return len(report.cells) + _REPORT_OVERHEAD

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from hhhd.cluster import wire
 from hhhd.cluster.cells import Cells, Layout, Numbers
-from hhhd.cluster.cut import Cutter
+from hhhd.cluster.cut import CutChooser
 from hhhd.cluster.ingress import Ingress, Shares, shares_of
-from hhhd.cluster.planner import Planner
-from hhhd.cluster.roster import Member, Roster
+from hhhd.cluster.planner import PlanSender
+from hhhd.cluster.roster import KnownSensor, SensorRoster
 from hhhd.counting import PACKETS, SECOND, Counts, Coverage, Placement
 from hhhd.detect.settings import Threshold
 from hhhd.prefix import Prefix
@@ -33,8 +33,8 @@ class Sum(NamedTuple):
 class Summer:
     def __init__(
         self,
-        roster: Roster,
-        planner: Planner,
+        roster: SensorRoster,
+        planner: PlanSender,
         assignment: wire.Assignment,
         floors: Sequence[Threshold],
     ) -> None:
@@ -42,7 +42,7 @@ class Summer:
         self._length = assignment.interval
         self._layout = Layout(assignment)
         self._ingress = Ingress(self._layout)
-        self.cutter = Cutter(self._layout, floors, self._length)
+        self.cuts = CutChooser(self._layout, floors, self._length)
         self._is_share = np.array([floor.unit == "share" for floor in floors])
         self._usual: dict[str, NDArray[np.float64]] = {}
         """By sensor: a row of `Totals` for each detector."""
@@ -60,7 +60,7 @@ class Summer:
         counts = (Counts(each, np.zeros((2, each.size), np.uint64), 0, 0) for each in placements)
         return Sum(tuple(counts), Coverage.VOID)
 
-    def add_up(self, reports: Mapping[Member, wire.Report], now: int) -> Sum | None:
+    def add_up(self, reports: Mapping[KnownSensor, wire.SensorReport], now: int) -> Sum | None:
         """Those under the placement that most of them have. The rest are missing.
 
         None if they are abridged where they must not be.
@@ -86,7 +86,7 @@ class Summer:
             totals[self._is_share, :2] += self._stand_in(missing, totals / len(summed))
         counts = self._split(sums, totals.tolist(), revisions[revision])
         plans = (r.abridged_by for r in summed.values() if r.abridged_by is not None)
-        if not self.cutter.accept(counts, min(plans, default=None)):
+        if not self.cuts.accept(counts, min(plans, default=None)):
             return None
 
         self._ingress.observe(revisions[revision], counted, self._length)
@@ -103,7 +103,7 @@ class Summer:
             max(1.0, *(report.weight for report in summed.values())),
         )
 
-    def _read(self, member: Member, report: wire.Report, revision: int) -> Cells | None:
+    def _read(self, member: KnownSensor, report: wire.SensorReport, revision: int) -> Cells | None:
         try:
             if report.revision != revision:
                 member.reject("misplaced", "its placement had not reached it in time")
@@ -126,7 +126,7 @@ class Summer:
             counts.append(Counts(placement, cells, *total))
         return tuple(counts)
 
-    def _note_summed(self, members: list[Member], totals: NDArray[np.int64], now: int) -> None:
+    def _note_summed(self, members: list[KnownSensor], totals: NDArray[np.int64], now: int) -> None:
         if any(member.name not in self._usual for member in members):
             known = self._roster.members
             self._usual = {name: usual for name, usual in self._usual.items() if name in known}
@@ -139,7 +139,9 @@ class Summer:
             self._usual[member.name] = usual
             self._roster.note_summed(member, pps, now)
 
-    def _stand_in(self, missing: Sequence[Member], mean: NDArray[np.float64]) -> NDArray[np.int64]:
+    def _stand_in(
+        self, missing: Sequence[KnownSensor], mean: NDArray[np.float64]
+    ) -> NDArray[np.int64]:
         """Their usual totals, without which every share of what is left would seem to rise."""
         usual = np.sum([self._usual.get(member.name, mean) for member in missing], axis=0)
         stand_in: NDArray[np.int64] = np.ceil(usual[self._is_share, :2]).astype(np.int64)

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
 import zstandard
-from msgspec import Meta, Struct
+from msgspec import Meta, Raw, Struct
 
 from hhhd.counting import MAX_BLOCK_BITS, SECOND, Side
 from hhhd.detect.settings import MAX_COUNTERS, Unit
@@ -17,17 +17,19 @@ from hhhd.prefix import WIDTH, Prefix
 
 VERSION = 1
 MAX_MESSAGE_BYTES = 1 << 20
-"""What a NATS server takes by default."""
+"""The longest message from a sensor."""
+MAX_PLAN_BYTES = 32 << 20
+"""A keyframe holds every network that a detector watches or ignores."""
 MAX_SENSORS = 256
 MAX_DETECTORS = 64
 MAX_SAMPLES = 512
-"""In one report."""
+"""The most sampled packets in one report."""
 MAX_SOURCES = 128
 MAX_TEXT = 256
 COUNT_BYTES = 6
-"""So no sum over all sensors can overflow."""
+"""A count fits in this many bytes, so no sum over all sensors can overflow."""
 
-_MAX_ASSIGNMENT_BYTES = 16 << 20
+_MAX_ASSIGNMENT_BYTES = 64 << 20
 _MAX_NETWORKS = 1 << 18
 _MAX_REQUESTS = 1024
 _MAX_REASONS = 32
@@ -38,7 +40,7 @@ Cell = Annotated[int, Meta(ge=0, le=MAX_COUNTERS)]
 Text = Annotated[str, Meta(max_length=MAX_TEXT)]
 Count = Annotated[int, Meta(ge=0, lt=256**COUNT_BYTES)]
 Totals = tuple[Count, Count, Count]
-"""Of one detector: packets, bytes, and packets that its class could not judge."""
+"""One detector's packets, bytes, and packets that its class could not judge."""
 _Value = TypeVar("_Value")
 
 
@@ -48,11 +50,11 @@ class WireError(Exception):
         self.reason = reason
 
 
-class Fields(Struct, array_like=True, frozen=True):
+class Positional(Struct, array_like=True, frozen=True):
     pass
 
 
-class Network(Fields, frozen=True):
+class Network(Positional, frozen=True):
     address: Annotated[bytes, Meta(max_length=16)]
     length: Annotated[int, Meta(ge=0, le=128)]
 
@@ -69,35 +71,37 @@ class Network(Fields, frozen=True):
 
 
 Networks = Annotated[tuple[Network, ...], Meta(max_length=_MAX_NETWORKS)]
+_NO_NETWORKS = Raw(msgspec.msgpack.encode(()))
 
 
-class Task(Fields, frozen=True):
+class Task(Positional, frozen=True):
     """What to count for one detector."""
 
     by: Side
     counters: Cell
-    watch: Networks = ()
-    ignore: Networks = ()
+    watch: Raw = _NO_NETWORKS
+    """This and `ignore` are `Networks`. They stay encoded, since long lists are often shared."""
+    ignore: Raw = _NO_NETWORKS
     match: str = ""
-    """As JSON, in the config's notation."""
+    """The class as JSON, in the config's notation."""
 
 
-class Assignment(Fields, frozen=True):
+class Assignment(Positional, frozen=True):
     interval: Annotated[int, Meta(ge=SECOND // 500, le=3600 * SECOND)]
     tasks: Annotated[tuple[Task, ...], Meta(min_length=1, max_length=MAX_DETECTORS)]
     thresholds: Annotated[
         tuple[tuple[Annotated[float, Meta(gt=0)], Unit], ...], Meta(max_length=_MAX_NETWORKS)
     ] = ()
-    """By which a flow sensor judges how finely to cut its records."""
+    """A flow sensor judges by these how finely to divide its records over time."""
 
 
-class PlacedBlock(Fields, frozen=True):
+class PlacedBlock(Positional, frozen=True):
     network: Network
     bits: Annotated[int, Meta(ge=0, le=MAX_BLOCK_BITS)]
     slot: Cell
 
 
-class Move(Fields, frozen=True):
+class PlacementChange(Positional, frozen=True):
     """How one detector's placement differs from the one before."""
 
     detector: Number
@@ -106,7 +110,7 @@ class Move(Fields, frozen=True):
     blocks: Annotated[tuple[PlacedBlock, ...], Meta(max_length=MAX_COUNTERS)]
 
 
-class Request(Fields, frozen=True):
+class SplitRequest(Positional, frozen=True):
     """A `SampleRequest`, divided among the sensors."""
 
     key: Text
@@ -115,34 +119,34 @@ class Request(Fields, frozen=True):
     any_class: bool
     limits: Annotated[dict[Text, Number], Meta(max_length=MAX_SENSORS)]
     limit: Number
-    """For a sensor that is not among the `limits`."""
+    """The limit of a sensor that is not among the `limits`."""
 
 
-class Plan(Fields, frozen=True, tag=0):
+class SensorPlan(Positional, frozen=True, tag=0):
     """What has changed since the plan before or, in a keyframe, everything."""
 
     term: Number
-    """Drawn anew by each leader, and for each assignment."""
+    """A random number, which is new for each leader and each assignment."""
     sequence: Number
     sent: Number
     revision: Number
-    """Of the placements."""
+    """The revision of the placements."""
     start: Number
     """The first interval to count under that revision."""
     open_intervals: tuple[Number, Number] | None = None
     """For flow sensors: the first that is still wanted, and the last that they may count."""
-    moves: Annotated[tuple[Move, ...], Meta(max_length=MAX_DETECTORS)] = ()
-    requests: Annotated[tuple[Request, ...], Meta(max_length=_MAX_REQUESTS)] | None = None
+    moves: Annotated[tuple[PlacementChange, ...], Meta(max_length=MAX_DETECTORS)] = ()
+    requests: Annotated[tuple[SplitRequest, ...], Meta(max_length=_MAX_REQUESTS)] | None = None
     """None leaves them as they are."""
     assignment: bytes = b""
-    """Packed. Only a keyframe has it."""
+    """A packed `Assignment`. Only a keyframe has one."""
     cut: bytes = b""
     """See cut.py. Empty leaves it as it is."""
     recalled: tuple[Number, Number] = (0, 0)
-    """From which interval, and up to which, reports are wanted in full, again if need be."""
+    """The range of intervals whose reports are wanted in full, even if they were sent before."""
 
 
-class Sample(Fields, frozen=True):
+class SensorSample(Positional, frozen=True):
     key: Text
     time: Number
     wire_length: Annotated[int, Meta(ge=0, le=2**32)]
@@ -151,15 +155,15 @@ class Sample(Fields, frozen=True):
     synthetic: bool
 
 
-class Samples(Fields, frozen=True):
-    each: Annotated[tuple[Sample, ...], Meta(max_length=MAX_SAMPLES)]
+class Samples(Positional, frozen=True):
+    each: Annotated[tuple[SensorSample, ...], Meta(max_length=MAX_SAMPLES)]
 
 
-class Report(Fields, frozen=True, tag=1):
+class SensorReport(Positional, frozen=True, tag=1):
     """One sensor's counts of one interval."""
 
     process: Number
-    """Drawn at its start, to tell two sensors of one name apart."""
+    """A random number, which tells two sensors of one name apart."""
     term: Number
     index: Number
     revision: Number
@@ -177,7 +181,7 @@ class Report(Fields, frozen=True, tag=1):
     """The plan by whose cut its cells were added together, if they were."""
 
 
-class Source(Fields, frozen=True):
+class InputHealth(Positional, frozen=True):
     """A `SourceHealth`."""
 
     name: Text
@@ -191,7 +195,7 @@ class Source(Fields, frozen=True):
     skipped: Annotated[dict[Text, Number], Meta(max_length=_MAX_REASONS)]
 
 
-class Heartbeat(Fields, frozen=True, tag=2):
+class Heartbeat(Positional, frozen=True, tag=2):
     process: Number
     sent: Number
     term: Number | None
@@ -203,10 +207,10 @@ class Heartbeat(Fields, frozen=True, tag=2):
     notice: Number = 0
     """How long before an interval its placement must be sent."""
     version: Text = ""
-    sources: Annotated[tuple[Source, ...], Meta(max_length=MAX_SOURCES)] = ()
+    sources: Annotated[tuple[InputHealth, ...], Meta(max_length=MAX_SOURCES)] = ()
 
 
-Message = Plan | Report | Heartbeat
+Message = SensorPlan | SensorReport | Heartbeat
 
 _ENCODER = msgspec.msgpack.Encoder()
 _MESSAGES: msgspec.msgpack.Decoder[Message] = msgspec.msgpack.Decoder(Message)
@@ -218,9 +222,9 @@ def encode(message: Message) -> bytes:
     return bytes([VERSION]) + _ENCODER.encode(message)
 
 
-def decode(data: bytes) -> Message:
+def decode(data: bytes, longest: int = MAX_MESSAGE_BYTES) -> Message:
     """Raises WireError."""
-    if len(data) > MAX_MESSAGE_BYTES:
+    if len(data) > longest:
         raise WireError(f"it has {len(data):,} bytes", "oversized")
     if data and data[0] != VERSION:
         raise WireError(f"its format is {data[0]}, and this hhhd reads {VERSION}", "wrong_version")
@@ -229,6 +233,15 @@ def decode(data: bytes) -> Message:
 
 def pack(value: Any) -> bytes:
     return _COMPRESSOR.compress(_ENCODER.encode(value))
+
+
+def pack_assignment(assignment: Assignment) -> bytes:
+    """Compress with a window so wide that a list which several detectors share is sent once."""
+    data = _ENCODER.encode(assignment)
+    parameters = zstandard.ZstdCompressionParameters.from_level(
+        3, source_size=len(data), window_log=max(len(data).bit_length(), 10), enable_ldm=True
+    )
+    return zstandard.ZstdCompressor(compression_params=parameters).compress(data)
 
 
 def unpack(data: bytes, kind: type[_Value], most: int = _MAX_ASSIGNMENT_BYTES) -> _Value:

@@ -1,4 +1,4 @@
-"""The daemon as the detector of a cluster: its sources are sensors, and it leads by turns."""
+"""The daemon as a cluster's detector: its sources are sensors, and it acts only while it leads."""
 
 import secrets
 import socket
@@ -8,13 +8,13 @@ from dataclasses import replace
 from typing import get_args
 
 from hhhd.cluster import wire
-from hhhd.cluster.connection import Connection
+from hhhd.cluster.connection import NatsConnection
 from hhhd.cluster.cut import floor_of
-from hhhd.cluster.journal import Journal
 from hhhd.cluster.leadership import Leadership
 from hhhd.cluster.placements import task_of
-from hhhd.cluster.roster import Roster
+from hhhd.cluster.roster import SensorRoster
 from hhhd.cluster.source import ClusterSource
+from hhhd.cluster.stream import StateStream
 from hhhd.cluster.subjects import Subjects, sensor_of
 from hhhd.config.model import Config, Input
 from hhhd.counting import SECOND, Interval
@@ -62,12 +62,16 @@ class Cluster(Part):
         settings, store = config.cluster, self.daemon.store
         instance = config.instance or socket.gethostname()
         self._subjects = Subjects(settings.name)
-        self._rosters = {kind: Roster(kind, settings) for kind in get_args(Input)}
+        self._rosters = {kind: SensorRoster(kind, settings) for kind in get_args(Input)}
         self._saved = Documents(store, "sensors", version=1)
-        self._connection = Connection(settings, f"hhhd detector {instance}")
-        journal = Journal(self._connection, self._subjects, settings.replicas, secrets.randbits(63))
-        store.replica = self._leadership = Leadership(journal, store, self.daemon, instance)
-        for work in self._connection.run, self._leadership.run, self._leadership.guard_lease:
+        self._connection = NatsConnection(settings, f"hhhd detector {instance}")
+        stream = StateStream(
+            self._connection, self._subjects, settings.replicas, secrets.randbits(63)
+        )
+        leadership = Leadership(stream, store, self.daemon, instance)
+        store.replica = self._leadership = leadership
+        self.daemon.tasks.spawn(self._connection.run())
+        for work in leadership.run, leadership.guard_lease, leadership.outlast_elections:
             self.daemon.tasks.spawn(work())
 
     def configure(self, config: Config) -> None:
@@ -121,26 +125,26 @@ class Cluster(Part):
 
     def _source(
         self, kind: Input, assignment: wire.Assignment, floors: list[Threshold]
-    ) -> "_Source":
+    ) -> "_NatsSource":
         assert self._leadership
         link = self._connection, self._subjects, self._leadership
-        return _Source(self._rosters[kind], assignment, floors, *link)
+        return _NatsSource(self._rosters[kind], assignment, floors, *link)
 
     def _attach_sources(self) -> None:
         for pipeline in self.daemon.detection.pipelines.values():
-            assert isinstance(pipeline.source, _Source)
+            assert isinstance(pipeline.source, _NatsSource)
             pipeline.engine.ingress, pipeline.source.wake = pipeline.source.ingress, pipeline.wake
 
 
-class _Source(ClusterSource):
-    """On NATS, and silent from the instant that the lease runs out."""
+class _NatsSource(ClusterSource):
+    """It reads its sensors over NATS, and falls silent at the instant that the lease runs out."""
 
     def __init__(
         self,
-        roster: Roster,
+        roster: SensorRoster,
         assignment: wire.Assignment,
         floors: Sequence[Threshold],
-        connection: Connection,
+        connection: NatsConnection,
         subjects: Subjects,
         leadership: Leadership,
     ) -> None:
@@ -151,7 +155,8 @@ class _Source(ClusterSource):
 
     def open(self) -> None:
         super().open()
-        self._connection.subscribe(self._subjects.reports(self._kind), self._deliver)
+        subject = self._subjects.reports(self._kind)
+        self._connection.subscribe(subject, self._deliver, wire.MAX_MESSAGE_BYTES)
 
     def close(self) -> None:
         self._connection.unsubscribe(self._subjects.reports(self._kind), self._deliver)

@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import json
 import logging
 import secrets
 import signal
@@ -14,11 +15,11 @@ from typing import Protocol, cast
 import uvloop
 
 from hhhd import __version__
-from hhhd.cluster.connection import Connection
+from hhhd.cluster.connection import NatsConnection
 from hhhd.cluster.placements import scope_of
 from hhhd.cluster.sensor import Sensor
 from hhhd.cluster.subjects import Subjects
-from hhhd.cluster.wire import Assignment, Task
+from hhhd.cluster.wire import MAX_PLAN_BYTES, Assignment, Task
 from hhhd.config.model import Config, Input
 from hhhd.counting import SECOND, Placement
 from hhhd.daemon.flows import exporter_rows, restore_templates, save_templates
@@ -100,7 +101,7 @@ class SensorProcess:
     def __init__(self, config: Config, name: str) -> None:
         self._config, self._name = config, name
         self._subjects = Subjects(config.cluster.name)
-        self._connection = Connection(config.cluster, f"hhhd sensor {name}")
+        self._connection = NatsConnection(config.cluster, f"hhhd sensor {name}")
         self._store = Store(config.state_dir)
         self._tasks = Tasks()
         self._started_at = time.time_ns()
@@ -144,11 +145,13 @@ class SensorProcess:
     async def _count(self, kind: Input, sensor: Sensor) -> None:
         def receive(_: str, data: bytes) -> None:
             sensor.receive(data, time.time_ns())
-            if self._inputs[kind].trails:  # it may have been waiting for just this
+            if self._inputs[kind].trails:  # It may have been waiting for just this plan.
                 sensor.step(time.time_ns(), time.monotonic_ns())
 
         for addressee in None, self._name:
-            self._connection.subscribe(self._subjects.plans(kind, addressee), receive)
+            self._connection.subscribe(
+                self._subjects.plans(kind, addressee), receive, MAX_PLAN_BYTES
+            )
         while True:
             self._stepped = time.monotonic_ns()
             due = self._stepped + sensor.step(time.time_ns(), self._stepped)
@@ -165,20 +168,19 @@ class SensorProcess:
                 feed.save()
 
     async def _listen(self, endpoint: tuple[str, int], until_exit: AsyncExitStack) -> str:
-        from aiohttp import web
-
         from hhhd.daemon.http import Listener
         from hhhd.export.metrics import render
+        from hhhd.httpd import Request, Response
 
-        async def status(_: web.Request) -> web.Response:
-            return web.json_response(self._snapshot().as_json())
+        async def status(_: Request) -> Response:
+            return Response(json.dumps(self._snapshot().as_json()).encode(), "application/json")
 
         listener = Listener(
             lambda: partial(render, self._snapshot(), self._config.outputs.max_series),
             self._why_unhealthy,
             self._why_unready,
         )
-        listener.app.router.add_get("/api/v1/status", status)
+        listener.routes["/api/v1/status"] = status
         listener.bind(*endpoint)
         until_exit.push_async_callback(listener.stop)
         await listener.start()

@@ -4,9 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hhhd.counting import Counts, Focus, Placement, SampledPacket, SampleRequest, Scope
-from hhhd.native.counters._tally import Counters
-from hhhd.native.counters.scopes import Table, native_scope
+from hhhd.native.counters._tally import NativeCounters
+from hhhd.native.counters.scopes import SegmentTable, native_scope
 from hhhd.native.records import Batch
+from hhhd.prefix import Prefix
 
 
 class Tally:
@@ -14,7 +15,7 @@ class Tally:
 
     def __init__(self, scope: Scope) -> None:
         self.placement = Placement()
-        self._counters = Counters(*native_scope(scope))
+        self._counters = NativeCounters(*native_scope(scope))
         self._nothing = Counts(self.placement, _zeros(0), 0, 0)
         self._focused: tuple[Focus, Tally] | None = None
         self.drain = self._counters.drain
@@ -58,12 +59,16 @@ class Tally:
         found = self._counters.sample(batch.rows, key, prefix, limit, any_class)
         return list(map(SampledPacket._make, found))
 
-    def table(self) -> Table:
+    def select(self, batch: Batch, prefix: Prefix) -> NDArray[np.bool_]:
+        """Return for each row whether this tally counts it under the prefix."""
+        return np.frombuffer(self._counters.select(batch.rows, prefix), np.bool_)
+
+    def table(self) -> SegmentTable:
         """Return the placement as a table, by which live capture can count.
 
         It has at most 2 * blocks + 2 segments, and size + blocks + 2 leaves.
         """
-        return Table(*self._counters.table())
+        return SegmentTable(*self._counters.table())
 
 
 def _zeros(size: int) -> NDArray[np.uint64]:

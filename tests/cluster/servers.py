@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import math
 import threading
 import time
 
@@ -110,8 +111,10 @@ class Relay:
     `sent` is the bytes from its clients. With `host`, it lives there and listens on `address`.
     """
 
-    def __init__(self, port, *, delay=0.0, host=None, address="127.0.0.1", to="127.0.0.1"):
-        self.cut, self.delay, self.sent = False, delay, 0
+    def __init__(
+        self, port, *, delay=0.0, bps=math.inf, host=None, address="127.0.0.1", to="127.0.0.1"
+    ):
+        self.cut, self.delay, self.bps, self.sent = False, delay, bps, 0
         self._target, self._host, self._address = (to, port), host, address
         self._thread = threading.Thread(target=self._run, daemon=True)
         self.url = ""
@@ -154,6 +157,7 @@ class Relay:
                         await asyncio.sleep(0.02)
                     if not data:
                         return
+                    await asyncio.sleep(8 * len(data) / self.bps)
                     writer.write(data)
 
         delivery, data = asyncio.create_task(deliver()), None

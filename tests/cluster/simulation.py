@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from hhhd.cluster.cut import floor_of
 from hhhd.cluster.placements import task_of
-from hhhd.cluster.roster import Roster
+from hhhd.cluster.roster import SensorRoster
 from hhhd.cluster.sensor import Sensor
 from hhhd.cluster.settings import ClusterSettings
 from hhhd.cluster.source import ClusterSource
@@ -128,7 +128,7 @@ class World:
         self.skew = 0
         self._agenda, self._order = [], itertools.count()
         self._detectors = detectors
-        self.roster = Roster(kind, ClusterSettings(**settings))
+        self.roster = SensorRoster(kind, ClusterSettings(**settings))
         self.begin_term()
         self._tick()
 

@@ -9,7 +9,10 @@ import nkeys
 import pytest
 import yaml
 
-from tests.cluster.servers import CONFIG, Nats, Sensor, needs_nats, sensors, wait_for_sensors
+from hhhd.cluster.connection import NatsConnection
+from hhhd.cluster.settings import ClusterSettings
+from hhhd.errors import InputError
+from tests.cluster.servers import CONFIG, Nats, Relay, Sensor, needs_nats, sensors, wait_for_sensors
 from tests.support.command import hhhd
 from tests.support.daemon import Daemon
 from tests.support.needs import PROJECT, needs_programs
@@ -65,11 +68,20 @@ def test_tls_proves_both_ends(tmp_path, running, flood):
 
 
 @needs_nats
-def test_tls_is_never_given_up_for_a_server_without_it(tmp_path, running, flood):
-    server = running(Nats(tmp_path))
-    edge = running(sensor(tmp_path, flood, servers=server.url.replace("nats:", "tls:")))
+def test_no_password_goes_to_a_server_without_tls(tmp_path, running, flood):
+    server = running(Nats(tmp_path, "authorization {user: edge-1, password: sesame}"))
+    link = running(Relay(server.port))
+    url = link.url.replace("nats://", "tls://edge-1:sesame@")
+    edge = running(sensor(tmp_path, flood, servers=url))
     edge.wait_for_log("no connection to tls://")
     assert not edge.status()["cluster"]["connected"]
+    assert link.sent == 0
+
+
+def test_a_library_that_would_send_it_is_refused(monkeypatch):
+    monkeypatch.setattr("importlib.metadata.version", lambda _: "2.16.0")
+    with pytest.raises(InputError, match=r"nats-py 2\.16\.0 is too old"):
+        NatsConnection(ClusterSettings(), "test")
 
 
 class Key:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from hhhd.cluster import sensor, wire
 from hhhd.cluster.cells import Cells, Layout
-from hhhd.cluster.cut import Cutter, Spans
+from hhhd.cluster.cut import CutChooser, Spans
 from hhhd.counting import SECOND, Block, Counts, Coverage, Placement
 from hhhd.detect.detector import Detector
 from hhhd.detect.events import PrefixEvent
@@ -74,7 +74,7 @@ def told(events):
 
 
 def reports(site):
-    return [each for each in map(wire.decode, site.sent) if isinstance(each, wire.Report)]
+    return [each for each in map(wire.decode, site.sent) if isinstance(each, wire.SensorReport)]
 
 
 def recalls(world):
@@ -151,14 +151,14 @@ def test_a_sensor_that_does_not_answer_a_recall_is_missing_from_those_sums(traff
 
 def test_a_prefix_stays_split_for_as_long_as_a_pulse_keeps_its_test_running():
     placement = Placement((Block(NETWORK, 3, 0),), 8)
-    cutter = Cutter(Layout(wire.Assignment(SECOND, (wire.Task("dst", 8),))), [RATE], SECOND)
+    cuts = CutChooser(Layout(wire.Assignment(SECOND, (wire.Task("dst", 8),))), [RATE], SECOND)
 
     def cut_after(*packets):
         for each in packets:
             cells = np.zeros((2, 8), np.uint64)
             cells[:, 5] = each
-            assert cutter.accept([Counts(placement, cells, each, each)], None)
-        return f"{zstandard.decompress(cutter.cut(1))[0]:08b}"
+            assert cuts.accept([Counts(placement, cells, each, each)], None)
+        return f"{zstandard.decompress(cuts.cut(1))[0]:08b}"
 
     assert cut_after(300 * RATE.value, *[0] * 298) == "10001110"
     assert cut_after(*[0] * 100) == "10000000"

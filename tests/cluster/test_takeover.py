@@ -6,9 +6,9 @@ import tempfile
 
 import pytest
 
-from hhhd.cluster.connection import Connection
-from hhhd.cluster.journal import Journal, JournalError
+from hhhd.cluster.connection import NatsConnection
 from hhhd.cluster.settings import ClusterSettings
+from hhhd.cluster.stream import StateStream, StreamError
 from hhhd.cluster.subjects import Subjects
 from hhhd.counting import SECOND
 from hhhd.daemon.baselines import SavedBaselines
@@ -46,15 +46,15 @@ def baseline(detector, runtime):
 
 async def stored(server, condition):
     """The state in the stream, once it meets the condition."""
-    connection, store = Connection(ClusterSettings((Secret(server.url),)), "test"), Store()
-    journal = Journal(connection, Subjects("default"), None, 0)
+    connection, store = NatsConnection(ClusterSettings((Secret(server.url),)), "test"), Store()
+    stream = StateStream(connection, Subjects("default"), None, 0)
     running = asyncio.create_task(connection.run())
     async with asyncio.timeout(DEADLINE):
         while not condition(store):
             await asyncio.sleep(0.2)
-            with contextlib.suppress(JournalError):
-                await journal.catch_up()
-                store.replace(journal.records or {})
+            with contextlib.suppress(StreamError):
+                await stream.catch_up()
+                store.replace(stream.records or {})
     await connection.close()
     await asyncio.wait([running])
     return store

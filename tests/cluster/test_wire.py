@@ -40,7 +40,7 @@ def placements(draw):
 def test_a_series_of_moves_gives_each_placement(series):
     known, before = [Placement()], Placement()
     for placement in series:
-        plan = wire.Plan(0, 0, 0, 0, 0, moves=moves_between([before], [placement]))
+        plan = wire.SensorPlan(0, 0, 0, 0, 0, moves=moves_between([before], [placement]))
         known = after_moves(known, wire.decode(wire.encode(plan)).moves, [wire.Task("dst", 4096)])
         assert (known[0].blocks, known[0].size) == (placement.blocks, placement.size)
         before = placement
@@ -50,7 +50,7 @@ def test_moving_one_block_of_a_thousand_takes_a_few_bytes():
     blocks = [Block(Prefix(4, n << 8, 24), 1, 2 * n) for n in range(1000)]
     moved = [Block(Prefix(4, 5000 << 8, 24), 1, 0), *blocks[1:]]
     moves = moves_between([Placement(tuple(blocks), 2000)], [Placement(tuple(moved), 2000)])
-    assert len(wire.encode(wire.Plan(0, 0, 0, 0, 0, moves=moves))) < 40
+    assert len(wire.encode(wire.SensorPlan(0, 0, 0, 0, 0, moves=moves))) < 40
 
 
 COUNT = st.sampled_from([0, 0, 1, 255, 256]) | st.integers(0, 2**40)
@@ -78,7 +78,7 @@ def test_a_scope_comes_back_the_same(terms):
 def test_version_1_is_read_with_fields_to_spare_and_with_fields_missing():
     """These bytes are what other releases send."""
     oldest = bytes.fromhex("01 97 01 07 08 09 0a 9193010203 c4 02 6162")
-    assert wire.decode(oldest) == wire.Report(7, 8, 9, 10, ((1, 2, 3),), b"ab")
+    assert wire.decode(oldest) == wire.SensorReport(7, 8, 9, 10, ((1, 2, 3),), b"ab")
     newer = [*msgspec.msgpack.decode(wire.encode(wire.decode(oldest))[1:]), {"new": ["field"]}]
     assert wire.decode(b"\1" + msgspec.msgpack.encode(newer)) == wire.decode(oldest)
 
@@ -93,7 +93,7 @@ def world():
 
 
 def latest(site):
-    return [m for m in map(wire.decode, site.sent) if isinstance(m, wire.Report)][-1]
+    return [m for m in map(wire.decode, site.sent) if isinstance(m, wire.SensorReport)][-1]
 
 
 def following(report, **changes):
@@ -112,7 +112,7 @@ def compression_bomb(report):
 BAD_REPORTS = {
     "empty": ("malformed", lambda _: b""),
     "cut": ("malformed", lambda report: following(report)[:-9]),
-    "a plan": ("malformed", lambda _: wire.encode(wire.Plan(0, 0, 0, 0, 0))),
+    "a plan": ("malformed", lambda _: wire.encode(wire.SensorPlan(0, 0, 0, 0, 0))),
     "deep": ("malformed", lambda _: b"\1\x9b\2\0\0\0\0\xc0\0\xa0\x90" + b"\x91" * 200_000),
     "endless list": ("malformed", lambda _: b"\1\x99\2\0\0\0\0\xc0\0\xa0\xdd\xff\xff\xff\xff"),
     "overflow": ("malformed", overflow),
@@ -159,12 +159,14 @@ def test_reports_that_wait_take_bounded_memory(world):
 @pytest.mark.parametrize(
     "move",
     [
-        wire.Move(1, 2, (), ()),
-        wire.Move(0, 100_000, (), ()),
-        wire.Move(0, 8192, (), (wire.PlacedBlock(NETWORK, 8, 8000),)),
-        wire.Move(0, 8192, (), (wire.PlacedBlock(NETWORK, 1, 8000),) * 2),
-        wire.Move(0, 8192, (), (wire.PlacedBlock(replace(NETWORK, length=32), 1, 8000),)),
-        wire.Move(0, 8192, (), (wire.PlacedBlock(replace(NETWORK, length=4), 1, 8000),)),
+        wire.PlacementChange(1, 2, (), ()),
+        wire.PlacementChange(0, 100_000, (), ()),
+        wire.PlacementChange(0, 8192, (), (wire.PlacedBlock(NETWORK, 8, 8000),)),
+        wire.PlacementChange(0, 8192, (), (wire.PlacedBlock(NETWORK, 1, 8000),) * 2),
+        wire.PlacementChange(
+            0, 8192, (), (wire.PlacedBlock(replace(NETWORK, length=32), 1, 8000),)
+        ),
+        wire.PlacementChange(0, 8192, (), (wire.PlacedBlock(replace(NETWORK, length=4), 1, 8000),)),
     ],
 )
 def test_a_sensor_refuses_an_impossible_placement(world, move):

@@ -13,7 +13,7 @@ from hhhd.counting import Counts, Focus, Placement, SampledPacket, SampleRequest
 from hhhd.errors import InputError
 from hhhd.ingest.live.tap import DETECTOR, Dimensions, Tap
 from hhhd.match import Term
-from hhhd.native.counters.scopes import SEGMENT_BYTES, Table, networks_table
+from hhhd.native.counters.scopes import SEGMENT_BYTES, SegmentTable, networks_table
 from hhhd.native.live import _tap
 from hhhd.native.packet.classifier import MAX_TERMS, PAGE_BYTES, PAGES_AT, classifier
 from hhhd.native.records import HEADER_BYTES, SKIP_REASONS
@@ -194,17 +194,19 @@ class Banks:
             self._lanes,
             tap.allocate("outcomes", _COUNT_BYTES, 2 * tap.count_lanes() * sizes.outcome_stride),
         )
-        self._native = _tap.Banks(memory, self._room, sizes.outcome_stride, tap.settings.decap)
+        self._native = _tap.NativeBanks(
+            memory, self._room, sizes.outcome_stride, tap.settings.decap
+        )
         tap.open(self._native, sizes)
 
     def _describe_detectors(self) -> tuple[bytes, bytes]:
         """Return a `struct detector` for each, and their networks, with no table stored twice."""
         detectors, networks = b"", b""
-        starts: dict[Table, int] = {}
+        starts: dict[SegmentTable, int] = {}
         shares = *self._banks[0].detectors, self._banks[0].by_source
         for position, (scope, share) in enumerate(zip(self._scopes, shares, strict=True)):
             lists = scope.watch, scope.ignore
-            table = networks_table(*lists) if any(lists) else Table(b"", 0, 0)
+            table = networks_table(*lists) if any(lists) else SegmentTable(b"", 0, 0)
             if table not in starts:
                 starts[table] = len(networks) // SEGMENT_BYTES
                 networks += table.segments

@@ -94,7 +94,7 @@ class EbpfTap(Tap):
         self._symbols[f"{role}_count"] = bpf.Symbol(bpf.NUMBER, count)
         return mmap.mmap(array, item_size * count)
 
-    def open(self, banks: _tap.Banks, sizes: Dimensions) -> None:
+    def open(self, banks: _tap.NativeBanks, sizes: Dimensions) -> None:
         super().open(banks, sizes)
         gates = self.allocate("gates", 8 * GATE_WORDS, self.count_lanes())
         self._gates = memoryview(gates).cast("Q")

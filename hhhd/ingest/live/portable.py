@@ -23,7 +23,7 @@ _BATCH = 1024  # more than a socket holds
 _LINUX = sys.platform == "linux"
 
 
-class _Reader(NamedTuple):
+class _ScapyReader(NamedTuple):
     listener: Any
     position: int
     link: Link
@@ -35,11 +35,11 @@ class ScapyTap(Tap):
 
     def __init__(self, settings: CaptureSettings) -> None:
         super().__init__(settings)
-        self._readers: dict[int, _Reader] = {}
+        self._readers: dict[int, _ScapyReader] = {}
         self._threads: dict[int, threading.Thread] = {}
         self._reading = threading.Lock()
 
-    def open(self, banks: _tap.Banks, sizes: Dimensions) -> None:
+    def open(self, banks: _tap.NativeBanks, sizes: Dimensions) -> None:
         super().open(banks, sizes)
         if AUTO in self.settings.interfaces and not _LINUX:
             raise InputError(f"{AUTO!r} needs Linux; name each interface")
@@ -64,7 +64,7 @@ class ScapyTap(Tap):
             listener = conf.L2listen(link.name, promisc=settings.is_promiscuous, filter=own_filter)
         except (self._scapy.error.Scapy_Exception, ValueError) as error:
             raise OSError(str(error)) from None
-        reader = _Reader(listener, position, link, threading.Event())
+        reader = _ScapyReader(listener, position, link, threading.Event())
         try:
             if program:
                 attach_filter(listener.ins, program)
@@ -90,13 +90,13 @@ class ScapyTap(Tap):
         readers = self._readers.items() if _LINUX else ()
         return {position: take_drops(reader.listener.ins) for position, reader in readers}
 
-    def _follow(self, reader: _Reader) -> None:
+    def _follow(self, reader: _ScapyReader) -> None:
         listener, _, _, stop = reader
         while not stop.is_set():
             if listener.select([listener], _POLL_SECONDS) and not self._count_waiting(reader):
                 stop.wait(_POLL_SECONDS)
 
-    def _count_waiting(self, reader: _Reader) -> bool:
+    def _count_waiting(self, reader: _ScapyReader) -> bool:
         """Gives False if the link is in trouble."""
         listener, position, link, _ = reader
         is_sound = True

@@ -28,7 +28,7 @@ _FRAME_BYTES = 2048  # version 3 packs its frames, but the kernel still checks t
 _MILLISECOND = 1_000_000
 
 
-class _Reader(NamedTuple):
+class _RingReader(NamedTuple):
     tap: socket.socket
     ring: _tap.Ring
 
@@ -40,13 +40,13 @@ class RingTap(Tap):
         super().__init__(settings)
         # An older kernel may take two of these to hand a block over, all within one interval.
         self._block_timeout = min(max(interval // 3 // _MILLISECOND, 1), 8)
-        self._links: dict[int, tuple[list[_Reader], contextlib.ExitStack]] = {}
+        self._links: dict[int, tuple[list[_RingReader], contextlib.ExitStack]] = {}
         self._drops: defaultdict[int, int] = defaultdict(int)
 
     def count_lanes(self) -> int:
         return self.settings.positions * self.settings.threads
 
-    def open(self, banks: _tap.Banks, sizes: Dimensions) -> None:
+    def open(self, banks: _tap.NativeBanks, sizes: Dimensions) -> None:
         super().open(banks, sizes)
         self._check_memory(len(self.settings.interfaces))
 
@@ -91,7 +91,7 @@ class RingTap(Tap):
         return drops
 
     @contextlib.contextmanager
-    def _reading(self, position: int, lane: int) -> Iterator[_Reader]:
+    def _reading(self, position: int, lane: int) -> Iterator[_RingReader]:
         blocks = self.settings.buffer // BLOCK_BYTES
         size = blocks * BLOCK_BYTES
         shape = BLOCK_BYTES, blocks, _FRAME_BYTES, size // _FRAME_BYTES, self._block_timeout
@@ -105,7 +105,7 @@ class RingTap(Tap):
             undo.callback(os.close, stop)
             thread = start_thread(f"ring-{lane}", ring.follow, tap.fileno(), stop)
             try:
-                yield _Reader(tap, ring)
+                yield _RingReader(tap, ring)
             finally:
                 attach_filter(tap, [REFUSE])
                 os.eventfd_write(stop, 1)

@@ -58,7 +58,7 @@ class Tap(abc.ABC):
             )
         return mmap.mmap(-1, item_size * count, flags=mmap.MAP_PRIVATE)
 
-    def open(self, banks: _tap.Banks, sizes: Dimensions) -> None:
+    def open(self, banks: _tap.NativeBanks, sizes: Dimensions) -> None:
         self.banks = banks
 
     @abc.abstractmethod

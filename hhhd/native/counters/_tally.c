@@ -27,9 +27,9 @@ typedef struct {
     struct table table; /* this and `lane` are made when a placement first meets a busy interval */
     struct lane *lane;  /* it has a spare leaf, for the grand total */
     struct array arrays[KEPT_ARRAYS];
-} Counters;
+} NativeCounters;
 
-static void drop_table(Counters *self)
+static void drop_table(NativeCounters *self)
 {
     free_table(&self->table);
     free(self->lane);
@@ -37,7 +37,7 @@ static void drop_table(Counters *self)
     self->lane = NULL;
 }
 
-static bool make_table(Counters *self)
+static bool make_table(NativeCounters *self)
 {
     if (self->lane)
         return true;
@@ -51,7 +51,7 @@ static bool make_table(Counters *self)
 }
 
 /* If this fails, the counters stay where they were. */
-static bool move_counters(Counters *self, PyObject *tuple, int size)
+static bool move_counters(NativeCounters *self, PyObject *tuple, int size)
 {
     size_t count = PyTuple_Size(tuple);
     if (count > MAX_BLOCKS || size < 0) {
@@ -75,7 +75,7 @@ static bool move_counters(Counters *self, PyObject *tuple, int size)
     return true;
 }
 
-static PyObject *counters_place(Counters *self, PyObject *args)
+static PyObject *counters_place(NativeCounters *self, PyObject *args)
 {
     PyObject *tuple;
     int size;
@@ -118,10 +118,10 @@ INLINE bool is_selected(const struct selection *selection, const struct batch *b
            is_in_networks(scope, batch, row);
 }
 
-static bool is_dense(const Counters *self) { return self->lane && self->lane->is_used; }
+static bool is_dense(const NativeCounters *self) { return self->lane && self->lane->is_used; }
 
 /* Returns the first row whose address did not fit, or else the number of rows. */
-static size_t add_sparsely(Counters *self, const struct batch *batch)
+static size_t add_sparsely(NativeCounters *self, const struct batch *batch)
 {
     const struct scope *scope = &self->scope;
     size_t row = 0;
@@ -137,7 +137,7 @@ static size_t add_sparsely(Counters *self, const struct batch *batch)
     return row;
 }
 
-static PyObject *counters_add(Counters *self, PyObject *rows)
+static PyObject *counters_add(NativeCounters *self, PyObject *rows)
 {
     Py_buffer view;
     struct batch batch;
@@ -156,10 +156,10 @@ static PyObject *counters_add(Counters *self, PyObject *rows)
     return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
 }
 
-static PyObject *counters_add_focused(Counters *self, PyObject *args)
+static PyObject *counters_add_focused(NativeCounters *self, PyObject *args)
 {
     PyObject *rows, *prefix;
-    Counters *detector;
+    NativeCounters *detector;
     struct selection focus;
     Py_buffer view;
     struct batch batch;
@@ -179,7 +179,7 @@ static PyObject *counters_add_focused(Counters *self, PyObject *args)
     Py_RETURN_NONE;
 }
 
-static void drain_lane(Counters *self, struct lane *lane)
+static void drain_lane(NativeCounters *self, struct lane *lane)
 {
     self->unjudged += lane->unjudged;
     lane->unjudged = 0;
@@ -193,7 +193,7 @@ static void drain_lane(Counters *self, struct lane *lane)
     self->lane->is_used = true;
 }
 
-static PyObject *counters_drain(Counters *self, PyObject *args)
+static PyObject *counters_drain(NativeCounters *self, PyObject *args)
 {
     PyObject *memory;
     Py_buffer view;
@@ -210,7 +210,7 @@ static PyObject *counters_drain(Counters *self, PyObject *args)
     return fits ? Py_NewRef(Py_None) : PyErr_Format(PyExc_ValueError, "the lanes are too short");
 }
 
-static struct count sum_leaves(Counters *self, struct cells *cells)
+static struct count sum_leaves(NativeCounters *self, struct cells *cells)
 {
     struct count *leaves = self->lane->leaves, total = accumulate(leaves, self->table.leaves);
     for (uint32_t i = 0; i < self->block_count; i++)
@@ -221,7 +221,7 @@ static struct count sum_leaves(Counters *self, struct cells *cells)
 }
 
 /* Reuses an array that nobody else holds any more, since only its used cells need clearing. */
-static struct array *blank_array(Counters *self, PyObject *make_zeros)
+static struct array *blank_array(NativeCounters *self, PyObject *make_zeros)
 {
     struct array *array = self->arrays;
     while (array < self->arrays + KEPT_ARRAYS - 1 && array->view.obj &&
@@ -249,7 +249,7 @@ static struct array *blank_array(Counters *self, PyObject *make_zeros)
     return array;
 }
 
-static PyObject *counters_take(Counters *self, PyObject *make_zeros)
+static PyObject *counters_take(NativeCounters *self, PyObject *make_zeros)
 {
     if (!is_dense(self) && !self->sparse.count && !self->unjudged)
         Py_RETURN_NONE;
@@ -264,7 +264,7 @@ static PyObject *counters_take(Counters *self, PyObject *make_zeros)
                          many.bytes + few.bytes, unjudged);
 }
 
-static PyObject *counters_table(Counters *self, PyObject *unused)
+static PyObject *counters_table(NativeCounters *self, PyObject *unused)
 {
     if (!make_table(self))
         return NULL;
@@ -280,7 +280,7 @@ static PyObject *sampled_row(PyObject *key, const struct batch *batch, size_t ro
                          batch->packets[row], PyBool_FromLong(batch->synthetic[row]));
 }
 
-static PyObject *counters_sample(Counters *self, PyObject *args)
+static PyObject *counters_sample(NativeCounters *self, PyObject *args)
 {
     PyObject *rows, *key, *prefix;
     int any_class;
@@ -311,6 +311,24 @@ static PyObject *counters_sample(Counters *self, PyObject *args)
     return samples;
 }
 
+static PyObject *counters_select(NativeCounters *self, PyObject *args)
+{
+    PyObject *rows, *prefix;
+    struct selection wanted;
+    Py_buffer view;
+    struct batch batch;
+    if (!PyArg_ParseTuple(args, "OO", &rows, &prefix) ||
+        !parse_selection(&wanted, &self->scope, prefix, false) ||
+        !borrow_batch(rows, &view, &batch))
+        return NULL;
+    PyObject *answers = PyBytes_FromStringAndSize(NULL, batch.count);
+    char *each = answers ? PyBytes_AsString(answers) : NULL;
+    for (size_t row = 0; each && row < batch.count; row++)
+        each[row] = is_selected(&wanted, &batch, row);
+    PyBuffer_Release(&view);
+    return answers;
+}
+
 static PyObject *counters_new(PyTypeObject *type, PyObject *args, PyObject *keywords)
 {
     int by_source;
@@ -319,7 +337,7 @@ static PyObject *counters_new(PyTypeObject *type, PyObject *args, PyObject *keyw
     if (!PyArg_ParseTuple(args, "py#ny#", &by_source, &segments, &size, &ipv4, &classes,
                           &classes_size))
         return NULL;
-    Counters *self = (Counters *)PyType_GenericAlloc(type, 0);
+    NativeCounters *self = (NativeCounters *)PyType_GenericAlloc(type, 0);
     if (self && !load_scope(&self->scope, by_source, segments, size, ipv4, classes, classes_size)) {
         Py_DECREF(self);
         return PyErr_NoMemory();
@@ -327,7 +345,7 @@ static PyObject *counters_new(PyTypeObject *type, PyObject *args, PyObject *keyw
     return (PyObject *)self;
 }
 
-static void counters_free(Counters *self)
+static void counters_free(NativeCounters *self)
 {
     for (int i = 0; i < KEPT_ARRAYS; i++)
         PyBuffer_Release(&self->arrays[i].view);
@@ -345,12 +363,13 @@ static PyMethodDef methods[] = {
     {"drain", (PyCFunction)counters_drain, METH_VARARGS, NULL},
     {"take", (PyCFunction)counters_take, METH_O, NULL},
     {"table", (PyCFunction)counters_table, METH_NOARGS, NULL},
+    {"select", (PyCFunction)counters_select, METH_VARARGS, NULL},
     {"sample", (PyCFunction)counters_sample, METH_VARARGS, NULL},
     {0},
 };
 static PyType_Slot slots[] = {
     {Py_tp_new, counters_new}, {Py_tp_dealloc, counters_free}, {Py_tp_methods, methods}, {0}};
-static PyType_Spec spec = {"hhhd.native.counters._tally.Counters", sizeof(Counters), 0,
+static PyType_Spec spec = {"hhhd.native.counters._tally.NativeCounters", sizeof(NativeCounters), 0,
                            Py_TPFLAGS_DEFAULT, slots};
 static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "hhhd.native.counters._tally"};
 

@@ -17,7 +17,7 @@ _SEGMENT = struct.Struct("=QQIBB2x")
 SEGMENT_BYTES = _SEGMENT.size
 
 
-class Table(NamedTuple):
+class SegmentTable(NamedTuple):
     """An array of `struct segment`, as segments.h describes it."""
 
     segments: bytes
@@ -33,14 +33,14 @@ def native_scope(scope: Scope) -> tuple[bool, bytes, int, bytes]:
 
 
 @lru_cache(2)  # Detectors often share their lists, and a long one takes a while.
-def networks_table(watch: tuple[Prefix, ...], ignore: tuple[Prefix, ...]) -> Table:
+def networks_table(watch: tuple[Prefix, ...], ignore: tuple[Prefix, ...]) -> SegmentTable:
     """Return a table in which the counted addresses have leaf 1, and the others leaf 0."""
     if len(watch) + len(ignore) > MAX_SCOPE_NETWORKS:
         raise InputError(f"a detector can watch and ignore at most {MAX_SCOPE_NETWORKS:,} networks")
     is_counted = dict.fromkeys(ROOTS, not watch)
     is_counted |= dict.fromkeys(watch, True) | dict.fromkeys(ignore, False)
     ipv4, ipv6 = (b"".join(_segments(is_counted, version)) for version in WIDTH)
-    return Table(ipv4 + ipv6, len(ipv4) // SEGMENT_BYTES, leaves=2)
+    return SegmentTable(ipv4 + ipv6, len(ipv4) // SEGMENT_BYTES, leaves=2)
 
 
 def _segments(is_counted: dict[Prefix, bool], version: int) -> Iterator[bytes]:

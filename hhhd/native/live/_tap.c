@@ -16,7 +16,7 @@ typedef struct {
     PyObject_HEAD
     struct banks banks;
     Py_buffer buffers[BUFFERS];
-} Banks;
+} NativeBanks;
 
 /* Makes `region` stand for `array`, which `held` keeps alive. */
 static bool hold(Py_buffer *held, struct region *region, PyObject *array, size_t item_size)
@@ -28,7 +28,7 @@ static bool hold(Py_buffer *held, struct region *region, PyObject *array, size_t
     return true;
 }
 
-static bool hold_all(Banks *self, PyObject *const *arrays)
+static bool hold_all(NativeBanks *self, PyObject *const *arrays)
 {
     struct memory *memory = &self->banks.memory;
     struct region control, classifier;
@@ -64,7 +64,7 @@ static PyObject *banks_new(PyTypeObject *type, PyObject *args, PyObject *keyword
     if (!PyArg_ParseTuple(args, "(OOOOOOO)IIp", &each[0], &each[1], &each[2], &each[3], &each[4],
                           &each[5], &each[6], &room, &outcome_stride, &decap))
         return NULL;
-    Banks *self = (Banks *)PyType_GenericAlloc(type, 0);
+    NativeBanks *self = (NativeBanks *)PyType_GenericAlloc(type, 0);
     if (!self)
         return NULL;
     self->banks = (struct banks){.memory = {.room = room, .outcome_stride = outcome_stride},
@@ -74,21 +74,21 @@ static PyObject *banks_new(PyTypeObject *type, PyObject *args, PyObject *keyword
     return (PyObject *)self;
 }
 
-static void banks_free(Banks *self)
+static void banks_free(NativeBanks *self)
 {
     for (int i = 0; i < BUFFERS; i++)
         PyBuffer_Release(&self->buffers[i]);
     free_instance((PyObject *)self);
 }
 
-static PyObject *banks_flip(Banks *self, PyObject *unused)
+static PyObject *banks_flip(NativeBanks *self, PyObject *unused)
 {
     int64_t earliest, latest;
     flip(&self->banks, &earliest, &latest);
     return Py_BuildValue("LLL", earliest, latest, self->banks.control->epoch);
 }
 
-static PyObject *banks_schedule(Banks *self, PyObject *argument)
+static PyObject *banks_schedule(NativeBanks *self, PyObject *argument)
 {
     long long time = PyLong_AsLongLong(argument);
     if (time == -1 && PyErr_Occurred())
@@ -97,7 +97,7 @@ static PyObject *banks_schedule(Banks *self, PyObject *argument)
     Py_RETURN_NONE;
 }
 
-static PyObject *banks_gather(Banks *self, PyObject *sums)
+static PyObject *banks_gather(NativeBanks *self, PyObject *sums)
 {
     Py_buffer view;
     Py_ssize_t count = borrow_array(sums, &view, sizeof(struct count), PyBUF_WRITABLE);
@@ -108,7 +108,7 @@ static PyObject *banks_gather(Banks *self, PyObject *sums)
     return PyBool_FromLong(found);
 }
 
-static PyObject *banks_write_table(Banks *self, PyObject *args)
+static PyObject *banks_write_table(NativeBanks *self, PyObject *args)
 {
     unsigned position, ipv4;
     const char *segments;
@@ -123,7 +123,7 @@ static PyObject *banks_write_table(Banks *self, PyObject *args)
     return write_table(plan, segments, count, ipv4) ? Py_NewRef(Py_None) : PyErr_NoMemory();
 }
 
-static PyObject *banks_count(Banks *self, PyObject *args)
+static PyObject *banks_count(NativeBanks *self, PyObject *args)
 {
     const char *data;
     Py_ssize_t length;
@@ -164,7 +164,7 @@ static PyMethodDef banks_methods[] = {
 };
 static PyType_Slot banks_slots[] = {
     {Py_tp_new, banks_new}, {Py_tp_dealloc, banks_free}, {Py_tp_methods, banks_methods}, {0}};
-static PyType_Spec banks_spec = {"hhhd.native.live._tap.Banks", sizeof(Banks), 0,
+static PyType_Spec banks_spec = {"hhhd.native.live._tap.NativeBanks", sizeof(NativeBanks), 0,
                                  Py_TPFLAGS_DEFAULT, banks_slots};
 
 #ifdef __linux__
@@ -178,7 +178,7 @@ typedef struct {
     PyObject_HEAD
     struct ring ring;
     pthread_mutex_t lock; /* held while a block is counted */
-    Banks *owner;
+    NativeBanks *owner;
     Py_buffer memory;
 } Ring;
 
@@ -195,7 +195,7 @@ static PyObject *ring_new(PyTypeObject *type, PyObject *args, PyObject *keywords
     struct region blocks;
     if (self && hold(&self->memory, &blocks, memory, block_size)) {
         self->lock = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
-        self->owner = (Banks *)Py_NewRef(owner);
+        self->owner = (NativeBanks *)Py_NewRef(owner);
         self->ring = (struct ring){blocks.items, block_size, blocks.count, 0, lane, interface,
                                    current_generation(&self->owner->banks), 0};
         if (blocks.count)

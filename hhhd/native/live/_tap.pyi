@@ -1,6 +1,6 @@
 from typing_extensions import Buffer
 
-class Banks:
+class NativeBanks:
     """The memory that tap.h counts into. The idle bank is the one that packets do not go to."""
 
     def __init__(
@@ -28,7 +28,7 @@ class Banks:
 
 class Ring:
     def __init__(
-        self, banks: Banks, memory: Buffer, block_size: int, lane: int, interface: int
+        self, banks: NativeBanks, memory: Buffer, block_size: int, lane: int, interface: int
     ) -> None: ...
     def follow(self, tap: int, stop: int) -> None:
         """Count without the GIL until `stop` is readable and the ring is empty."""

@@ -1,17 +1,18 @@
 """The stream that holds the lease and the state, on a real server."""
 
 import asyncio
+import base64
 import contextlib
 import random
 
 import pytest
 
-from hhhd.cluster.connection import Connection
-from hhhd.cluster.journal import Journal, JournalError
+from hhhd.cluster.connection import NatsConnection
 from hhhd.cluster.settings import ClusterSettings
+from hhhd.cluster.stream import StateStream, StreamError
 from hhhd.cluster.subjects import Subjects
 from hhhd.export.settings import Secret
-from tests.cluster.servers import Nats, needs_nats
+from tests.cluster.servers import Nats, Relay, needs_nats
 from tests.support.servers import DEADLINE
 
 pytestmark = needs_nats
@@ -21,18 +22,18 @@ SUBJECTS = Subjects("default")
 
 @pytest.fixture
 def play(tmp_path, monkeypatch):
-    """Runs a scene between two detectors' journals, with a plain client beside them."""
+    """Runs a scene between two detectors' views of the stream, with a plain client beside them."""
     # A detector tries again when the server is slow, and a scene does not.
-    monkeypatch.setattr("hhhd.cluster.journal._REQUEST_SECONDS", DEADLINE)
+    monkeypatch.setattr("hhhd.cluster.stream._REQUEST_SECONDS", DEADLINE)
     monkeypatch.setattr("hhhd.cluster.connection._PING_SECONDS", DEADLINE)
 
     async def connected(url, scene):
-        connection = Connection(ClusterSettings((Secret(url),)), "test")
+        connection = NatsConnection(ClusterSettings((Secret(url),)), "test")
         task = asyncio.create_task(connection.run())
         async with asyncio.timeout(DEADLINE):
             while connection.client is None:
                 await asyncio.sleep(0.01)
-        first, second = (Journal(connection, SUBJECTS, None, process) for process in (1, 2))
+        first, second = (StateStream(connection, SUBJECTS, None, process) for process in (1, 2))
         try:
             await first.catch_up()
             await scene(first, second, connection.client.jetstream(timeout=DEADLINE))
@@ -41,7 +42,7 @@ def play(tmp_path, monkeypatch):
             with contextlib.suppress(asyncio.CancelledError):
                 await task
 
-    with Nats(tmp_path) as server:
+    with Nats(tmp_path, "max_payload: 64KB") as server:
         yield lambda scene: asyncio.run(connected(server.url, scene))
 
 
@@ -49,11 +50,11 @@ def test_only_one_that_has_read_everything_can_write(play):
     async def scene(first, second, _):
         await second.catch_up()
         await first.write("first", {("alerts", "a"): "1"}, is_snapshot=True)
-        with pytest.raises(JournalError):
+        with pytest.raises(StreamError):
             await second.write("second", {})
         await second.catch_up()
         await second.write("second", {})
-        with pytest.raises(JournalError):
+        with pytest.raises(StreamError):
             await first.write("first", {("alerts", "a"): None})
         await first.catch_up()
         assert (first.is_ours, second.is_ours) == (False, True)
@@ -100,3 +101,26 @@ def test_junk_and_old_entries_sent_again_change_nothing(play, caplog):
         await first.write("first", {}, is_snapshot=True)
 
     play(scene)
+
+
+@pytest.mark.realtime
+def test_a_standby_reads_two_megabytes_at_ten_megabits_a_second(tmp_path):
+    state = {("baselines", "dst"): base64.b85encode(random.Random(0).randbytes(2 << 20)).decode()}
+
+    async def scene(near, far):
+        connections = [NatsConnection(ClusterSettings((Secret(u),)), "test") for u in (near, far)]
+        leader, standby = (StateStream(c, SUBJECTS, None, n) for n, c in enumerate(connections))
+        running = [asyncio.create_task(connection.run()) for connection in connections]
+        async with asyncio.timeout(DEADLINE):
+            while not all(connection.client for connection in connections):
+                await asyncio.sleep(0.01)
+        await leader.catch_up()
+        await leader.write("leader", state, is_snapshot=True)
+        await standby.catch_up()
+        for connection in connections:
+            await connection.close()
+        await asyncio.wait(running)
+        return standby.records
+
+    with Nats(tmp_path) as server, Relay(server.port, bps=10e6, delay=0.01) as link:
+        assert asyncio.run(scene(server.url, link.url)) == state
