@@ -156,6 +156,15 @@ class Interval:
     They have then tested this one too, and its counts have no cells."""
 
 
+class RouterPort(NamedTuple):
+    """A place where traffic enters, as flow export names it."""
+
+    exporter: str
+    """The address that the router's datagrams come from."""
+    interface: int | None
+    """The input ifIndex, if the router states one."""
+
+
 class SampleRequest(NamedTuple):
     """Asks a source for the next few packets that a detector counts under a prefix."""
 

@@ -34,13 +34,14 @@ def names(config):
 def test_flows_get_their_own_detectors_only_beside_packets():
     assert names(BOTH) == {"packets": ["src", "dst"], "flows": ["src-flows", "dst-flows"]}
     assert names(replace(BOTH, capture=CaptureSettings(()))) == {"flows": ["src", "dst"]}
-    tied = replace(BOTH, inputs={"src": "flows"})
+    tied = replace(BOTH, detectors=(replace(BOTH.detectors[0], input="flows"), BOTH.detectors[1]))
     assert names(tied) == {"packets": ["dst"], "flows": ["src", "dst-flows"]}
 
 
 def test_an_unread_input_is_refused():
+    detectors = tuple(replace(each, input="flows") for each in BOTH.detectors)
     with pytest.raises(InputError, match="no detector reads the packets"):
-        plan_inputs(replace(BOTH, inputs={"src": "flows", "dst": "flows"}))
+        plan_inputs(replace(BOTH, detectors=detectors))
 
 
 @pytest.mark.parametrize("punctual", [True, False])

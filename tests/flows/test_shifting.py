@@ -64,7 +64,7 @@ def test_flows_of_any_length_that_follow_each_other_do_not_overlap():
     edges = [-60, 0, 7, 50, 53, 110, 120, 145]
     records = [(b, STEADY, VICTIM, 7000 * (b - a), a, b) for a, b in pairwise(edges)]
     rates = counting(records, 210).rates()
-    assert all(6000 < rates[second] < 8000 for second in range(59, 202))
+    assert all(6000 < rates[second] < 8000 for second in range(61, 204))
 
 
 @pytest.mark.parametrize("threshold", [1000, 10_000])
@@ -72,14 +72,14 @@ def test_short_flows_that_are_sent_every_10_s_are_not_squeezed(threshold):
     records = [(first // 10 * 10 + 10, *rest, first, last)
                for _, *rest, first, last in short_flows(VICTIM, 7000, 0, 60)]  # fmt: skip
     rates = counting(records, 75, threshold).rates()
-    assert all(5000 < rates[second] < 9000 for second in range(19, 67))
+    assert all(5000 < rates[second] < 9000 for second in range(21, 69))
 
 
 def test_the_time_that_a_longer_shift_leaves_empty_is_no_fall():
     records = short_flows(STEADY, 100, 0, 100) + long_flow(VICTIM, 7000, -40, 20)
     watch = counting(records, 100)
-    assert watch.coverages(5, 15) == watch.coverages(80, 95) == {Coverage.WHOLE}
-    assert watch.coverages(19, 77) == {Coverage.LOSSY}
+    assert watch.coverages(5, 15) == watch.coverages(82, 95) == {Coverage.WHOLE}
+    assert watch.coverages(21, 79) == {Coverage.LOSSY}
 
 
 def test_a_shift_that_is_no_longer_needed_shrinks_without_a_spike():

@@ -121,7 +121,7 @@ def test_short_flows_stamped_in_whole_seconds_do_not_bunch():
 def test_wrong_clocks_and_a_wrapping_uptime_change_nothing(version, clock):
     datagrams = flow_router(long_flow(STEADY, 5000, 0, 60, active=10), version, **clock)
     rates = counting(datagrams).run(75).rates()
-    assert all(4000 < rates[second] < 6000 for second in range(19, 67))
+    assert all(4000 < rates[second] < 6000 for second in range(21, 69))
 
 
 @pytest.mark.parametrize("step", [-3600, -20, 20, 3600])
@@ -188,5 +188,5 @@ def test_a_full_buffer_and_a_full_socket_are_counted_and_are_no_evidence_of_a_fa
     watch.run(12)
     assert watch.health.dropped == 7
     assert watch.health.skipped["buffer_full"] >= 1100 - 1024
-    assert watch.coverages(3.9, 4) == watch.coverages(7.9, 8) == {Coverage.LOSSY}
+    assert watch.coverages(4.1, 4.2) == watch.coverages(8, 8.1) == {Coverage.LOSSY}
     assert watch.coverages(5, 7) == {Coverage.WHOLE}

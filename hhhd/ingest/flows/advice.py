@@ -36,6 +36,14 @@ def _findings(totals: Totals, settings: ExporterSettings, delay: int | None) -> 
             "behind it, set `addresses: inside` or `post_nat` for it in flows.exporters"
         )
         yield "nat", text
+    fills = {"fills_in_counters", "fills_out_counters"}.intersection(totals.habits)
+    if fills == {"fills_out_counters"} and settings.out_counters is None:
+        text = (
+            "counts only in fields 23 and 24, which are read as the flow from its source to its "
+            "destination, though some exporters mean its reply: set `out_counters: egress` or "
+            "`reply` for it in flows.exporters"
+        )
+        yield "out_counters", text
     if lost := totals.dropped["lost_samples"]:
         text = (
             f"dropped or lost {lost:,} samples, and the rest were scaled up to make up for "

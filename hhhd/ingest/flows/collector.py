@@ -1,6 +1,7 @@
 """Flow export from the network, as a source of intervals on the monotonic clock."""
 
 import logging
+import socket
 import time
 from collections import deque
 from collections.abc import Sequence
@@ -24,9 +25,9 @@ log = logging.getLogger(__name__)
 
 
 class Collector(FlowSource):
-    """A `LiveSource` whose intervals trail the clock: by about 2 s, or by `flows.delay`.
+    """A `LiveSource` whose intervals close at the present, or `flows.delay` behind it.
 
-    So `read` may give None for a long time, and then a backlog.
+    Until the first records have shown how late they come, it trails by the longest delay.
     """
 
     def __init__(
@@ -66,6 +67,9 @@ class Collector(FlowSource):
 
     def close(self) -> None:
         self.listener.close()
+
+    def wakeup_socket(self) -> socket.socket | None:
+        return self.listener.wakeup_socket()
 
     def read(self, now: int) -> Interval | None:
         if now != self._fetched and not self._waiting:
@@ -115,16 +119,22 @@ class Collector(FlowSource):
             self._last_arrival, sender, port, payload = datagrams.popleft()
             if (waiting := receive(sender, port, payload, self._last_arrival)) > crowd:
                 return self._is_crowded(waiting, self._last_arrival)
-        if self._fetched is None or self._fetched - self._horizon.now < REVIEW_EVERY:
+        if self._fetched is None:
             return False
-        self._review(self._fetched)
+        before = self._horizon.time
+        if self._fetched - self._horizon.now >= REVIEW_EVERY:
+            self._review(self._fetched)
+        self._horizon.keep_up(self._fetched)
+        return self._horizon.time > before
+
+    def _review(self, now: int) -> None:
+        super()._review(now)
         if self._horizon.shifts:
             sources, destinations = self._sides
             self._backlog.shift_late_records(sources, destinations, *self._resolution.unit_loads())
-        if self._fetched >= self._next_advice:
-            self._next_advice = self._fetched + _ADVISE_EVERY
+        if now >= self._next_advice:
+            self._next_advice = now + _ADVISE_EVERY
             self._advise()
-        return True
 
     def _advise(self) -> None:
         advice = dict(self._advice())

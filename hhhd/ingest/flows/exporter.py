@@ -13,7 +13,7 @@ MEMORY = 600 * SECOND
 
 _SLEW = 50
 """A shift shrinks by one part in this many of the time that passes, which adds as much to rates."""
-_LEAST_PATIENCE = SECOND // 5
+_SHORTEST_OUTAGE = SECOND // 5
 _LEAST_SILENCE = 10 * SECOND
 """To be shown as down."""
 
@@ -45,6 +45,7 @@ class Exporter:
             settings.direction == "ingress",
             settings.addresses == "post_nat",
             settings.addresses in ("post_nat", "inside"),
+            (None, "egress", "reply").index(settings.out_counters),
         )
         self.settings = settings
         self.heard = now
@@ -67,9 +68,9 @@ class Exporter:
         return max(self.age, PROMPT_DELAY if self.keeps_flows else 0)
 
     @property
-    def patience(self) -> int:
+    def longest_silence(self) -> int:
         """A longer silence than this is an outage."""
-        return max(2 * self._pause.value, _LEAST_PATIENCE)
+        return max(2 * self._pause.value, _SHORTEST_OUTAGE)
 
     def review(self, now: int) -> None:
         heard, pause, ages, shifts, records, keeps_flows = self.decoder.review(now)
@@ -87,7 +88,7 @@ class Exporter:
         self._reviewed = now
 
     def _shrink(self, shifts: tuple[int, int], step: int) -> None:
-        needed = (peak.value - PROMPT_DELAY for peak in self._ages)
+        needed = (peak.value for peak in self._ages)
         pairs = zip(shifts, needed, strict=True)
         self.decoder.set_shifts(*(min(shift, max(shift - step, need)) for shift, need in pairs))
 
@@ -96,7 +97,7 @@ class Exporter:
         return ExporterHealth(
             address=address,
             protocols=totals.formats,
-            up=silence <= max(self.patience, self.delay + _LEAST_SILENCE),
+            up=silence <= max(self.longest_silence, self.delay + _LEAST_SILENCE),
             silent_seconds=silence / SECOND,
             datagrams=totals.datagrams,
             records=totals.records,

@@ -24,6 +24,8 @@ _END_OF_TIME = 2**63 - 1
 class Exporters:
     def __init__(self, settings: FlowSettings, backlog: Backlog) -> None:
         self.known: dict[str, Exporter] = {}
+        self.addresses: dict[int, str] = {}
+        """The address of each exporter, by the number of its decoder."""
         self._settings = settings
         self._allowed = PrefixSet(settings.allow)
         self._backlog = backlog
@@ -51,8 +53,10 @@ class Exporters:
         host = Prefix.parse(sender)
         matches = [each for each in self._settings.exporters if each.address.covers(host)]
         own = max(matches, key=lambda each: each.address.length, default=ExporterSettings(host))
-        self.known[sender] = Exporter(self._backlog, own, self._settings.default_sampling_rate, now)
-        return self.known[sender]
+        exporter = Exporter(self._backlog, own, self._settings.default_sampling_rate, now)
+        self.known[sender] = exporter
+        self.addresses[exporter.decoder.number()] = sender
+        return exporter
 
     def review(self, now: int) -> None:
         for exporter in self.known.values():

@@ -48,18 +48,24 @@ class Horizon:
         elapsed, self.now = now - self.now, now
         self._note_traffic(packets, elapsed)
         heard = [each for each in exporters if each.records and now - each.heard < MEMORY]
-        if self._learns and heard and self._has_settled():
-            delay = max(exporter.delay for exporter in heard)
+        if self._learns and heard and self._has_settled(heard):
             self.shifts = self._may_shift
-            self.delay = (min(delay, PROMPT_DELAY) if self.shifts else delay) + _MARGIN
+            self.delay = 0 if self.shifts else max(each.delay for each in heard) + _MARGIN
         if self._may_shift:
             self._note_shift(max((exporter.shift for exporter in heard), default=0))
         for exporter in heard:
             self._note_silence(exporter, now - elapsed)
-        if self._learns and hold:
+        if self.shifts:
+            self.time = now
+        elif self._learns and hold:
             self.time = max(self.time, now - max(self.delay, hold))
         else:
             self.time = max(self.time + int(elapsed * _SLOWEST), now - self.delay)
+
+    def keep_up(self, now: int) -> None:
+        """Where late records are shifted, intervals may close at the present."""
+        if self.shifts:
+            self.time = now
 
     def end(self, exporters: Iterable[Exporter], last: int) -> None:
         """Nothing more will arrive, so intervals may close up to `last`."""
@@ -70,16 +76,19 @@ class Horizon:
 
     def add_loss(self, time: int) -> None:
         """Records that arrived at `time` were lost."""
-        self._add_hole(time - self.delay, time + self._shift)
+        if self.shifts:
+            self._add_hole(self.time, time + self._shift + _MARGIN)
+        else:
+            self._add_hole(time - self.delay, time + self._shift)
 
     def is_complete(self, start: int, end: int) -> bool:
         """Whether all the traffic of this time has been told. `start` must never go back."""
         hole = self._hole_from(start)
-        return end <= min(hole[0], self.now - self.delay)
+        return end <= min(hole[0], self._reported_until)
 
     def next_change(self, time: int) -> int:
         """When the account next becomes complete, or stops being so."""
-        edges = (*self._hole_from(time), self.now - self.delay, _FOREVER)
+        edges = (*self._hole_from(time), self._reported_until, _FOREVER)
         return min(edge for edge in edges if edge > time)
 
     def usual_packets(self, length: int) -> float:
@@ -92,8 +101,16 @@ class Horizon:
             return 0
         return length * self._usual_packets / max(self._usual_time, 1)
 
-    def _has_settled(self) -> bool:
-        return self._first_traffic is not None and self.now - self._first_traffic >= _SETTLING
+    @property
+    def _reported_until(self) -> int:
+        return self.time if self.shifts else self.now - self.delay
+
+    def _has_settled(self, exporters: Iterable[Exporter]) -> bool:
+        """Shifting can begin at once with samples, since they are never older than a second."""
+        if self._first_traffic is None:
+            return False
+        are_samples = self._may_shift and not any(each.keeps_flows for each in exporters)
+        return are_samples or self.now - self._first_traffic >= _SETTLING
 
     def _note_traffic(self, packets: float, elapsed: int) -> None:
         if self._first_traffic is not None and self.now - self._first_traffic >= _SETTLING // 2:
@@ -113,7 +130,7 @@ class Horizon:
             self.add_loss(self.now)
 
     def _note_silence(self, exporter: Exporter, since: int) -> None:
-        overdue = exporter.heard + exporter.patience
+        overdue = exporter.heard + exporter.longest_silence
         if self.now > overdue and since < overdue + _OUTAGE_GRACE:
             shift = exporter.shift if self._may_shift else 0
             end = min(self.now, overdue + _OUTAGE_GRACE)

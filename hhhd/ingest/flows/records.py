@@ -47,5 +47,5 @@ class FlowRecords:
 
     def _drain(self) -> Generator[Batch, None, None]:
         _, latest = self._backlog.extent()
-        for batch in self._releaser.release(latest + 1):
+        for batch, _ in self._releaser.release(latest + 1):
             yield batch.as_stray()

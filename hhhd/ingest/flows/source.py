@@ -10,18 +10,21 @@ from hhhd.counting import (
     SECOND,
     Coverage,
     Interval,
+    RouterPort,
     Scope,
 )
 from hhhd.ingest.flows.advice import Advice, on_sampling
 from hhhd.ingest.flows.exporters import Exporters
 from hhhd.ingest.flows.health import ExporterHealth
 from hhhd.ingest.flows.horizon import Horizon
+from hhhd.ingest.flows.recent import RecentTraffic
 from hhhd.ingest.flows.resolution import SHORTEST_INTERVAL, Resolution
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.record_source import RecordSource
 from hhhd.native.flow._flows import Backlog
 from hhhd.native.flow.decoder import Releaser
 from hhhd.native.records import Batch
+from hhhd.prefix import Prefix
 
 REVIEW_EVERY = SECOND // 10
 QUIET_INTERVALS = 64
@@ -44,6 +47,7 @@ class FlowSource(RecordSource):
         self._resolution = resolution
         self._backlog = Backlog(settings.buffer, decap)
         self._releaser = Releaser(self._backlog)
+        self._recent = RecentTraffic()
         self._crowd = int(settings.buffer * _CROWDED)
         self._exporters = Exporters(settings, self._backlog)
         self._horizon = Horizon(settings.delay, 0)
@@ -53,6 +57,17 @@ class FlowSource(RecordSource):
 
     def exporters(self) -> list[ExporterHealth]:
         return self._exporters.rows(self._horizon.now)
+
+    def ingress(
+        self, detector: int, prefixes: Sequence[Prefix]
+    ) -> dict[RouterPort, tuple[float, float]]:
+        """Each port's share of the packets and bytes that a detector lately counted there."""
+        shares = self._recent.shares(self._tallies[detector], prefixes)
+        return {
+            RouterPort(address, interface or None): share
+            for (number, interface), share in shares.items()
+            if (address := self._exporters.addresses.get(number))
+        }
 
     def _advice(self) -> Iterator[Advice]:
         yield from self._exporters.advice()
@@ -107,7 +122,8 @@ class FlowSource(RecordSource):
     def _release(self, end: int) -> Iterator[Batch]:
         """Counting each batch as it comes keeps it in the cache, and fills the samples early."""
         self._empty_intervals += 1
-        for batch in self._releaser.release(end, self._wants_samples):
+        for batch, ports in self._releaser.release(end, self._wants_samples):
+            self._recent.add(end, batch, ports)
             self._empty_intervals = 0
             yield batch
         self._close_before(end)

@@ -49,24 +49,24 @@ static void backlog_free(PyObject *self)
 
 static PyObject *backlog_release(PyObject *self, PyObject *arguments)
 {
-    PyObject *until_object, *records_object, *headers_object;
-    Py_buffer records, headers = {0};
+    PyObject *until_object, *records_object, *ports_object, *headers_object;
+    Py_buffer records = {0}, ports = {0}, headers = {0};
     int64_t until;
-    if (!PyArg_ParseTuple(arguments, "OOO", &until_object, &records_object, &headers_object) ||
+    if (!PyArg_ParseTuple(arguments, "OOOO", &until_object, &records_object, &ports_object,
+                          &headers_object) ||
         !read_time(until_object, &until))
         return NULL;
     Py_ssize_t room = borrow_array(records_object, &records, sizeof(struct record), PyBUF_WRITABLE);
-    if (room < 0)
-        return NULL;
-    if (headers_object != Py_None)
+    if (room >= 0)
+        room = least(room, borrow_array(ports_object, &ports, sizeof(uint64_t), PyBUF_WRITABLE));
+    if (room >= 0 && headers_object != Py_None)
         room = least(room, borrow_array(headers_object, &headers, HEADER_BYTES, PyBUF_WRITABLE));
-    struct pieces pieces = {records.buf, headers.buf, 0, most(room, 0)};
+    struct pieces pieces = {records.buf, headers.buf, 0, most(room, 0), ports.buf};
     release(BACKLOG, until, &pieces);
     PyBuffer_Release(&records);
-    if (room < 0)
-        return NULL;
+    PyBuffer_Release(&ports);
     PyBuffer_Release(&headers);
-    return PyLong_FromSize_t(pieces.count);
+    return room < 0 ? NULL : PyLong_FromSize_t(pieces.count);
 }
 
 static PyObject *backlog_close_before(PyObject *self, PyObject *time)
@@ -148,10 +148,10 @@ static PyObject *decoder_new(PyTypeObject *type, PyObject *arguments, PyObject *
     const char *inputs, *outputs;
     Py_ssize_t input_bytes, output_bytes;
     double override, fallback;
-    int skip_ingress, skip_egress, src_after_nat, dst_after_nat;
-    if (!PyArg_ParseTuple(arguments, "O!ddy#y#pppp", backlog_type, &backlog, &override, &fallback,
+    int skip_ingress, skip_egress, src_after_nat, dst_after_nat, out_counters;
+    if (!PyArg_ParseTuple(arguments, "O!ddy#y#ppppi", backlog_type, &backlog, &override, &fallback,
                           &inputs, &input_bytes, &outputs, &output_bytes, &skip_ingress,
-                          &skip_egress, &src_after_nat, &dst_after_nat))
+                          &skip_egress, &src_after_nat, &dst_after_nat, &out_counters))
         return NULL;
     if (!is_rate(fallback) || (override && !is_rate(override)))
         return PyErr_Format(PyExc_ValueError, "a sampling rate is from 1 to 2**32 - 1");
@@ -161,7 +161,7 @@ static PyObject *decoder_new(PyTypeObject *type, PyObject *arguments, PyObject *
     ((Decoder *)self)->backlog = Py_NewRef(backlog);
     struct policy *policy = &EXPORTER->policy;
     *policy = (struct policy){override, fallback, {0}, {0}, skip_ingress, skip_egress,
-                              {src_after_nat, dst_after_nat}};
+                              {src_after_nat, dst_after_nat}, out_counters};
     open_exporter(EXPORTER, ((Backlog *)backlog)->shared);
     if (copy_interfaces(&policy->inputs, inputs, input_bytes) &&
         copy_interfaces(&policy->outputs, outputs, output_bytes))
@@ -227,6 +227,11 @@ static PyObject *decoder_totals(PyObject *self, PyObject *unused)
     return Py_BuildValue("y#IIIdi", &exporter->totals, (Py_ssize_t)sizeof exporter->totals,
                          exporter->formats, exporter->habits, exporter->templates.count,
                          exporter->rate.value, exporter->rate.origin);
+}
+
+static PyObject *decoder_number(PyObject *self, PyObject *unused)
+{
+    return PyLong_FromLong((uint16_t)EXPORTER->serial);
 }
 
 static PyObject *decoder_revision(PyObject *self, PyObject *unused)
@@ -350,6 +355,7 @@ static PyMethodDef decoder_methods[] = {
     {"review", decoder_review, METH_O, NULL},
     {"set_shifts", decoder_set_shifts, METH_VARARGS, NULL},
     {"totals", decoder_totals, METH_NOARGS, NULL},
+    {"number", decoder_number, METH_NOARGS, NULL},
     {"revision", decoder_revision, METH_NOARGS, NULL},
     {"sessions", decoder_sessions, METH_NOARGS, NULL},
     {"add_session", decoder_add_session, METH_VARARGS, NULL},

@@ -9,8 +9,11 @@ def is_flow_export(datagram: bytes) -> bool:
 class Backlog:
     def __init__(self, capacity: int, decap: bool) -> None: ...
     def __len__(self) -> int: ...
-    def release(self, until: int, records: Buffer, headers: Buffer | None) -> int:
-        """Fill `records` with what falls before `until`. If they are full there may be more."""
+    def release(self, until: int, records: Buffer, ports: Buffer, headers: Buffer | None) -> int:
+        """Fill `records` with what falls before `until`. If they are full there may be more.
+
+        For each record, `ports` gets its decoder's number above the 32 bits of its input ifIndex.
+        """
 
     def close_before(self, time: int) -> None:
         """From now on traffic before `time` is late. Release it all first."""
@@ -50,6 +53,7 @@ class Decoder:
         skip_egress: bool,
         src_after_nat: bool,
         dst_after_nat: bool,
+        out_counters: int,
     ) -> None:
         """The interfaces are sorted arrays of 32-bit numbers. An override of 0 is none."""
 
@@ -68,6 +72,7 @@ class Decoder:
     def totals(self) -> tuple[bytes, int, int, int, float, int]:
         """`struct totals`, bits of formats and of habits, the templates, a rate and its origin."""
 
+    def number(self) -> int: ...
     def revision(self) -> int: ...
     def sessions(self) -> list[tuple[int, int]]: ...
     def add_session(self, port: int, peers: int) -> None: ...

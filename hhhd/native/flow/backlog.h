@@ -150,11 +150,12 @@ static inline bool hold(struct backlog *backlog, const struct waiting *record, s
     return true;
 }
 
-/* Where pieces go. `headers` may be NULL. */
+/* Where pieces go. `headers` and `ports` may be NULL. */
 struct pieces {
     struct record *records;
     uint8_t (*headers)[HEADER_BYTES];
     size_t count, room;
+    uint64_t *ports; /* Each has the exporter's number above the 32 bits of the input ifIndex. */
 };
 
 /* Hands over the part of a record before `until`, and schedules what is left of it. */
@@ -171,6 +172,8 @@ INLINE void release_one(struct backlog *backlog, struct waiting *record, int64_t
         out->bytes = piece.bytes;
         describe(out, pieces->headers ? pieces->headers[pieces->count] : NULL, &record->traffic,
                  record->header);
+        if (pieces->ports)
+            pieces->ports[pieces->count] = (uint64_t)record->traffic.exporter << 32 | record->input;
         pieces->count += piece.packets || piece.bytes;
     }
     if (record->observations) {

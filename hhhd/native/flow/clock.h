@@ -106,23 +106,4 @@ INLINE struct stamps by_uptime(struct clock *clock, uint32_t first, uint32_t las
     return (struct stamps){clock, least(start, end), most(start, end), sent, true};
 }
 
-/* For sampled packets, which carry no time: they were taken since the exporter last sent. */
-struct bursts {
-    int64_t since, first, last; /* the end of the burst before, and the extent of this one */
-};
-
-#define LONGEST_BATCHING SECOND /* sFlow lets an agent keep a sample back for this long */
-
-static inline void note_datagram(struct bursts *bursts, int64_t arrival, bool is_first)
-{
-    if (is_first)
-        *bursts = (struct bursts){arrival, arrival, arrival};
-    /* A batch may fill several datagrams, which then follow each other closely. */
-    if (arrival - bursts->first > (bursts->first - bursts->since) / 8) {
-        bursts->since = most(bursts->last, arrival - LONGEST_BATCHING);
-        bursts->first = arrival;
-    }
-    bursts->last = arrival;
-}
-
 #endif

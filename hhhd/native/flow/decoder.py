@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hhhd.counting import SECOND
 from hhhd.native.flow._flows import MAX_LEARNT_DELAY_SECONDS, PROMPT_DELAY_SECONDS, Backlog, Decoder
@@ -16,7 +17,7 @@ PROMPT_DELAY = PROMPT_DELAY_SECONDS * SECOND
 _BATCH = 4096
 _FORMATS = ("sflow", "netflow5", "netflow9", "ipfix")
 _ORIGINS = ("default", "header", "record", "options", "override")
-_HABITS = ("translates", "may_tell_twice")
+_HABITS = ("translates", "may_tell_twice", "fills_in_counters", "fills_out_counters")
 DROP_REASONS = (
     *SKIP_REASONS,
     "no_addresses",
@@ -45,18 +46,23 @@ class Releaser:
     def __init__(self, backlog: Backlog) -> None:
         self._backlog = backlog
         self._records = np.empty(_BATCH, RECORD)
+        self._ports = np.empty(_BATCH, np.uint64)
         self._headers = np.empty((_BATCH, HEADER_BYTES), np.uint8)
 
     def release(
         self, until: int, wants_headers: Callable[[], bool] = lambda: False
-    ) -> Iterator[Batch]:
-        """The traffic before `until`, in batches that are not sorted by time."""
+    ) -> Iterator[tuple[Batch, NDArray[np.uint64]]]:
+        """Gives the traffic before `until`, in batches that are not sorted by time.
+
+        With each batch come the ports by which its rows entered, as `Backlog.release` gives them.
+        """
         count = _BATCH
         while count == _BATCH and len(self._backlog):
             with_headers = wants_headers()
             headers = self._headers.data if with_headers else None
-            if count := self._backlog.release(until, self._records.data, headers):
-                yield Batch(self._records[:count], self._headers[: count * with_headers])
+            if count := self._backlog.release(until, self._records.data, self._ports.data, headers):
+                batch = Batch(self._records[:count], self._headers[: count * with_headers])
+                yield batch, self._ports[:count].copy()
 
 
 def span_of(backlog: Backlog) -> int:

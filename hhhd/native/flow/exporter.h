@@ -4,6 +4,7 @@
 
 #include "flow/backlog.h"
 #include "flow/history.h"
+#include "flow/playout.h"
 #include "flow/repeats.h"
 #include "flow/sessions.h"
 #include "flow/shift.h"
@@ -20,7 +21,7 @@
 /* decoder.py names the members of these four, in the same order. */
 enum format { SFLOW, NETFLOW5, NETFLOW9, IPFIX, FORMATS };
 enum origin { BY_DEFAULT, BY_HEADER, BY_RECORD, BY_OPTIONS, BY_OVERRIDE };
-enum habit { TRANSLATES = 1, MAY_TELL_TWICE = 2 };
+enum habit { TRANSLATES = 1, MAY_TELL_TWICE = 2, FILLS_IN_COUNTERS = 4, FILLS_OUT_COUNTERS = 8 };
 enum drop { /* goes on from enum verdict */
     DROP_NO_ADDRESSES = VERDICTS,
     DROP_NO_COUNTS,
@@ -58,11 +59,15 @@ struct interfaces {
     uint32_t count; /* none allows all */
 };
 
+/* What fields 23 and 24 count. exporter.py has these in the same order. */
+enum out_counters { OUT_IS_UNKNOWN, OUT_IS_EGRESS, OUT_IS_REPLY };
+
 struct policy {
     double override, fallback; /* sampling rates; an override of 0 is none */
     struct interfaces inputs, outputs;
     bool skip_ingress, skip_egress;
     bool after_nat[2]; /* count the translated source, the translated destination */
+    enum out_counters out_counters;
 };
 
 struct rate {
@@ -120,7 +125,7 @@ struct domain {
     bool has_sequence;
     uint32_t sequence, step; /* of the last datagram, and how far the next should be from it */
     struct clock uptime, calendar;
-    struct bursts bursts;
+    struct playout playout;
     int64_t booted; /* on the exporter's calendar, in microseconds; 0 if not told */
     int64_t began;
     uint64_t gaps;
@@ -190,7 +195,7 @@ static inline struct domain *enter_domain(struct exporter *exporter, struct stre
     }
     if (!domain->has_sequence)
         domain->began = arrival;
-    note_datagram(&domain->bursts, arrival, !domain->has_sequence);
+    note_datagram(&domain->playout, arrival, exporter->shared->backlog.closed, !domain->has_sequence);
     return domain;
 }
 

@@ -7,7 +7,7 @@
 #ifndef HHHD_FLOW_POOL_H
 #define HHHD_FLOW_POOL_H
 
-#include "flow/clock.h"
+#include "flow/playout.h"
 
 /* The pool grows by chance amounts between samples. A CUSUM with this drift and limit, both in
  * samples, takes chance for shedding less than once in a million. */

@@ -16,6 +16,7 @@ struct waiting {
     struct traffic traffic; /* what is left of it */
     int64_t due, end;
     uint32_t observations;
+    uint32_t input; /* the ifIndex by which it came in, or 0 */
     uint8_t *header;
 };
 

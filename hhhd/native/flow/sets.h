@@ -191,7 +191,7 @@ static inline void read_message(struct exporter *exporter, struct message messag
         return;
     uint32_t sequence = stream.sequence;
     message.session = stream.session;
-    message.since = domain->bursts.since;
+    message.since = domain->playout.since;
     notice_restart(domain, sequence);
     struct record_counts counts = read_sets(exporter, domain, &message, sets);
     uint32_t records = counts.is_partial ? UNKNOWN_STEP : counts.flows + counts.options;

@@ -144,13 +144,13 @@ static inline struct source *find_source(struct exporter *exporter, const struct
                      now);
 }
 
-static inline void read_flow_sample(struct exporter *exporter, const struct domain *domain,
+static inline void read_flow_sample(struct exporter *exporter, struct domain *domain,
                                     const struct stream *stream, struct sample sample,
                                     int64_t arrival)
 {
     struct flow flow = {.traffic.packets = 1, .rate = {sample.rate, BY_RECORD},
                         .session = stream->session, .tells_direction = true};
-    int64_t since = domain->bursts.since;
+    int64_t since = domain->playout.since;
     struct source *source =
         sample.rest.cut ? NULL : find_source(exporter, stream, &sample, arrival);
     if (source && source->samples)
@@ -164,7 +164,7 @@ static inline void read_flow_sample(struct exporter *exporter, const struct doma
     flow.output = take_interface(&sample.rest, sample.expanded);
     uint32_t port = sample.source_type ? 0 : sample.source_index;
     flow.is_egress = port && port == flow.output && port != flow.input;
-    time_as_sample(&flow, exporter, since, arrival);
+    time_as_sample(&flow, exporter, &domain->playout, since, arrival);
     exporter->totals.records++;
     if (read_flow_records(&flow, exporter, sample.rest))
         submit(exporter, &flow, arrival);

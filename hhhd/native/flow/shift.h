@@ -14,7 +14,8 @@
 #include "flow/clock.h"
 #include "flow/scatter.h"
 
-#define PROMPT_DELAY (2 * SECOND) /* the intervals' lag; no short flow is longer */
+#define PROMPT_DELAY (2 * SECOND) /* No short flow is longer than this. */
+#define PROMPT_AGE (PROMPT_DELAY + SECOND / 4) /* A record that is no older was exported at once. */
 #ifndef HOST_BUCKETS
 #define HOST_BUCKETS 65536 /* hosts that share one are only counted later than they might be */
 #endif
@@ -79,7 +80,7 @@ INLINE bool is_heavy_with(struct host *host, float load, struct period period, b
 
 INLINE int kind_of(struct period period) { return period.end - period.start > PROMPT_DELAY; }
 
-/* How much later to count a record. Nothing can be counted before `closed`. */
+/* Returns how much later than its time a record is to be counted. */
 INLINE int64_t choose_shift(struct shifter *shifter, const int64_t shifts[FLOW_KINDS],
                             const struct traffic *traffic, struct period period, int64_t closed,
                             int64_t arrival)
@@ -88,7 +89,7 @@ INLINE int64_t choose_shift(struct shifter *shifter, const int64_t shifts[FLOW_K
     float by_bytes = (int64_t)traffic->bytes * shifter->per_byte;
     float load = by_packets > by_bytes ? by_packets : by_bytes;
     bool is_long = kind_of(period) == LONG_FLOWS, is_heavy = false, is_rise = false;
-    bool is_late = period.start < closed, keeps_step = false;
+    bool is_late = arrival - period.start > PROMPT_AGE, keeps_step = false;
     bool is_sampled = load > LEAST_LOAD * (float)uniform(&shifter->random);
     struct { struct host *host; uint8_t *notable, bit; float load; } noted[2];
     int count = 0;
@@ -115,7 +116,9 @@ INLINE int64_t choose_shift(struct shifter *shifter, const int64_t shifts[FLOW_K
     }
     if (is_long)
         return most(shifts[LONG_FLOWS], shifts[SHORT_FLOWS]);
-    return is_heavy && !is_late && !keeps_step ? 0 : shifts[SHORT_FLOWS];
+    bool is_urgent = is_heavy && !is_late && !keeps_step;
+    return is_urgent ? least(shifts[SHORT_FLOWS], most(PROMPT_AGE, closed - period.start))
+                     : shifts[SHORT_FLOWS];
 }
 
 #endif

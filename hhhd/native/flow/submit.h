@@ -12,6 +12,7 @@
 struct flow {
     struct traffic traffic;
     struct period period;
+    int64_t shift; /* of a sample, as playout.h says */
     struct rate rate;
     struct span header;  /* from the IP header on, if the packet itself was sent */
     uint32_t session, input, output;
@@ -30,13 +31,17 @@ static inline bool allows(struct interfaces interfaces, uint32_t index)
     return !interfaces.count || *at == index;
 }
 
-/* When a packet was sampled that tells no time. It is a guess, which must not make it late. */
-INLINE void time_as_sample(struct flow *flow, const struct exporter *exporter, int64_t since,
-                           int64_t arrival)
+/* Gives a time to a sampled packet that states none: it was taken at some moment after `since`.
+ * That is a guess, which must not make it late. So it is shifted, or else its period is cut. */
+INLINE void time_as_sample(struct flow *flow, const struct exporter *exporter,
+                           struct playout *playout, int64_t since, int64_t arrival)
 {
-    int64_t start = least(most(since, exporter->shared->backlog.closed), arrival);
+    int64_t closed = exporter->shared->backlog.closed;
+    int64_t start = least(exporter->shared->shifter.is_on ? since : most(since, closed), arrival);
     flow->period = (struct period){start, arrival, 0};
+    flow->shift = most(playout->shift, closed - start);
     flow->is_sample = true;
+    playout->samples++;
 }
 
 static inline void dissect_sample(struct flow *flow, const struct exporter *exporter,
@@ -129,17 +134,20 @@ INLINE struct period place_in_time(struct exporter *exporter, const struct flow 
     int64_t start = arrival - period.start <= MAX_LEARNT_DELAY ? period.start : period.end;
     if (arrival - start <= MAX_LEARNT_DELAY) {
         exporter->longest_ages[kind] = most(exporter->longest_ages[kind], arrival - start);
-        int64_t needed = most(backlog->closed, arrival - PROMPT_DELAY) - start;
+        int64_t needed = most(backlog->closed, arrival) - start;
         exporter->shifts[kind] = most(exporter->shifts[kind], least(needed, MAX_LEARNT_DELAY));
     }
-    bool has_room = kind == SHORT_FLOWS || backlog->count < backlog->capacity / 4 * 3;
-    if (shared->shifter.is_on && has_room && !flow->is_sample) {
-        int64_t shift = choose_shift(&shared->shifter, exporter->shifts, &flow->traffic, period,
-                                     backlog->closed, arrival);
-        period.start += shift;
-        period.end += shift;
-    }
-    return period;
+    if (!shared->shifter.is_on)
+        return period;
+    int64_t shift;
+    if (flow->is_sample)
+        shift = flow->shift;
+    else if (kind == LONG_FLOWS && backlog->count >= backlog->capacity / 4 * 3)
+        shift = PROMPT_AGE; /* With so little room, only the flow's last seconds are counted. */
+    else
+        shift = choose_shift(&shared->shifter, exporter->shifts, &flow->traffic, period,
+                             backlog->closed, arrival);
+    return (struct period){period.start + shift, period.end + shift, period.blur};
 }
 
 static inline void admit(struct exporter *exporter, const struct flow *flow, uint64_t sampled,
@@ -150,6 +158,8 @@ static inline void admit(struct exporter *exporter, const struct flow *flow, uin
     struct period period = place_in_time(exporter, flow, arrival);
     struct waiting record;
     record.traffic = *traffic;
+    record.traffic.exporter = exporter->serial;
+    record.input = flow->input;
     backlog->intake.packets += traffic->packets;
     backlog->intake.bytes += traffic->bytes;
     backlog->intake.weighted_packets += traffic->packets * exporter->rate.value;

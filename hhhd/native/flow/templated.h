@@ -170,17 +170,21 @@ INLINE enum field counter_in(struct fields fields)
 }
 
 /* Into `traffic`, and into `reply` for a biflow. */
-INLINE void read_counts(struct traffic *traffic, struct traffic *reply, struct domain *domain,
-                        const struct message *message, struct fields fields)
+INLINE void read_counts(struct traffic *traffic, struct traffic *reply, struct exporter *exporter,
+                        struct domain *domain, const struct message *message, struct fields fields)
 {
     enum field counter = counter_in(fields);
     traffic->packets = value(fields, counter);
     traffic->bytes = value(fields, counter + 2);
     reply->packets = value(fields, counter + 1);
     reply->bytes = value(fields, counter + 3);
-    if (has(fields, OUT_PACKETS) || has(fields, OUT_BYTES)) {
-        struct traffic *out =
-            message->format == NETFLOW9 && is_reply(domain, fields) ? reply : traffic;
+    exporter->habits |= has_counts(traffic) ? FILLS_IN_COUNTERS : 0;
+    if (value(fields, OUT_PACKETS) || value(fields, OUT_BYTES)) {
+        exporter->habits |= FILLS_OUT_COUNTERS;
+        enum out_counters meaning = exporter->policy.out_counters;
+        if (meaning == OUT_IS_UNKNOWN && message->format == NETFLOW9 && is_reply(domain, fields))
+            meaning = OUT_IS_REPLY;
+        struct traffic *out = meaning == OUT_IS_REPLY ? reply : traffic;
         if (!has_counts(out)) {
             out->packets = value(fields, OUT_PACKETS);
             out->bytes = value(fields, OUT_BYTES);
@@ -271,7 +275,7 @@ static inline void read_flow(struct exporter *exporter, struct domain *domain,
     struct traffic *traffic = &flow.traffic, replied = {0};
     exporter->totals.records++;
     read_addresses(traffic, fields);
-    read_counts(traffic, &replied, domain, message, fields);
+    read_counts(traffic, &replied, exporter, domain, message, fields);
     read_header_fields(&traffic->fields, fields);
     if (has(fields, FRAME_SECTION) || has(fields, IP_SECTION))
         read_section(&flow, exporter, fields);
@@ -302,7 +306,7 @@ static inline void read_flow(struct exporter *exporter, struct domain *domain,
     } else if (is_one_packet && !stamps.clock && !stamps.has_start) {
         if (!flow.header.left)
             interpret_fields(traffic);
-        time_as_sample(&flow, exporter, message->since, arrival);
+        time_as_sample(&flow, exporter, &domain->playout, message->since, arrival);
         submit(exporter, &flow, arrival);
     } else {
         submit_record(exporter, domain, &flow, stamps, report, arrival);

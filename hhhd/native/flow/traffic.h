@@ -12,6 +12,7 @@ struct traffic {
     struct packet_fields fields;
     uint8_t version;
     uint8_t captured; /* the length of its real header, where one is kept */
+    uint16_t exporter; /* the low bits of its exporter's serial number */
 };
 
 INLINE bool has_counts(const struct traffic *traffic) { return traffic->packets || traffic->bytes; }
