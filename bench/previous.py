@@ -1,4 +1,4 @@
-"""The previous release, built from git's history, as a peer for benchmarks."""
+"""Earlier releases, built from git's history, as peers for benchmarks."""
 
 import compileall
 import fcntl
@@ -9,33 +9,35 @@ import sys
 from pathlib import Path
 
 COMMIT = "92b1a3a"
+"""The first release."""
+LATEST = "4da4c99"
 
 _PROJECT = Path(__file__).resolve().parents[1]
 
 
 @functools.cache
-def checkout() -> Path:
+def checkout(commit: str = COMMIT) -> Path:
     """Its source, built in place. `python -m bench...` run in this folder uses that release."""
-    folder = _PROJECT / "build" / COMMIT
+    folder = _PROJECT / "build" / commit
     folder.parent.mkdir(exist_ok=True)
-    with (folder.parent / f"{COMMIT}.lock").open("w") as lock:
+    with (folder.parent / f"{commit}.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (folder / "run-hhhd").exists():
-            _build(folder)
+            _build(commit, folder)
     return folder
 
 
-def program() -> str:
+def program(commit: str = COMMIT) -> str:
     """The path of its `hhhd` command, which uses the same Python and libraries as ours."""
-    return str(checkout() / "run-hhhd")
+    return str(checkout(commit) / "run-hhhd")
 
 
-def _build(folder: Path) -> None:
+def _build(commit: str, folder: Path) -> None:
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()
-    source = subprocess.run(["git", "archive", COMMIT], cwd=_PROJECT, capture_output=True)
+    source = subprocess.run(["git", "archive", commit], cwd=_PROJECT, capture_output=True)
     if source.returncode:
-        raise SystemExit(f"this needs commit {COMMIT}; in a shallow clone, git fetch --unshallow")
+        raise SystemExit(f"this needs commit {commit}; in a shallow clone, git fetch --unshallow")
     subprocess.run(["tar", "x"], input=source.stdout, cwd=folder, check=True)
     build = [sys.executable, "setup.py", "-q", "build_ext", "--inplace"]
     subprocess.run(build, cwd=folder, check=True)
