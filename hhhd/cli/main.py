@@ -20,7 +20,7 @@ _COMMANDS = {
     "run": "Run the daemon, on interfaces or on flow export.",
     "sensor": "Count traffic for a detector elsewhere, over NATS.",
     "status": "Show what a running daemon sees now.",
-    "baseline": "Show, forget and prime what a daemon has learned to be normal.",
+    "baseline": "Show and change what a daemon has learned to be normal.",
     "mitigate": "List, approve, add and withdraw the rules of a running daemon.",
     "check-config": "Validate a config file and print the effective settings.",
     "test-alert": "Send a test alert through each output, and say what came back.",

@@ -9,8 +9,7 @@ from typing import Any, Literal, NamedTuple, Protocol, Union, get_args, get_orig
 
 from hhhd import units
 from hhhd.config.document import Node
-from hhhd.config.entry import Entry
-from hhhd.config.entry import suggestion as suggestion
+from hhhd.config.entry import Entry, suggestion
 from hhhd.config.match import MatchKind
 from hhhd.config.networks import NetworkList
 from hhhd.config.text import read_text

@@ -42,7 +42,6 @@ def load(
         capture=capture,
         flows=replace(config.flows, collect=flags.collect or config.flows.collect),
         detectors=_detectors(config, flags),
-        inputs={each.name: each.input for each in config.detectors if each.input},
         cluster=_cluster(config, flags),
         outputs=replace(config.outputs, mqtt=_mqtt(config, flags)),
     )

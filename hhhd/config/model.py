@@ -1,6 +1,5 @@
 """Everything that an operator has said, and what the command line may say over the file."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -15,7 +14,7 @@ from hhhd.export.settings import ArchiveSettings, HistorySettings, OutputSetting
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.live.settings import CaptureSettings, Method
 from hhhd.names import Names
-from hhhd.values import NOT_A_KEY, Endpoint, Value, printable
+from hhhd.values import Endpoint, Value, printable
 
 if TYPE_CHECKING:
     from hhhd.mitigation.settings import MitigationSettings
@@ -49,7 +48,6 @@ class Config:
         DetectorSettings("src", "src"),
         DetectorSettings("dst", "dst"),
     )
-    inputs: Annotated[Mapping[str, Input], NOT_A_KEY] = field(default_factory=dict)
     incidents: IncidentSettings = field(default_factory=IncidentSettings)
     sampling: SamplingSettings = field(default_factory=SamplingSettings)
     archive: ArchiveSettings | None = None
@@ -60,7 +58,7 @@ class Config:
     mitigation: "MitigationSettings | None" = None
 
     def detectors_on(self, kind: Input) -> tuple[DetectorSettings, ...]:
-        return tuple(d for d in self.detectors if self.inputs.get(d.name, d.input) in (None, kind))
+        return tuple(d for d in self.detectors if d.input in (None, kind))
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,9 +8,9 @@ from hhhd import units
 from hhhd.counting import SECOND, Scope, Side
 from hhhd.match import Match
 from hhhd.prefix import Prefix
-from hhhd.values import DAY as DAY
-from hhhd.values import HOUR as HOUR
 from hhhd.values import (
+    DAY,
+    HOUR,
     NOT_A_KEY,
     Duration,
     Key,
