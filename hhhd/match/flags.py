@@ -13,7 +13,7 @@ TCP_FLAGS = {
 
 
 class FlagTest(NamedTuple):
-    """True where `flags & mask == value`."""
+    """A packet passes this test if `flags & mask == value`."""
 
     mask: int
     value: int
@@ -24,7 +24,10 @@ class FlagTest(NamedTuple):
 
 @cache
 def flag_tests(accepted: Ranges) -> tuple[FlagTest, ...]:
-    """A few tests, each on as few bits as it can be, of which any one passes just these values."""
+    """A few tests such that exactly these values pass at least one of them.
+
+    Each test reads as few bits as it can, which keeps it short for people and for routers.
+    """
     wanted = set(ranges.members(accepted))
     tests: list[FlagTest] = []
     for flags in sorted(wanted):

@@ -39,7 +39,7 @@ _CLASS_NAMES = {match: name for name, match in CLASSES.items()}
 
 
 def parse(data: object) -> Match:
-    """From a class's name, a term, or a list of alternatives. Raises ValueError."""
+    """Reads the name of a class, a term, or a list of alternatives. Raises ValueError."""
     if isinstance(data, list | tuple) and data:
         return Match(term for item in data for term in parse(item).terms)
     if isinstance(data, str):
@@ -63,7 +63,7 @@ def parse(data: object) -> Match:
 
 
 def parse_values(key: str, data: object) -> Ranges:
-    """Any of the listed values, less those written after `not`."""
+    """Reads one key of a term, which takes its listed values except those written after `not`."""
     items = [str(item).strip().lower() for item in (data if isinstance(data, list) else [data])]
     if data is None or not items:
         raise ValueError(f"{key} needs a value")
@@ -114,7 +114,7 @@ def dump(match: Match) -> str | dict[str, Any] | list[dict[str, Any]]:
 
 
 def dump_term(term: Term) -> dict[str, Any]:
-    """Ports, types and lengths are always lists. The other keys are lists only if they must be."""
+    """Ports, ICMP types and lengths are always lists. Other keys are lists only when needed."""
     dumped: dict[str, Any] = {}
     for key, values in term.tests().items():
         items = _items(key, values)
@@ -133,7 +133,8 @@ def _items(key: str, values: Ranges) -> list[Any]:
         return ["not first" if ranges.contains(values, LATER_FRAGMENT) else "not later"]
     others = ranges.complement(values, HIGHEST[key])
     if key == "protocol":
-        if ranges.contains(values, ICMPV6):  # which only a negation can include
+        # The number 58 is read as "icmp", so only a negation can say a set that includes it.
+        if ranges.contains(values, ICMPV6):
             return [f"not {item}" for item in _items(key, others)]
         names = {number: name for name, number in PROTOCOLS.items()}
         return [names.get(number, number) for number in ranges.members(values)]

@@ -6,12 +6,14 @@ from hhhd.match import ranges
 from hhhd.match.flags import flag_tests
 from hhhd.match.ranges import Ranges
 from hhhd.match.terms import (
+    FIRST_FRAGMENT,
     HIGHEST,
     ICMP,
     IPV6_HEADER_BYTES,
     LATER_FRAGMENT,
     TCP,
     UDP,
+    UNFRAGMENTED,
     Match,
     Term,
     ipv6_payload_lengths,
@@ -20,20 +22,21 @@ from hhhd.match.terms import (
 
 _KEYWORDS = {ICMP: "icmp", TCP: "tcp", UDP: "udp"}
 _FRAGMENT_HEADER_BYTES = 8
-_HAS_FRAGMENT_HEADER = "ip6[6] = 44"
+_FRAGMENT_PROTOCOL = 44
+_HAS_FRAGMENT_HEADER = f"ip6[6] = {_FRAGMENT_PROTOCOL}"
 
 
 def tcpdump_filter(match: Match, version: int) -> str:
-    """For packets of one family. It can follow `dst net PREFIX and` as it is.
+    """A filter for packets of one IP version, which can follow `dst net PREFIX and` as it is.
 
-    The language has no loops, so the only IPv6 extension header that it passes is a fragment's.
+    The language has no loops, so the filter looks past no IPv6 extension header but a fragment's.
     """
     render = _ipv4 if version == 4 else _ipv6
     return _any(render(term) for term in match.terms) or "less 0"
 
 
 def _any(choices: Iterable[str]) -> str:
-    """`and` binds no tighter than `or` here, so both need parentheses."""
+    """In this language `and` binds no tighter than `or`, so both need parentheses."""
     listed = list(choices)
     if len(listed) < 2:
         return "".join(listed)
@@ -56,6 +59,7 @@ def _flags(field: str, values: Ranges) -> str:
 
 
 def _fragment(field: str, offset: int, more: int, values: Ranges) -> str:
+    """`offset` and `more` are the masks of the fragment offset and the "more fragments" bit."""
     either = f"{field} & {offset | more:#x}"
     tests = (f"{either} = 0", f"{either} = {more:#x}", f"{field} & {offset:#x} != 0")
     kinds = ranges.members(values)
@@ -98,15 +102,17 @@ def _ipv4(term: Term) -> str:
 
 
 def _ipv6(term: Term) -> str:
+    """A fragment header moves the transport header, so there is a test for each layout."""
     tests = []
     if term._replace(length=None) != Term():
-        kinds = term.fragment or ((0, LATER_FRAGMENT - term.reads_transport),)
+        last_kind = FIRST_FRAGMENT if term.reads_transport else LATER_FRAGMENT
+        kinds = term.fragment or ((UNFRAGMENTED, last_kind),)
         fragment = [_HAS_FRAGMENT_HEADER]
-        if kinds != ((0, LATER_FRAGMENT),):
+        if kinds != ((UNFRAGMENTED, LATER_FRAGMENT),):
             fragment.append(_fragment("ip6[42:2]", 0xFFF8, 1, kinds))
         layouts = [fragment + _after_ipv6(term, 40, IPV6_HEADER_BYTES + _FRAGMENT_HEADER_BYTES)]
-        if kinds[0][0] == 0:
-            is_implied = term.protocol and not ranges.contains(term.protocol, 44)
+        if ranges.contains(kinds, UNFRAGMENTED):
+            is_implied = term.protocol and not ranges.contains(term.protocol, _FRAGMENT_PROTOCOL)
             whole = [] if is_implied else [f"not {_HAS_FRAGMENT_HEADER}"]
             layouts.insert(0, whole + _after_ipv6(term, 6, IPV6_HEADER_BYTES))
         tests.append(_any(" and ".join(layout) for layout in layouts))

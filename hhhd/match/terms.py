@@ -1,4 +1,4 @@
-"""What a packet is asked, and the algebra that keeps the question in one normal form."""
+"""Tests of a packet's header fields, and their union, intersection and complement."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -32,9 +32,9 @@ _SHORTEST_PACKET = 20
 
 
 def protocol_in(version: int, protocol: int) -> int:
-    """Between a protocol's number in a header and its number here, in either direction.
+    """Converts a protocol's number in a header to its number in a term, or back again.
 
-    ICMP stands for the packet's own kind of ICMP, so in IPv6 the two change places.
+    In a term, ICMP means the packet's own kind of ICMP. In IPv6, 1 and 58 therefore change places.
     """
     return {ICMP: ICMPV6, ICMPV6: ICMP}.get(protocol, protocol) if version == 6 else protocol
 
@@ -54,18 +54,18 @@ class Fields(NamedTuple):
     """One packet. A field is None if the packet has none, or it was cut off or not exported."""
 
     protocol: int | None = None
-    """After any IPv6 extension headers, and through `protocol_in`."""
+    """The protocol that follows any IPv6 extension headers, as `protocol_in` numbers it."""
     src_port: int | None = None
     dst_port: int | None = None
     tcp_flags: int | None = None
     icmp_type: int | None = None
     fragment: int | None = UNFRAGMENTED
     length: int | None = None
-    """Of the IP packet, with its header."""
+    """The length of the IP packet, with its header."""
 
 
 class Term(NamedTuple):
-    """Packets whose every field is among the values given for it. None asks nothing.
+    """Packets whose every field is among the values given for it. None allows any value.
 
     As in FlowSpec, a packet that has no ports, such as a later fragment, fails any test of them.
     """
@@ -88,7 +88,7 @@ class Term(NamedTuple):
         return any(getattr(self, key) is not None for key in CARRIERS)
 
     def matches(self, fields: Fields) -> bool | None:
-        """None if the answer depends on a field that is not known."""
+        """Gives None if the answer depends on a field that is not known."""
         if fields.fragment == LATER_FRAGMENT and self.reads_transport:
             return False
         verdict: bool | None = True
@@ -102,10 +102,10 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True, slots=True, init=False)
 class Match:
-    """Packets that any of the terms matches. With no terms, that is none.
+    """The packets that any of its terms matches. A match with no terms takes no packet.
 
-    Each term names its protocols if it reads their header, can match something, and is not
-    inside another. Raises ValueError if that takes more than MAX_TERMS.
+    The terms are kept in a normal form. Each can match something, is not inside another, and names
+    its protocols if it reads their header. Raises ValueError if that needs more than MAX_TERMS.
     """
 
     terms: tuple[Term, ...]
@@ -114,7 +114,7 @@ class Match:
         object.__setattr__(self, "terms", _simplified(terms))
 
     def matches(self, fields: Fields) -> bool | None:
-        """None if the packet cannot be judged. This is the reference for the C."""
+        """Gives None if the packet cannot be judged. The C code is tested against this."""
         verdicts = {term.matches(fields) for term in self.terms}
         return True if True in verdicts else None if None in verdicts else False
 
@@ -152,7 +152,7 @@ def _ways_to_fail(term: Term) -> Iterator[Term]:
 
 
 def _normalized(term: Term) -> Term | None:
-    """None if nothing can match it."""
+    """The term in its normal form, or None if nothing can match it."""
     tests = {key: ranges.union(values) for key, values in term.tests().items()}
     possible: dict[str, Ranges] = {key: ((0, highest),) for key, highest in HIGHEST.items()}
     for key in tests.keys() & CARRIERS:
@@ -161,7 +161,7 @@ def _normalized(term: Term) -> Term | None:
     tests = {key: ranges.intersection(values, possible[key]) for key, values in tests.items()}
     if not all(tests.values()) or ("length" in tests and tests["length"][-1][1] < _SHORTEST_PACKET):
         return None
-    # Any port at all is still a test: that there is one.
+    # A test that allows every port is kept, since it still requires that the packet has a port.
     return Term(**{k: v for k, v in tests.items() if k in CARRIERS or v != possible[k]})
 
 
@@ -194,5 +194,5 @@ def _simplified(terms: Iterable[Term]) -> tuple[Term, ...]:
 
 
 def _in_order(terms: Iterable[Term]) -> list[Term]:
-    """The widest first, so that they absorb the others before those are counted."""
+    """The widest come first, so that they absorb the others before those count as alternatives."""
     return sorted(terms, key=lambda term: (len(term.tests()), [values or () for values in term]))

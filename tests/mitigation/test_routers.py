@@ -28,7 +28,6 @@ SCRUBBER = {
     "divert_next_hop": ip_address("198.19.0.9"),
     "divert_next_hop6": ip_address("fd00:179::9"),
 }
-AUTOMATIC_NEXT_HOPS = {"next_hop": None, "next_hop6": None}
 
 
 def every_kind():
@@ -48,7 +47,7 @@ def test_every_kind_of_rule_is_held_without_a_reset(tmp_path, kind, asn):
     with (
         direct_link() as link,
         kind(tmp_path, asn, link=link) as router,
-        Peering(router, **SCRUBBER, **AUTOMATIC_NEXT_HOPS) as peering,
+        Peering(router, **SCRUBBER) as peering,
     ):
         peering.want(every_kind())
         peering.wait_for()

@@ -68,10 +68,10 @@ def configuration(bgp: BgpSettings, peer: PeerSettings) -> str:
 
 
 def start(console: socket.socket, api: socket.socket) -> subprocess.Popen[bytes]:
-    """Call it in a thread of its own, which gives up capabilities that children would inherit.
+    """Starts ExaBGP with no capabilities. The calling thread loses its ambient ones for that.
 
-    The process is configured and kept alive through `console`, and logs there. Both sockets are
-    closed here.
+    Call it in a thread of its own. The process is configured and kept alive through `console`,
+    and logs there. Both sockets are closed here.
     """
     ctypes.CDLL(None).prctl(_PR_CAP_AMBIENT, _PR_CAP_AMBIENT_CLEAR_ALL, 0, 0, 0)
     inherited = {key: os.environ[key] for key in ["LD_LIBRARY_PATH"] if key in os.environ}

@@ -4,7 +4,7 @@ ExaBGP's routes outlive whatever feeds it, so it must not outlive hhhd. The pare
 would not do: a change of user clears it, and it says nothing of a parent that is frozen.
 
 The argument is the seconds of silence after which to exit. The first line of input is the
-configuration, whose password is thus in no file, command line or environment.
+configuration, whose password is therefore in no file, command line or environment.
 """
 
 import os
@@ -23,7 +23,7 @@ def _exit_with_parent(seconds: float) -> None:
 
 
 def _user_for_root() -> str:
-    """Whom ExaBGP becomes once it has loaded. A user namespace may have nobody but root."""
+    """The user that ExaBGP becomes once it has loaded. A user namespace may have only root."""
     try:
         os.setgroups([])
         os.seteuid(pwd.getpwnam("nobody").pw_uid)
@@ -38,7 +38,7 @@ def main(seconds: float) -> int:
     os.environ["exabgp_daemon_user"] = "root" if os.geteuid() else _user_for_root()  # noqa: SIM112
     threading.Thread(target=_exit_with_parent, args=[seconds], daemon=True).start()
 
-    # What `exabgp server` does, but that it reads only files.
+    # `exabgp server` does the same, but it can read a configuration only from a file.
     from exabgp.configuration.configuration import Configuration
     from exabgp.environment import getenv
     from exabgp.logger import log
