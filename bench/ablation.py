@@ -14,11 +14,11 @@ from bench.table import Row, print_table
 from hhhd.cbrw.walk import HierarchicalWalk
 from hhhd.counting import SECOND
 from hhhd.detect.detector import Detector
-from hhhd.detect.search.bets import place_bets
 from hhhd.detect.search.trie import TRIES
 from hhhd.detect.search.tuning import TUNING, Tuning
 from hhhd.detect.settings import DEFAULT_INTERVAL, DetectorSettings, Threshold
 from hhhd.prefix import Prefix
+from tests.detect.reference import place_bets
 from tests.support.simulate import Crowd, Simulation, hosts_in
 
 SEEDS = range(3)
@@ -90,7 +90,7 @@ def wider_than_its_halves(tuning: Tuning, seed: int) -> float:
 
 def blamed_neighbours(tuning: Tuning, seed: int) -> float:
     trial = Trial(tuning, seed, HOST, "198.18.0.0/24")
-    trial.play(repeat(trial.loads({HOST: 1.1, "198.18.0.0/24": 0.6})), 8)
+    trial.play(repeat(trial.loads({HOST: 1.08, "198.18.0.0/24": 0.6})), 8)
     return len(set(trial.detected) - {HOST})
 
 
@@ -143,16 +143,16 @@ def sparse_placements(tuning: Tuning, seed: int) -> float:
     return trial.detector.placement.serial
 
 
-def false_proofs(grain: float, seed: int) -> float:
+def false_proofs(packet: float, seed: int) -> float:
     """The floor is no constant of the search, so this runs the bets' Python reference."""
-    allowed, fresh = 0.01 / PER_SECOND, np.ones(len(TUNING.purses))
+    allowed, fresh = 0.01 / PER_SECOND, np.ones(len(TUNING.bet_weights))
     odds = 1 / HierarchicalWalk(TRIES[4], 0.01).declaring_level
-    kept_when_empty = np.divide(place_bets(odds * fresh, 0, allowed, allowed, grain), odds)
+    kept_when_empty = np.divide(place_bets(odds * fresh, 0, allowed, packet), odds)
     wealth, proofs = fresh, 0
     for gap in np.random.default_rng(seed).geometric(0.8 * allowed, 10_000):
         wealth = np.maximum(wealth * kept_when_empty ** (gap - 1), 1)
-        wealth = place_bets(wealth, 1, allowed, allowed, grain)
-        if np.dot(wealth, TUNING.purses) > odds:
+        wealth = place_bets(wealth, 1, allowed, packet)
+        if np.dot(wealth, TUNING.bet_weights) > odds:
             wealth, proofs = fresh, proofs + 1
     return proofs
 
@@ -180,10 +180,10 @@ ABLATIONS = [
         TUNING._replace(fewest_blocks=10**9),
     ),
     Ablation(
-        "Larger cushions",
+        "Damped bets",
         "seconds to find a host at 10x, all in every 8th interval",
         pulses,
-        TUNING._replace(cushion_ratio=1),
+        TUNING._replace(damping_ratio=1),
     ),
     Ablation(
         "The one-packet floor",
@@ -193,26 +193,29 @@ ABLATIONS = [
         usual=1,
     ),
     _off(
-        "sparse_step",
+        "step_packets",
         AT_ONCE,
         "placements in a minute of a spray at 0.8x of 2 pps",
         sparse_placements,
     ),
-    _off("doubt", 0, "alerts in a minute for 64 on/off hosts that average 0.8x", swells),
-    _off("half_excess", NEVER, "wider alerts for 16 /24s at 1.5x, in pairs", wider_than_its_halves),
-    _off("half_leeway", 0, "alerts for 100x that hops twice a second", brief_stays),
+    _off("swell_penalty", 0, "alerts in a minute for 64 on/off hosts that average 0.8x", swells),
+    _off("half_load", 4, "wider alerts for 16 /24s at 1.5x, in pairs", wider_than_its_halves),
+    _off("left_after", NEVER, "alerts for 100x that hops twice a second", brief_stays),
     _off(
-        "half_traffic",
-        NEVER,
-        "wider alerts for a host at 1.1x beside a /24 at 0.6x",
+        "long_window",
+        0,
+        "wider alerts for a host at 1.08x beside a /24 at 0.6x",
         blamed_neighbours,
     ),
     _off(
-        "patience", NEVER, "seconds to find the /16 in which 20x hops ten times a second", hopping
+        "hopping_streak",
+        NEVER,
+        "seconds to find the /16 in which 20x hops ten times a second",
+        hopping,
     ),
     _off("half_streak", NEVER, "wider alerts for 300 hosts at 3x", wider_than_hosts),
     _off(
-        "surge",
+        "surge_ratio",
         NEVER,
         "seconds to find a host at 10x among 2,000 near 1x",
         partial(among_decoys, 2000, 0, 10),
@@ -223,11 +226,11 @@ ABLATIONS = [
         "the same, from 0.9x to 2.5x among 300",
         partial(among_decoys, 300, 0.9, 2.5),
     ),
-    _off("youth", 0, "of 200 hosts at 1.8x, unfound after 5 s", partial(unfound, 200, 1.8, 8192)),
+    _off("warm_up", 0, "of 200 hosts at 1.8x, unfound after 5 s", partial(unfound, 200, 1.8, 8192)),
     _off(
         "turn", AT_ONCE, "the same, of 20 at 1.1x on 512 counters", partial(unfound, 20, 1.1, 512)
     ),
-    _off("walk_gap", 1, "placements in 10 s of 60 flickering hosts", flickering),
+    _off("descent_gap", 1, "placements in 10 s of 60 flickering hosts", flickering),
 ]
 
 

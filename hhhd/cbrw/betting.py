@@ -2,27 +2,18 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from hhhd.cbrw.checks import check_between
-from hhhd.cbrw.local import EvidenceTrial, Floats, SequentialTest, evidence_trials
+from hhhd.cbrw.local import SequentialTest
 
 TOLERANCE = 0.25
 """A mean up to this fraction over the threshold may get either verdict."""
 
-# A large stake wins fast on steady streams; a small one survives sparse or bursty ones.
-_STAKES_ABOVE = np.array([0.95, 0.5, 0.12])
-_STAKES_BELOW = np.array([0.9, 0.3])
-_PURSES = np.array([[0.55, 0.3, 0.15, 0.0, 0.0], [0.0, 0.0, 0.0, 0.6, 0.4]])
+# Each bet is a stake and a share of the error level. A large stake wins fast on steady streams, and
+# a small one survives sparse or bursty streams.
+_BETS_ABOVE = ((0.95, 0.55), (0.5, 0.3), (0.12, 0.15))
+_BETS_BELOW = ((0.9, 0.6), (0.3, 0.4))
 _CLIP = 2.0
-
-# Each bet multiplies its wealth by `_BASE + _SLOPE * min(x, _CEILING)`.
-_GAINS_BELOW = _STAKES_BELOW / (_CLIP - 1 - TOLERANCE)
-_BASE = np.concatenate([1 - _STAKES_ABOVE, 1 + _GAINS_BELOW * (1 + TOLERANCE)])[:, None]
-_SLOPE = np.concatenate([_STAKES_ABOVE, -_GAINS_BELOW])[:, None]
-_CEILING = np.array([np.inf] * len(_STAKES_ABOVE) + [_CLIP] * len(_STAKES_BELOW))[:, None]
-_RICHEST = 1e300
-_BETS = np.column_stack([_BASE, _SLOPE, _CEILING]).tolist()
+"""For "below", a sample counts as at most this many thresholds."""
 
 
 class BettingTest(SequentialTest):
@@ -41,23 +32,16 @@ class BettingTest(SequentialTest):
         self, samples: Iterator[float], threshold: float, alpha: float, beta: float
     ) -> Iterator[tuple[bool, bool]]:
         check_between("the betting test's threshold", threshold, 0)
-        wealth, excess, split = _PURSES.sum(0).tolist(), 0.0, len(_STAKES_ABOVE)
+        above, below = ([share for _, share in bets] for bets in (_BETS_ABOVE, _BETS_BELOW))
+        excess = 0.0
         for sample in samples:
             if sample < 0:
                 raise ValueError(f"the betting test's samples must be in [0, inf), not {sample!r}")
             ratio = sample / threshold
             excess += ratio - 1
-            for bet, (base, slope, ceiling) in enumerate(_BETS):
-                wealth[bet] *= base + slope * (ratio if ratio < ceiling else ceiling)
-            yield sum(wealth[:split]) > 1 / alpha, excess <= 0 and sum(wealth[split:]) > 1 / beta
-
-    def weigh(self, samples: Floats, thresholds: Floats) -> list[EvidenceTrial]:
-        ratios = samples / thresholds[:, None]
-        wealth = np.minimum(ratios[:, None, :], _CEILING)
-        wealth *= _SLOPE
-        wealth += _BASE
-        with np.errstate(over="ignore", under="ignore"):
-            np.multiply.accumulate(wealth, axis=2, out=wealth)
-            evidence = _PURSES @ np.minimum(wealth, _RICHEST, out=wealth)
-        evidence[:, 1] *= np.add.accumulate(ratios - 1, axis=1) <= 0
-        return evidence_trials(evidence)
+            shortfall = (1 + TOLERANCE - min(ratio, _CLIP)) / (_CLIP - 1 - TOLERANCE)
+            for bet, (stake, _) in enumerate(_BETS_ABOVE):
+                above[bet] *= 1 + stake * (ratio - 1)
+            for bet, (stake, _) in enumerate(_BETS_BELOW):
+                below[bet] *= 1 + stake * shortfall
+            yield sum(above) > 1 / alpha, excess <= 0 and sum(below) > 1 / beta

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from hhhd.cbrw.checks import check_between
-from hhhd.cbrw.local import Floats, Outcome, SequentialTest, first_verdict
+from hhhd.cbrw.local import Floats, SequentialTest
 
 _Real = TypeVar("_Real", float, Floats)
 
@@ -50,37 +50,9 @@ class HeavyTailedTest(SequentialTest):
         cut = (self.u * s / log) ** (1 / self.b)
         return cut, 4 * cut * log
 
-    def weigh(self, samples: Floats, thresholds: Floats) -> list["_TruncatedTrial"]:
-        return [_TruncatedTrial(self, *row) for row in zip(samples, thresholds, strict=True)]
-
-    def _truncate(self, x: _Real, threshold: float, s: _Real, log: _Real) -> tuple[_Real, _Real]:
+    def _truncate(self, x: float, threshold: float, s: float, log: float) -> tuple[float, float]:
         """Sample s's truncated excess, and what the sum of those so far must exceed."""
         cut, margin = self._bounds(s, log)
-        if not self.central:
-            return x * (abs(x) <= cut) - threshold, margin
-        excess = x - threshold
-        inside, side = abs(excess) <= cut, (excess > 0) * 2.0 - 1
-        return excess * inside + cut * side * (1 - inside), margin
-
-
-class _TruncatedTrial:
-    """The truncation depends on the level, so each level takes a pass of its own."""
-
-    def __init__(self, test: HeavyTailedTest, samples: Floats, threshold: float) -> None:
-        self._test = test
-        self._samples = samples
-        self._threshold = threshold
-        self._crossings: dict[float, tuple[int, int]] = {}
-
-    def decide(self, alpha: float, beta: float) -> Outcome:
-        return first_verdict(self._cross(alpha)[0], self._cross(beta)[1], len(self._samples))
-
-    def _cross(self, level: float) -> tuple[int, int]:
-        if level not in self._crossings:
-            s = np.arange(1.0, len(self._samples) + 1)
-            log = np.log(2 * s**3 / level)
-            excess, margin = self._test._truncate(self._samples, self._threshold, s, log)
-            rise = np.cumsum(excess)
-            above, below = (np.append(side > margin, True).argmax() for side in (rise, -rise))
-            self._crossings[level] = int(above), int(below)
-        return self._crossings[level]
+        if self.central:
+            return min(max(x - threshold, -cut), cut), margin
+        return (x if abs(x) <= cut else 0) - threshold, margin

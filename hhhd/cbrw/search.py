@@ -109,7 +109,7 @@ def _walk_while_root_is_above(
         level = share / (turn * (turn + 1))
         if (verdict := ask(root, level, level)) is not Verdict.ABOVE:
             break
-        verdict = walk_to_target(walk, ask, math.ceil(walk.patience))
+        verdict = walk_to_target(walk, ask, math.ceil(walk.move_limit))
     return verdict
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hhhd.cbrw.checks import check_between
-from hhhd.cbrw.local import EvidenceTrial, Floats, SequentialTest, evidence_trials
+from hhhd.cbrw.local import Floats, SequentialTest
 
 
 class SubGaussianTest(SequentialTest):
@@ -32,11 +32,3 @@ class SubGaussianTest(SequentialTest):
     def margin(self, s: Floats, alpha: float) -> Floats:
         """What the excess of s samples must add up to for "above"."""
         return np.sqrt(2 * self.xi * s * np.log(2 * s**3 / alpha))
-
-    def weigh(self, samples: Floats, thresholds: Floats) -> list[EvidenceTrial]:
-        # The same rule, solved for 1/α, so that one pass serves every level.
-        s = np.arange(1.0, samples.shape[1] + 1)
-        excess = np.cumsum(samples - thresholds[:, None], axis=1)
-        signed = excess * np.abs(excess) / (2 * self.xi * s)
-        with np.errstate(over="ignore", under="ignore"):
-            return evidence_trials(np.exp(np.stack([signed, -signed], axis=1)) / (2 * s**3))

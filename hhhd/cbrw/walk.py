@@ -57,9 +57,9 @@ class Walk(ABC, Generic[Node]):
         tests = max(tree.degree, 2) + self._TESTS_OF_OWN_NODE
         self._tree = tree
         self.p0 = DEFAULT_P0 * ((2 + self._TESTS_OF_OWN_NODE) / tests) if p0 is None else p0
-        self.patience = max(tree.depth, 1) * visits_constant(self.p0, tests)
+        self.move_limit = max(tree.depth, 1) * visits_constant(self.p0, tests)
         """The paper's L·C: more moves than it takes, on average, to reach a target."""
-        self.declaring_level = epsilon / (tests * self.patience)
+        self.declaring_level = epsilon / (tests * self.move_limit)
         self.move_to(tree.root if start is None else start)
 
     def move_to(self, node: Node) -> None:
@@ -95,6 +95,14 @@ class HierarchicalWalk(Walk[Node]):
     """Looks for a node that is above its threshold while none of its children is."""
 
     _TESTS_OF_OWN_NODE = 1
+
+    @property
+    def last_level(self) -> float:
+        """The level of the step that declares an inner node."""
+        level = self.p0
+        while level >= self.declaring_level:
+            level /= 2
+        return level
 
     def step(self, ask: Ask[Node]) -> Move:
         children = self._tree.children(self.node)

@@ -34,7 +34,7 @@ def exact_hitters(
 
     `table` has, for each IP version, a row for each address in scope: its high and low half,
     aligned to the left, its packets and its bytes. Rates are taken over `span`, and an input
-    that spans no time has none.
+    that spans no time has none. The traffic of an exempt prefix is left out of those around it.
     """
     unit = settings.threshold.unit
     if unit == "share":
@@ -88,9 +88,10 @@ class _Search:
             middle = self._first_row(upper, start, stop)
             below, above = self._visit(lower, start, middle), self._visit(upper, middle, stop)
             left = below[PACKETS] + above[PACKETS], below[BYTES] + above[BYTES]
-        if left[self._measure] <= self._most_allowed(self._rules.own(prefix)):
+        if left[self._measure] <= self._most_allowed(self._rules.sought(prefix)):
             return left
-        self._found.append(ExactHitter(prefix, packets, size, *left))
+        if left[self._measure] > self._most_allowed(self._rules.own(prefix)):
+            self._found.append(ExactHitter(prefix, packets, size, *left))
         return 0, 0
 
     def _lone_host(self, row: int, count: int) -> Prefix | None:

@@ -9,11 +9,14 @@ from hhhd.prefix import Prefix
 
 
 class WalkStatus(NamedTuple):
+    """One place on the tree where the search holds counters."""
+
     id: int
-    """Stays the same while the walk moves."""
+    """It stays the same while a walk, or a block, moves."""
     prefix: Prefix
     state: Literal["roaming", "resting", "guarding"]
-    """Looking for a target; on heavy traffic that may not be reported; on a target or a root."""
+    """A busy block or a walk on its way is roaming. A walk at the top of its subtree is resting.
+    The counters on a target or a root are guarding."""
 
 
 class Traffic(NamedTuple):
@@ -33,10 +36,10 @@ class DetectorStatus:
     bps: float
     counters_in_use: int
     moves: int
-    """Steps taken by all walks so far."""
+    """The moves of walks and blocks so far."""
     shortages: int
-    """Times so far that a heavy subtree had to wait for counters."""
+    """The times so far that a heavy subtree had to wait for counters."""
     withheld: int
-    """Heavy prefixes that `max_active` keeps from being reported now."""
+    """The heavy prefixes that `max_active` keeps from being reported now."""
     learning_left: int | None = None
     """Nanoseconds until the baseline has learned enough to be acted on. None without a baseline."""

@@ -3,8 +3,6 @@ from itertools import count, repeat
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from hhhd.cbrw import (
     BettingTest,
@@ -17,13 +15,14 @@ from hhhd.cbrw import (
 )
 from tests.support.streams import endless
 
-BULK_TESTS = [
+EVERY_TEST = [
     BettingTest(),
     SubGaussianTest(0.3),
     HeavyTailedTest(2, 0.05),
     HeavyTailedTest(1.5, 0.02, central=True),
+    VarianceTest(1),
+    SelfNormalizedTest(),
 ]
-EVERY_TEST = [*BULK_TESTS, VarianceTest(1), SelfNormalizedTest()]
 LEVEL = 0.1
 
 
@@ -83,19 +82,10 @@ def test_variance_test_tells_variances_apart(deviation, verdict):
     assert VarianceTest(xi=4).run(samples, 2, 0.01, 0.01).verdict is verdict
 
 
-@pytest.mark.parametrize("test", BULK_TESTS, ids=name)
-@given(
-    seed=st.integers(0, 2**32),
-    mean=st.floats(0.01, 4),
-    shape=st.sampled_from([0.2, 2, 50]),
-    alpha=st.floats(1e-7, 0.4),
-    beta=st.floats(1e-7, 0.4),
-)
-def test_weighing_in_bulk_agrees_with_running(test, seed, mean, shape, alpha, beta):
-    rows = np.random.default_rng(seed).gamma(shape, mean / shape, (3, 256))
-    thresholds = np.array([0.1, 1, 2.5])
-    for row, threshold, trial in zip(rows, thresholds, test.weigh(rows, thresholds), strict=True):
-        assert trial.decide(alpha, beta) == test.run(row, threshold, alpha, beta)
+def test_recorded_rows_get_the_verdicts_of_running_on_each():
+    rows, thresholds = np.full((2, 100), 2.0), np.array([1.0, 4.0])
+    outcomes = [each.decide(LEVEL, LEVEL) for each in BettingTest().weigh(rows, thresholds)]
+    assert [outcome.verdict for outcome in outcomes] == [Verdict.ABOVE, Verdict.BELOW]
 
 
 @pytest.mark.parametrize("test", EVERY_TEST, ids=name)
@@ -164,8 +154,8 @@ def test_error_rate_holds_under_a_heavy_tail(test):
 
 def test_betting_is_rarely_below_at_the_top_of_the_indifference_zone():
     rows = 2.0 * (np.random.default_rng(2).random((2000, 200)) < 1.25 / 2)
-    trials = BettingTest().weigh(rows, np.ones(len(rows)))
-    assert np.mean([t.decide(1e-300, LEVEL).verdict is Verdict.BELOW for t in trials]) <= LEVEL
+    verdicts = [BettingTest().run(row, 1, 1e-300, LEVEL).verdict for row in rows.tolist()]
+    assert verdicts.count(Verdict.BELOW) <= LEVEL * len(rows)
 
 
 @pytest.mark.parametrize(("gap", "xi"), [(0.5, 1), (1, 25), (100, 1)])

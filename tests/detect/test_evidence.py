@@ -1,18 +1,13 @@
-"""The native tests against their reference, and what real traffic asks of the search."""
+"""What real traffic asks of the search: low thresholds, brief floods and spikes."""
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from hhhd.counting import SECOND
 from hhhd.detect.rules import Rules
-from hhhd.detect.search.bets import place_bets
-from hhhd.detect.search.counters import Counters
 from hhhd.detect.search.trie import node_prefix
-from hhhd.detect.search.tuning import TUNING
 from hhhd.detect.settings import DetectorSettings, Rule, Threshold
-from hhhd.prefix import ROOTS, Prefix
+from hhhd.prefix import Prefix
 from hhhd.synth.capture import write_capture
 from hhhd.synth.flood import Flood
 from hhhd.synth.packets import generate
@@ -20,63 +15,6 @@ from tests.support.command import json_lines
 from tests.support.simulate import simulate, story
 
 HOST = "198.18.3.7/32"
-
-
-def root_block(pps):
-    detector = DetectorSettings("dst", "dst", Threshold(pps, "pps"), epsilon=1e-9)
-    counters = Counters(detector, Rules(detector), TUNING)
-    counters.begin(counters.placement)
-    return counters
-
-
-@settings(max_examples=150)
-@given(
-    allowed=st.sampled_from([0.01, 0.7, 12, 5000]),
-    grain=st.sampled_from([1, 100]),
-    node=st.integers(1, 511),
-    loads=st.lists(st.sampled_from([0, 0.5, 1, 1.3, 2, 5]), min_size=1, max_size=12),
-)
-def test_the_native_bets_equal_the_reference(allowed, grain, node, loads):
-    counters = root_block(allowed)
-    cell = counters.blocks[ROOTS[0]].block.slot + (node_prefix(ROOTS[0], node).network >> 24)
-    wealth, surplus = [], 0
-    for second, load in enumerate(loads):
-        cells = np.zeros((2, counters.placement.size), np.uint64)
-        cells[:, cell] = count = round(load * max(allowed, 1))
-        counters.evidence.update(cells, second, second + 1, 1, grain, False)
-        surplus = max(surplus + count - allowed, 0)
-        wealth = place_bets(wealth or [1] * 8, count, allowed, allowed, grain) if surplus else []
-        native = np.frombuffer(counters.evidence.wealth(0, node), np.float32)
-        assert native == pytest.approx(wealth, rel=1e-4)
-
-
-@pytest.mark.parametrize("packets", [0.05, 2, 250])
-def test_bets_on_a_prefix_at_its_threshold_are_fair(packets):
-    random = np.random.default_rng(0)
-    counts = random.poisson(packets * 4 * (random.random(40_000) < 0.25))
-    after = [place_bets([1e6] * 8, count, packets, packets, 1) for count in counts.tolist()]
-    assert np.mean(after, axis=0) == pytest.approx([1e6] * 8, rel=0.03)
-
-
-def test_impossible_leases_are_refused():
-    counters = root_block(1)
-    evidence, table, pin = counters.evidence, bytes(8192), counters.most_blocks
-    for call in (
-        lambda: evidence.place(0, (4, 0, 0, 8), 8, 0, table),
-        lambda: evidence.place(2, (4, 0, 0, 25), 8, 0, table),
-        lambda: evidence.place(2, (5, 0, 0, 0), 8, 0, table),
-        lambda: evidence.place(2, (4, 0, 0, 8), 8, 8000, table),
-        lambda: evidence.place(2, (4, 0, 0, 8), 8, 0, table[1:]),
-        lambda: evidence.place(pin, (4, 0, 0, 8), 8, 0, table),
-        lambda: evidence.pin(pin, (4, 0, 0, 8), 8191, 2, 1),
-        lambda: evidence.release(10**6),
-        lambda: evidence.verdicts(0, 512),
-        lambda: evidence.proof(2, 1),
-        lambda: evidence.update(np.zeros((2, 8), np.uint64), 0, 1, 0, 1, False),
-    ):
-        with pytest.raises(ValueError, match=r"\w"):
-            call()
-    assert evidence.update(np.ones((2, 800), np.uint64), 0, 1, 1, 1, False) is None
 
 
 @pytest.mark.parametrize("top", ["0.0.0.0/0", "198.18.0.0/16", "198.18.3.0/24", "10.1.0.0/16"])

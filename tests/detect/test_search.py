@@ -185,7 +185,7 @@ def test_thresholds_by_network():
 
 
 def test_nothing_wider_than_a_watched_network_is_reported():
-    watched = ("198.18.8.0/22", "198.18.12.0/22")
+    watched = ("198.18.8.0/22", "198.18.4.0/22")
     run = simulate(*watched, watch=tuple(map(Prefix.parse, watched)))
     assert run.run(5, dict.fromkeys(watched, 8_000)) == []
     run.run(5, {watched[0]: 15_000, watched[1]: 8_000})

@@ -74,12 +74,15 @@ class Simulation:
         self.interval = interval
         self.now = START
         self.events = []
+        self.carpets = []
         self._placements = deque([detector.placement] * (lag + 1), maxlen=lag + 1)
 
     def step(self, packets, coverage=Coverage.WHOLE, length=None):
         end = self.now + (length or self.interval)
         counts = self.crowd.count(self._placements[0], packets)
         events = self.detector.observe(Interval(self.now, end, (counts,), coverage), counts)
+        self.carpets += [event for event in events if event.hitter.provisional]
+        events = [event for event in events if not event.hitter.provisional]
         self._placements.append(self.detector.placement)
         self.now = end
         self.events += events

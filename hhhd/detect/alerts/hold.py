@@ -4,13 +4,14 @@ import math
 
 CLEARING_LOAD = 0.8
 """A target is quiet while it averages less than this share of its threshold."""
-TELLING_SILENCE = 32
-"""No hold is shorter than the time in which the threshold allows so many packets."""
-TELLING_RETURN = 256
-"""The same with a baseline, where a prefix returns to its usual traffic and not to silence."""
+LEAST_HOLD_PACKETS = 32
+"""A hold lasts at least as long as the threshold takes to allow this many packets."""
+LEAST_LEARNED_HOLD_PACKETS = 256
+"""With a baseline it needs this many, since a prefix returns to its normal and not to silence."""
 _PULSE = 3
-"""One heavy window at this many times that average ends the quiet."""
+"""One heavy window at this many times the average of the quiet ends the quiet."""
 _STANDARD_ERRORS = 2.5
+"""The average of the quiet must be this far under the clearing load."""
 
 
 class Hold:
@@ -23,14 +24,14 @@ class Hold:
         self._mean_square = 0.0
 
     def add(self, load: float, duration: int) -> None:
-        """Take in one window, by its residual in thresholds and the time that was watched."""
-        pulse = load > 1 and load > _PULSE * self._mean
+        """Take in one window, given its load and the time for which it was watched."""
+        is_pulse = load > 1 and load > _PULSE * self._mean
         self.quiet_for += duration
         self._windows += 1
         if self.quiet_for:
             self._mean += (load - self._mean) * duration / self.quiet_for
             self._mean_square += (load**2 - self._mean_square) * duration / self.quiet_for
-        if pulse or self._mean >= CLEARING_LOAD:
+        if is_pulse or self._mean >= CLEARING_LOAD:
             self.quiet_for = self._windows = 0
 
     def has_lasted(self, hold: float, packet_gap: float) -> bool:

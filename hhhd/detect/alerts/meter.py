@@ -1,4 +1,4 @@
-"""Running totals, from which any stretch of a target's traffic is a difference."""
+"""Running totals. Any stretch of a target's traffic is the difference of two readings."""
 
 import operator
 from collections.abc import Callable, Iterable
@@ -8,9 +8,12 @@ from typing import NamedTuple
 from hhhd.counting import SECOND, TYPICAL_PACKET_BYTES, Counts, Coverage, Interval
 from hhhd.detect.settings import Unit
 
+LEAST_WINDOW_PACKETS = 32
+"""A window gives a rate once it holds this many packets, or the threshold allows as many."""
+
 
 class Reading(NamedTuple):
-    """Totals for one target at one moment or, as a difference, over one stretch."""
+    """The totals of one target at one moment or, as a difference, over one stretch."""
 
     time: int
     watched: int
@@ -27,11 +30,11 @@ class Reading(NamedTuple):
 
 
 _reading: Callable[[Iterable[float]], Reading] = partial(tuple.__new__, Reading)
-"""Twice as quick as the constructor, and each target is read for each of its windows."""
+"""This is twice as quick as the constructor, and every target is read in every window."""
 
 
 class Meter:
-    """All the traffic in a detector's scope."""
+    """Adds up all the traffic in a detector's scope."""
 
     def __init__(self, unit: Unit) -> None:
         self.by_bytes = unit == "bps"
@@ -39,17 +42,21 @@ class Meter:
         self._packet = TYPICAL_PACKET_BYTES if self.by_bytes else 1
         self.time = self.watched = self.packets = self.bytes = self.epoch = 0
         self.exposure = 0.0
-        self.grain = 1.0
-        """The count that one sampled packet adds, in the threshold's measure."""
+        self.packet_weight = 1.0
+        """What one sampled packet adds to a count, in the measure of the threshold."""
         self.exact_since = 0
-        """When the last interval ended whose counts were estimated or incomplete."""
+        """The end of the last interval whose counts were estimated or incomplete."""
+
+    @property
+    def grain(self) -> float:
+        return self.packet_weight
 
     def add(self, interval: Interval, counts: Counts) -> float:
-        """Gives the interval's exposure."""
+        """Take in one interval, and give its exposure."""
         self.time = interval.end
         self.packets += counts.packets
         self.bytes += counts.bytes
-        self.grain = self._packet * interval.weight
+        self.packet_weight = self._packet * interval.weight
         length = self.time - interval.start
         exposure = length * self._exposure_per_ns or counts.packets
         self.exposure += exposure
@@ -62,7 +69,12 @@ class Meter:
         return exposure
 
     def read(self, counts: list[int]) -> Reading:
+        """A reading of the pin that has these `counts` now."""
         return _reading((self.time, self.watched, self.exposure, *counts))
 
     def read_all(self) -> Reading:
         return self.read([self.packets, self.bytes] * 2)
+
+    def residual_of(self, stretch: Reading) -> int:
+        """The residual in the measure of the threshold."""
+        return stretch.residual_bytes if self.by_bytes else stretch.residual_packets

@@ -1,1 +1,1 @@
-"""From counts to proofs: the counters, their evidence, and the walks that move them."""
+"""The two searches for heavy prefixes, and the counters that they move."""

@@ -1,15 +1,15 @@
 """One detector's budget of counters, and where each of them is.
 
-A target holds a *pin*: one counter on its prefix. The rest are lent to walks in *blocks*, whose
-sums give a sample of every prefix for several levels. A block stays where it is after use, still
-gathering evidence, until it is needed elsewhere.
+A *pin* is one counter on one prefix. Each target has one, and its traffic is taken off the prefixes
+around it. A *probe* is a pin that only measures. A *block* has a counter for each prefix some
+levels below its top, so its sums give a sample of every prefix on those levels.
 """
 
 from collections import deque
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,18 +20,44 @@ from hhhd.detect.search.tuning import Tuning
 from hhhd.detect.settings import DetectorSettings
 from hhhd.prefix import ROOTS, WIDTH, Prefix
 
+_PIN_SHARE, _SMALL_PIN_SHARE, _FEW_PINS = 3 / 32, 3 / 8, 24
+"""Pins get the first share of a budget. A small budget gives them the second, up to a few."""
+_PINS_FOR_A_CARPET = 48
+"""One in so many pins is kept for measuring a carpet."""
+
 
 class Thresholds(Protocol):
     def lowest(self, prefix: Prefix) -> float: ...
     def table(self, top: Prefix, bits: int) -> bytes: ...
 
 
+class CounterBudget(NamedTuple):
+    targets: int
+    probes: int
+    blocks: int = 0
+    block_bits: int = 1
+
+    @classmethod
+    def of(cls, settings: DetectorSettings, tuning: Tuning) -> "CounterBudget":
+        total = settings.counters
+        pins = int(max(_PIN_SHARE * total, min(_SMALL_PIN_SHARE * total, _FEW_PINS)))
+        spare = total - pins
+        if settings.search == "paper":
+            return cls(pins, min(spare, tuning.most_walks))
+        bits = min(max((spare // tuning.fewest_blocks).bit_length() - 1, 1), MAX_BLOCK_BITS)
+        carpets = pins // _PINS_FOR_A_CARPET
+        return cls(pins - carpets, carpets, spare >> bits, bits)
+
+
 @dataclass(slots=True, eq=False)
 class Lease:
+    """The counters of one block, pin or probe."""
+
     number: int
     block: Block
     since: float
-    """In steps."""
+    """When it was placed, in steps."""
+    is_target: bool = False
     counting: bool = False
     """The source has begun to count under it."""
 
@@ -39,51 +65,47 @@ class Lease:
 class Counters:
     def __init__(self, settings: DetectorSettings, thresholds: Thresholds, tuning: Tuning) -> None:
         self.tuning = tuning
-        budget = settings.counters
-        self.most_pins = max(3 * budget // 32, min(3 * budget // 8, 24))
-        spare = budget - self.most_pins
-        self.bits = min(max((spare // tuning.fewest_blocks).bit_length() - 1, 1), MAX_BLOCK_BITS)
-        self.most_blocks = blocks = spare >> self.bits
+        self.budget = budget = CounterBudget.of(settings, tuning)
         self.blocks: dict[Prefix, Lease] = {}
+        """By their tops, oldest first."""
         self.pins: dict[Prefix, Lease] = {}
-        self.leases: list[Lease | None] = [None] * (blocks + self.most_pins)
-        self.totals = np.zeros((2, budget), np.uint64)
-        """Packets and bytes in each cell of a block, since it was placed."""
+        """Those of the targets."""
+        self._singles = budget.targets + budget.probes
+        self.leases: list[Lease | None] = [None] * (budget.blocks + self._singles)
+        self.totals = np.zeros((2, settings.counters), np.uint64)
+        """The packets and bytes in each cell of a block, since it was placed."""
         self.meters = np.zeros((len(self.leases), 4), np.uint64)
-        """Packets and bytes of each pin, then the same less the targets inside it."""
-        self._usage = np.zeros((blocks, 2))
+        """The packets and bytes of each pin, and then the same less the targets inside it."""
+        self.usage = np.zeros((budget.blocks, 2))
+        """For each block, a number that is above zero while it is busy, and its traffic of late."""
         lowest = min(settings.threshold.value, *map(thresholds.lowest, ROOTS))
-        self.evidence = new_evidence(
-            settings, tuning, lowest, self.totals, self.meters, self._usage
-        )
+        self.evidence = new_evidence(settings, tuning, lowest, self.totals, self.meters, self.usage)
+        self.counted: Placement | None = None
+        """The placement of the latest sample."""
         self._thresholds = thresholds
-        self._free_pins = list(reversed(range(blocks, len(self.leases))))
+        self._free_pins = list(reversed(range(budget.blocks, len(self.leases))))
+        self._placed: dict[int, Block] = {}
         self._size = 0
         self._serials = count(1)
         self._unpublished: list[Lease] = []
         self._published: deque[tuple[Placement, list[Lease]]] = deque()
-        self.counted: Placement | None = None
-        """The placement of the latest sample."""
-        for root in ROOTS:
-            self.lend(root, urgent=False)
 
     @cached_property
     def placement(self) -> Placement:
-        """The same object until a lease changes."""
-        blocks = tuple([lease.block for lease in self.leases if lease])
-        placement = Placement(blocks, self._size, next(self._serials))
+        """It is the same object until a lease changes."""
+        placement = Placement(tuple(self._placed.values()), self._size, next(self._serials))
         self._published.append((placement, self._unpublished))
         self._unpublished = []
         return placement
 
     @property
     def in_use(self) -> int:
-        return len(self.pins) + sum(1 << lease.block.bits for lease in self.blocks.values())
+        return sum(1 << block.bits for block in self._placed.values())
 
     def begin(self, counted: Placement) -> list[Lease] | None:
         """Start the leases that a sample taken under `counted` is the first to hold.
 
-        Gives the new blocks, or None for a placement that was never this detector's.
+        Gives those that were not counting before, or None if the placement was never ours.
         """
         if counted != self.counted and all(counted != each for each, _ in self._published):
             return None
@@ -92,14 +114,15 @@ class Counters:
             self.counted, leases = self._published.popleft()
             started += [lease for lease in leases if self.leases[lease.number] is lease]
         self.counted = counted
+        new = [lease for lease in started if not lease.counting]
         for lease in started:
-            (prefix, bits, slot), lease.counting = lease.block, True
+            prefix, bits, slot = lease.block
             if bits:
-                table = self._thresholds.table(prefix, bits)
+                table, lease.counting = self._thresholds.table(prefix, bits), True
                 self.evidence.place(lease.number, _aligned(prefix), bits, slot, table)
             else:
-                self._count_target(lease, slot, 1)
-        return [lease for lease in started if lease.block.bits]
+                self._count_pin(lease, slot, 1)
+        return new
 
     def refresh_thresholds(self) -> None:
         for lease in self.blocks.values():
@@ -107,8 +130,9 @@ class Counters:
                 self.evidence.set_thresholds(lease.number, self._thresholds.table(*lease.block[:2]))
 
     def top_of(self, prefix: Prefix) -> Prefix:
-        """Where the block begins that holds the halves of `prefix`, or a host itself."""
-        return prefix.ancestor((prefix.length - prefix.is_host) // self.bits * self.bits)
+        """The top of the block that would hold the halves of `prefix`, or the host that it is."""
+        bits = self.budget.block_bits
+        return prefix.ancestor((prefix.length - prefix.is_host) // bits * bits)
 
     def find(self, prefix: Prefix) -> tuple[int, int] | None:
         """The block and the node that test `prefix`, if its halves are being counted too."""
@@ -117,73 +141,60 @@ class Counters:
             return None
         return lease.number, node_number(prefix, prefix.length - top.length)
 
-    def is_busy(self, lease: Lease) -> bool:
-        """Whether its heavy traffic, which nothing deeper answers for, may yet hold a target."""
-        return not lease.counting or self._usage.item(lease.number, 0) > 0
+    def cells_of(self, prefix: Prefix) -> slice | None:
+        """The cells of a block whose sum is the count of `prefix`, if a block is counting it."""
+        for top in self.top_of(prefix), self.top_of(prefix.ancestor(max(prefix.length - 1, 0))):
+            if (lease := self.blocks.get(top)) and lease.counting:
+                _, bits, slot = lease.block
+                first = slot + ((prefix.network - top.network) >> (top.host_bits - bits))
+                return slice(first, first + (1 << (top.length + bits - prefix.length)))
+        return None
 
-    def lend(self, top: Prefix, *, urgent: bool, held: Lease | None = None) -> Lease | None:
-        """Put a block on `top`. None if it has to wait.
-
-        With no other to be had, a walk takes along the one that it `held`. Otherwise walks could
-        fill every block near the root, and none get further.
-        """
-        clock, number = self.evidence.clock(), len(self.blocks)
-        if number == self.most_blocks:
-            victim = self._least_needed(clock if urgent else clock - self.tuning.turn) or held
-            if victim is None:
-                return None
-            number = self.blocks.pop(victim.block.prefix).number
+    def place_block(self, top: Prefix, replacing: Lease | None = None) -> Lease:
+        """There must be a spare block, or one to replace."""
+        number, bits = len(self.blocks), self.budget.block_bits
+        if replacing:
+            number = self.blocks.pop(replacing.block.prefix).number
             self.evidence.release(number)
-        block = Block(top, min(self.bits, top.host_bits), self.most_pins + (number << self.bits))
-        self.blocks[top] = lease = self._lease(number, block, clock)
+        block = Block(top, min(bits, top.host_bits), self._singles + (number << bits))
+        self.blocks[top] = lease = self._lease(number, block)
         return lease
 
-    def _least_needed(self, latest: float) -> Lease | None:
-        """The lightest block that is idle, or else that has been in place since before `latest`."""
-        usage, leases = self._usage.tolist(), list(self.blocks.values())[len(ROOTS) :]
-        candidates = [
-            (busy > 0, traffic, lease.since, lease.number)
-            for lease in leases
-            for busy, traffic in [usage[lease.number]]
-            if lease.counting and (not busy or lease.since < latest)
-        ]
-        return self.leases[min(candidates)[-1]] if candidates else None
-
-    def pin(self, prefix: Prefix) -> Lease:
-        """Hold a counter on a target. There must be a spare pin."""
+    def pin(self, prefix: Prefix, *, is_target: bool) -> Lease:
+        """Put a counter on one prefix. The caller keeps to its part of the budget."""
         number = self._free_pins.pop()
-        block = Block(prefix, 0, number - self.most_blocks)
-        self.pins[prefix] = pin = self._lease(number, block, self.evidence.clock())
-        self.meters[number] = 0
-        if (lease := self.blocks.get(self.top_of(prefix))) is not None and lease.counting:
-            # Until the source has placed the pin, the block counts for it.
-            top, bits, slot = lease.block
-            first = (prefix.network - top.network) >> (top.host_bits - bits)
-            self._count_target(pin, slot + first, 1 << (top.length + bits - prefix.length))
-            lease.since = pin.since
+        pin = self._lease(number, Block(prefix, 0, number - self.budget.blocks))
+        pin.is_target, self.meters[number] = is_target, 0
+        if is_target:
+            self.pins[prefix] = pin
+        if self.blocks and (cells := self.cells_of(prefix)):
+            # Until the source has placed the pin, a block counts for it.
+            self._count_pin(pin, cells.start, cells.stop - cells.start)
+            if is_target and (around := self.blocks.get(self.top_of(prefix))):
+                around.since = pin.since
         return pin
 
-    def unpin(self, prefix: Prefix) -> None:
-        number = self.pins.pop(prefix).number
-        self.evidence.release(number)
-        self._free_pins.append(number)
-        self._assign(number, None)
+    def unpin(self, pin: Lease) -> None:
+        if pin.is_target:
+            del self.pins[pin.block.prefix]
+        self.evidence.release(pin.number)
+        self._free_pins.append(pin.number)
+        self.leases[pin.number] = None
+        del self._placed[pin.number]
+        vars(self).pop("placement", None)
 
-    def _count_target(self, pin: Lease, first: int, cells: int) -> None:
+    def _count_pin(self, pin: Lease, first: int, cells: int) -> None:
         prefix, pin.counting = pin.block.prefix, True
-        self.evidence.pin(
-            pin.number, _aligned(prefix), first, cells, self._thresholds.lowest(prefix)
-        )
+        lowest = self._thresholds.lowest(prefix)
+        self.evidence.pin(pin.number, _aligned(prefix), first, cells, lowest, pin.is_target)
 
-    def _lease(self, number: int, block: Block, clock: float) -> Lease:
-        self._assign(number, lease := Lease(number, block, clock))
+    def _lease(self, number: int, block: Block) -> Lease:
+        self.leases[number] = lease = Lease(number, block, self.evidence.clock())
+        self._placed[number] = block
         self._unpublished.append(lease)
         self._size = max(self._size, block.slot + (1 << block.bits))
-        return lease
-
-    def _assign(self, number: int, lease: Lease | None) -> None:
-        self.leases[number] = lease
         vars(self).pop("placement", None)
+        return lease
 
 
 def _aligned(prefix: Prefix) -> tuple[int, int, int, int]:

@@ -1,36 +1,27 @@
-"""Sets up the native tests, which see every interval so that Python need only see verdicts."""
-
-import struct
-from typing import NamedTuple
+"""Sets up the native tests, which see every interval so that Python need only see a few."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hhhd.cbrw import HeavyTailedTest, SubGaussianTest
-from hhhd.cbrw.walk import HierarchicalWalk
+from hhhd.cbrw import BettingTest, HeavyTailedTest, SequentialTest, SubGaussianTest
+from hhhd.cbrw.walk import DEFAULT_P0, HierarchicalWalk
 from hhhd.detect.search.trie import TRIES
 from hhhd.detect.search.tuning import Tuning
-from hhhd.detect.settings import DetectorSettings, HeavyTailedSettings, SubGaussianSettings
+from hhhd.detect.settings import DetectorSettings
 from hhhd.native.search._evidence import Evidence
 
 _LONGEST_SUM = 4096
-"""Samples after which one of the paper's tests begins again. It only bounds their tables."""
+"""One of the paper's tests begins again after this many samples, which bounds its tables."""
 
 
-class Proof(NamedTuple):
-    """The counts over the stretch of time that proves a prefix heavy."""
-
-    start: int
-    end: int
-    packets: int
-    bytes: int
-    residual_packets: int
-    residual_bytes: int
-    exposure: float
-    bets_begun: int
-    """Later than `start` if the prefix had been proved before, and a half held it back."""
-    proved_at: int
-    last_heavy: int
+def local_test(settings: DetectorSettings) -> SequentialTest:
+    """The library's test that the config asks for. Its samples are rates."""
+    if settings.local_test == "sub_gaussian" and settings.deviation:
+        return SubGaussianTest(settings.deviation.value**2)
+    if settings.local_test == "heavy_tailed" and settings.order and settings.norm:
+        # A bound on the raw moment would have to cover the largest flood.
+        return HeavyTailedTest(settings.order, settings.norm.value**settings.order, central=True)
+    return BettingTest()
 
 
 def new_evidence(
@@ -41,30 +32,28 @@ def new_evidence(
     meters: NDArray[np.uint64],
     usage: NDArray[np.float64],
 ) -> Evidence:
-    level4, level6 = (HierarchicalWalk(t, settings.epsilon).declaring_level for t in TRIES.values())
-    constants = (*tuning.purses, *tuning[1:])
+    """A prefix counts as proved at the smallest level that a walk will ask of it."""
+    walks = [HierarchicalWalk(trie, settings.epsilon) for trie in TRIES.values()]
+    levels = tuple(level for walk in walks for level in (walk.last_level, walk.declaring_level))
+    test = local_test(settings)
     return Evidence(
-        struct.pack(f"{len(constants)}d", *constants),
+        tuning,
         settings.threshold.unit == "bps",
         lowest,
-        (1 / level4, 1 / level6),
+        DEFAULT_P0,
+        levels,
         totals,
         meters,
         usage,
-        np.array([_sum_test(settings, level) for level in (level4, level6)]),
+        np.array([_cuts_and_margins(test, level) for level in levels]),
     )
 
 
-def _sum_test(settings: DetectorSettings, level: float) -> tuple[NDArray[np.float64], ...]:
-    """Where each sample is clipped and what their sum must pass, if not the bets decide."""
+def _cuts_and_margins(test: SequentialTest, level: float) -> tuple[NDArray[np.float64], ...]:
+    """Where each sample is clipped, and what their sum must pass. The bets need neither."""
     samples = np.arange(1.0, _LONGEST_SUM + 1)
-    match settings.test:
-        case SubGaussianSettings(deviation):
-            return np.full_like(samples, np.inf), SubGaussianTest(deviation**2).margin(
-                samples, level
-            )
-        case HeavyTailedSettings(order, norm):
-            # A bound on the raw moment would have to cover the largest flood.
-            return HeavyTailedTest(order, norm**order, central=True).cut_and_margin(samples, level)
-        case _:
-            return samples[:0], samples[:0]
+    if isinstance(test, SubGaussianTest):
+        return np.full_like(samples, np.inf), test.margin(samples, level)
+    if isinstance(test, HeavyTailedTest):
+        return test.cut_and_margin(samples, level)
+    return samples[:0], samples[:0]

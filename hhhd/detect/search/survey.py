@@ -10,7 +10,7 @@ from hhhd.detect.search.counters import Counters, Lease
 from hhhd.detect.status import Traffic
 
 _SMALLEST_SHARE = 1 / 512
-"""About a pixel of the picture."""
+"""A prefix with less of the traffic would take less than a pixel of the picture."""
 
 _Mark = tuple[int, NDArray[np.uint64]]
 
@@ -20,7 +20,7 @@ class Survey:
 
     def __init__(self, counters: Counters) -> None:
         self._counters = counters
-        self._placed_at = [0] * counters.most_blocks
+        self._placed_at = [0] * counters.budget.blocks
         self._older: _Mark = (0, counters.totals)
         self._newer = self._older
 

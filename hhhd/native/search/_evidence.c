@@ -1,8 +1,22 @@
 /* Python's handle on the evidence of one detector. See _evidence.pyi. */
-#include "handle.h"
-#include "runs.h"
+#include "binding.h"
+#include "update.h"
 
-enum verdict { BELOW, ABOVE, UNDECIDED };
+enum { TOTALS, METERS, USAGE, SUM_TESTS, ARRAYS };
+
+typedef struct {
+    PyObject_HEAD
+    struct search search;
+    uint32_t cells, blocks, capacity;
+    double lowest, rationed_until;
+    Py_buffer arrays[ARRAYS];
+} Evidence;
+
+static void *refuse(const char *message)
+{
+    PyErr_SetString(PyExc_ValueError, message);
+    return NULL;
+}
 
 static int convert_prefix(PyObject *tuple, struct prefix *prefix)
 {
@@ -29,7 +43,7 @@ static struct lease *block_with(Evidence *self, unsigned number, unsigned node)
     return block;
 }
 
-/* From the numbers of a block and of a node in it. */
+/* The arguments are the numbers of a block and of a node in it. */
 static struct test *test_in(Evidence *self, PyObject *args)
 {
     unsigned number, node;
@@ -80,19 +94,18 @@ static PyObject *evidence_place(Evidence *self, PyObject *args)
     if (!tree && !(tree = calloc(1, sizeof *tree)))
         return PyErr_NoMemory();
     for (struct node *node = tree->nodes; node < tree->nodes + 2 * block->cells; node++) {
-        node->test.doubt.value = 0;
+        node->test.penalty.value = 0;
         node->demand = (struct demand){0};
     }
     forget_subtree(tree, 1);
-    double youth = search->sample.tuning.youth;
-    *block = (struct lease){prefix, first, 1u << bits, bits, tree, .demand.backlog = youth,
-                            .since = search->sample.clock, .awaited = true};
+    double warm_up = search->sample.tuning.warm_up;
+    *block = (struct lease){prefix, first, 1u << bits, bits, tree, .demand.backlog = warm_up,
+                            .since = search->sample.clock, .is_new = true, .is_descending = true};
     if (!copy_thresholds(block, table, size))
         return NULL;
     for (int each = PACKETS; each <= BYTES; each++)
         memset(search->totals[each] + first, 0, block->cells * sizeof(uint64_t));
-    search->usage[number][0] = youth;
-    search->usage[number][1] = 0;
+    search->usage[number] = (struct usage){.busy = warm_up};
     insert(&search->leases, block);
     Py_RETURN_NONE;
 }
@@ -112,7 +125,7 @@ static PyObject *evidence_set_thresholds(Evidence *self, PyObject *args)
         return NULL;
     /* Evidence against a far lower threshold is none against this one. */
     for (uint32_t node = 1; node < 2 * block->cells; node++)
-        if (block->subtree->own[node] > self->search.sample.tuning.surge * before[node] &&
+        if (block->subtree->own[node] > self->search.sample.tuning.threshold_jump * before[node] &&
             block->subtree->awake[node])
             forget(&block->subtree->nodes[node].test);
     Py_RETURN_NONE;
@@ -124,17 +137,19 @@ static PyObject *evidence_pin(Evidence *self, PyObject *args)
     unsigned number, first, cells;
     struct prefix prefix;
     double lowest;
+    int is_target;
     struct lease *pin;
-    if (!PyArg_ParseTuple(args, "IO&IId", &number, convert_prefix, &prefix, &first, &cells,
-                          &lowest) ||
+    if (!PyArg_ParseTuple(args, "IO&IIdp", &number, convert_prefix, &prefix, &first, &cells,
+                          &lowest, &is_target) ||
         !(pin = lease_at(self, number, false)))
         return NULL;
     if ((uint64_t)first + cells > self->cells)
         return refuse("the pin does not fit");
     if (!pin->placed) {
-        *pin = (struct lease){prefix, .since = search->sample.clock};
+        *pin = (struct lease){prefix, .since = search->sample.clock, .is_target = is_target};
         memset(search->meters[number], 0, sizeof *search->meters);
-        forget_around(&search->leases, &prefix);
+        if (is_target)
+            forget_around(&search->leases, &prefix);
         insert(&search->leases, pin);
     }
     pin->first = first, pin->cells = cells, pin->lowest = lowest;
@@ -150,7 +165,7 @@ static PyObject *evidence_release(Evidence *self, PyObject *args)
         return NULL;
     if (lease->placed) {
         withdraw(&self->search.leases, lease);
-        if (!lease->subtree)
+        if (lease->is_target)
             forget_around(&self->search.leases, &lease->prefix);
     }
     Py_RETURN_NONE;
@@ -173,87 +188,117 @@ static PyObject *evidence_forget_all(Evidence *self, PyObject *unused)
     Py_RETURN_NONE;
 }
 
-static PyObject *list_of(const struct signal *signals, uint32_t count)
+static PyObject *list_signals(const struct signals *signals)
 {
-    PyObject *list = PyList_New(count);
-    for (uint32_t i = 0; list && i < count; i++) {
-        PyObject *item = Py_BuildValue("IIi", signals[i].lease, signals[i].node, signals[i].reason);
+    PyObject *list = PyList_New(signals->count);
+    for (uint32_t i = 0; list && i < signals->count; i++) {
+        PyObject *item = Py_BuildValue("II", signals->nodes[i].lease, signals->nodes[i].node);
         if (!item || PyList_SetItem(list, i, item) < 0)
             Py_CLEAR(list);
     }
     return list;
 }
 
-static PyObject *evidence_signals(Evidence *self, PyObject *unused)
+static PyObject *list_requests(const struct requests *requests)
 {
-    const struct search *search = &self->search;
-    if (!search->proof_count && !search->demand_count)
-        Py_RETURN_NONE;
-    return Py_BuildValue("NN", list_of(search->proofs, search->proof_count),
-                         list_of(search->demands, search->demand_count));
+    PyObject *list = PyList_New(requests->count);
+    for (uint32_t i = 0; list && i < requests->count; i++) {
+        const struct request *request = &requests->most_urgent[i];
+        PyObject *item = Py_BuildValue("IIi", request->lease, request->node, request->urgency);
+        if (!item || PyList_SetItem(list, i, item) < 0)
+            Py_CLEAR(list);
+    }
+    return list;
 }
 
 static PyObject *evidence_update(Evidence *self, PyObject *args)
 {
-    struct sample *sample = &self->search.sample;
+    struct search *search = &self->search;
+    struct sample *sample = &search->sample;
     PyObject *array;
     Py_buffer view;
     int is_lull;
     if (!PyArg_ParseTuple(args, "OLLddp", &array, &sample->start, &sample->end, &sample->exposure,
-                          &sample->grain, &is_lull))
+                          &sample->packet_weight, &is_lull))
         return NULL;
-    if (!(sample->exposure > 0 && sample->grain > 0))
-        return refuse("the exposure and the grain must be positive");
+    if (!(sample->exposure > 0 && sample->packet_weight > 0))
+        return refuse("the exposure and the weight of a packet must be positive");
     Py_ssize_t size = borrow_array(array, &view, 2 * sizeof(uint64_t), PyBUF_SIMPLE);
     if (size < 0)
         return NULL;
-    self->search.touched = NULL;
-    take_sample(self, view.buf, size, is_lull);
+    if (!sample->usual_exposure)
+        sample->usual_exposure = sample->exposure;
+    double usual = sample->usual_exposure;
+    sample->lull = is_lull ? larger(sample->exposure / usual, 1) : 0;
+    sample->clock += self->lowest * sample->exposure / step_of(sample, self->lowest);
+    search->requests.rationed = sample->clock < self->rationed_until;
+    update(search, view.buf, size);
     PyBuffer_Release(&view);
-    return evidence_signals(self, NULL);
+    /* One long interval may at most double the average. */
+    double memory = sample->tuning.exposure_memory;
+    if (!is_lull)
+        sample->usual_exposure += (smaller(sample->exposure, memory * usual) - usual) / memory;
+    if (!search->crossed.count && !search->carpets.count && !search->requests.count)
+        Py_RETURN_NONE;
+    return Py_BuildValue("NNN", list_signals(&search->crossed), list_signals(&search->carpets),
+                         list_requests(&search->requests));
 }
 
-/* A node's unclaimed traffic in the latest sample, in thresholds. */
-static double load_of(const struct sample *sample, const struct subtree *tree, uint32_t node)
+static PyObject *evidence_verdict(Evidence *self, PyObject *args)
 {
-    struct fading count = tree->nodes[node].unclaimed;
-    return count.at == sample->clock ? count.value / tree->lowest[node] / sample->exposure : 0;
+    unsigned number, index;
+    double alpha;
+    struct lease *block;
+    if (!PyArg_ParseTuple(args, "IId", &number, &index, &alpha) ||
+        !(block = block_with(self, number, index)))
+        return NULL;
+    const struct test *test = &block->subtree->nodes[index].test;
+    int depth = 31 - __builtin_clz(index);
+    if (test->proved && standard_of(&self->search, block, depth)->level <= alpha)
+        return PyLong_FromLong(ABOVE);
+    return PyLong_FromLong(test->running || test->proved ? UNDECIDED : BELOW);
 }
 
-/* Around a proved node, a half is above if it contends. Around any other, the heavier half is
- * above if its latest sample was. */
-static PyObject *evidence_verdicts(Evidence *self, PyObject *args)
+static PyObject *evidence_half_verdict(Evidence *self, PyObject *args)
 {
-    const struct sample *sample = &self->search.sample;
+    unsigned number, half;
+    double alpha, beta;
+    struct lease *block;
+    if (!PyArg_ParseTuple(args, "IIdd", &number, &half, &alpha, &beta) ||
+        !(block = block_with(self, number, half)))
+        return NULL;
+    if (!block->subtree->nodes[half / 2].test.proved)
+        return PyLong_FromLong(UNDECIDED);
+    return PyLong_FromLong(half_verdict(&self->search.sample, block->subtree, half, alpha, beta));
+}
+
+static PyObject *evidence_wait(Evidence *self, PyObject *args)
+{
+    unsigned number, index;
+    double level;
+    struct lease *block;
+    if (!PyArg_ParseTuple(args, "IId", &number, &index, &level) ||
+        !(block = block_with(self, number, index)))
+        return NULL;
+    block->subtree->nodes[index].test.waiting_level = level;
+    Py_RETURN_NONE;
+}
+
+static PyObject *evidence_proof(Evidence *self, PyObject *args)
+{
     unsigned number, index;
     struct lease *block;
     if (!PyArg_ParseTuple(args, "II", &number, &index) ||
         !(block = block_with(self, number, index)))
         return NULL;
-    const struct subtree *tree = block->subtree;
-    const struct node *node = &tree->nodes[index];
-    int own = node->test.running || load_of(sample, tree, index) > 1 ? UNDECIDED : BELOW;
-    if (index >= block->cells)
-        return Py_BuildValue("iii", node->test.proved ? ABOVE : own, UNDECIDED, UNDECIDED);
-    if (node->test.proved)
-        return Py_BuildValue("iii", ABOVE, contends(sample, tree, 2 * index),
-                             contends(sample, tree, 2 * index + 1));
-    double left = load_of(sample, tree, 2 * index), right = load_of(sample, tree, 2 * index + 1);
-    return Py_BuildValue("iii", left + right > 1 ? UNDECIDED : own, left > 1 && left >= right,
-                         right > 1 && right > left);
-}
-
-static PyObject *evidence_proof(Evidence *self, PyObject *args)
-{
-    const struct test *test = test_in(self, args);
-    if (!test)
-        return NULL;
+    const struct test *test = &block->subtree->nodes[index].test;
     const struct window *proof = &test->proof;
     if (!test->proved)
         Py_RETURN_NONE;
-    return Py_BuildValue("LLKKKKdLLL", proof->start, proof->end, proof->whole[PACKETS],
+    return Py_BuildValue("LLKKKKddLLd", proof->start, proof->end, proof->whole[PACKETS],
                          proof->whole[BYTES], proof->residual[PACKETS], proof->residual[BYTES],
-                         proof->exposure, test->proof_begun, test->proved_at, test->last_heavy);
+                         proof->exposure, block->subtree->own[index], test->last_heavy,
+                         test->proof_begun, self->search.sample.clock - test->heavy_at);
 }
 
 static PyObject *evidence_wealth(Evidence *self, PyObject *args)
@@ -285,42 +330,65 @@ static void *borrow(Evidence *self, int which, PyObject *array, size_t item_size
     return items < 0 ? NULL : items > 1 << 24 ? refuse("too many items") : self->arrays[which].buf;
 }
 
+static bool read_constant(PyObject *tuning, const char *name, double *value)
+{
+    PyObject *item = PyObject_GetAttrString(tuning, name);
+    *value = item ? PyFloat_AsDouble(item) : 0;
+    Py_XDECREF(item);
+    return !PyErr_Occurred();
+}
+
+static bool read_constants(PyObject *tuning, const char *name, float *values, Py_ssize_t count)
+{
+    PyObject *items = PyObject_GetAttrString(tuning, name);
+    if (items && (!PyTuple_Check(items) || PyTuple_Size(items) != count))
+        PyErr_Format(PyExc_ValueError, "%s must be a tuple of %zd numbers", name, count);
+    for (Py_ssize_t i = 0; i < count && !PyErr_Occurred(); i++)
+        values[i] = PyFloat_AsDouble(PyTuple_GetItem(items, i));
+    Py_XDECREF(items);
+    return !PyErr_Occurred();
+}
+
+static bool read_tuning(PyObject *from, struct tuning *tuning)
+{
+#define READ(name) read_constant(from, #name, &tuning->name) &&
+    if (!(TUNING_CONSTANTS(READ) read_constants(from, "bet_weights", tuning->bet_weights, BETS) &&
+          read_constants(from, "half_weights", tuning->half_weights, HALF_BETS) &&
+          read_constants(from, "half_stakes", tuning->half_stakes, HALF_BETS)))
+        return false;
+#undef READ
+    for (int bet = 0; bet < BETS; bet++)
+        tuning->dampings[bet] = pow(tuning->damping_ratio, bet);
+    return true;
+}
+
 static bool set_up(Evidence *self, PyObject *args)
 {
     struct search *search = &self->search;
-    PyObject *totals, *meters, *usage, *tests;
-    const char *tuning;
-    Py_ssize_t size;
+    PyObject *tuning, *totals, *meters, *usage, *tests;
     int by_bytes;
     uint32_t length;
     const double *tables;
-    double odds[2];
-    struct sample *sample = &search->sample;
-    if (!PyArg_ParseTuple(args, "y#pd(dd)OOOO", &tuning, &size, &by_bytes, &self->lowest,
-                          &odds[0], &odds[1], &totals, &meters, &usage, &tests) ||
+    double levels[4];
+    if (!PyArg_ParseTuple(args, "Opdd(dddd)OOOO", &tuning, &by_bytes, &self->lowest,
+                          &search->first_level, &levels[0], &levels[1], &levels[2], &levels[3],
+                          &totals, &meters, &usage, &tests) ||
+        !read_tuning(tuning, &search->sample.tuning) ||
         !(search->totals[0] = borrow(self, TOTALS, totals, 2 * sizeof(uint64_t), &self->cells)) ||
         !(search->meters = borrow(self, METERS, meters, sizeof *search->meters, &self->capacity)) ||
         !(search->usage = borrow(self, USAGE, usage, sizeof *search->usage, &self->blocks)) ||
-        !(tables = borrow(self, SUM_TESTS, tests, 4 * sizeof(double), &length)))
+        !(tables = borrow(self, SUM_TESTS, tests, 8 * sizeof(double), &length)))
         return false;
-    if (size != sizeof sample->tuning || self->blocks > self->capacity)
-        return refuse("the arguments do not fit each other");
-    memcpy(&sample->tuning, tuning, size);
-    for (int bet = 0; bet < BETS; bet++) {
-        sample->purses[bet] = sample->tuning.purses[bet];
-        sample->cushions[bet] = pow(sample->tuning.cushion_ratio, bet);
-    }
+    if (self->blocks > self->capacity)
+        return refuse("there are more blocks than leases");
     search->sample.measure = by_bytes ? BYTES : PACKETS;
     search->totals[1] = search->totals[0] + self->cells;
-    for (int family = 0; family < 2; family++, tables += 2 * length)
-        search->standards[family] =
-            (struct standard){odds[family], {tables, tables + length, length}};
+    for (int kind = 0; kind < 4; kind++, tables += 2 * length)
+        search->standards[kind / 2][kind % 2] =
+            (struct standard){levels[kind], {tables, tables + length, length}};
     search->numbered = calloc(self->capacity + 1, sizeof *search->numbered);
     search->leases.order = calloc(self->capacity + 1, sizeof *search->leases.order);
-    self->spare = calloc(2 * self->cells + 1, sizeof *self->spare);
-    self->touched = calloc(self->cells / GROUP + 1, sizeof *self->touched);
-    return (search->numbered && search->leases.order && self->spare && self->touched) ||
-           PyErr_NoMemory();
+    return (search->numbered && search->leases.order) || PyErr_NoMemory();
 }
 
 static PyObject *evidence_new(PyTypeObject *type, PyObject *args, PyObject *keywords)
@@ -337,8 +405,6 @@ static void evidence_free(Evidence *self)
         free(self->search.numbered[number].subtree);
     free(self->search.numbered);
     free(self->search.leases.order);
-    free(self->spare);
-    free(self->touched);
     for (int which = 0; which < ARRAYS; which++)
         PyBuffer_Release(&self->arrays[which]);
     free_instance((PyObject *)self);
@@ -349,10 +415,10 @@ static PyMethodDef methods[] = {
     METHOD(place, METH_VARARGS),    METHOD(set_thresholds, METH_VARARGS),
     METHOD(pin, METH_VARARGS),      METHOD(release, METH_VARARGS),
     METHOD(forget, METH_VARARGS),   METHOD(forget_all, METH_NOARGS),
-    METHOD(update, METH_VARARGS),   METHOD(verdicts, METH_VARARGS),
+    METHOD(update, METH_VARARGS),   METHOD(wait, METH_VARARGS),
+    METHOD(verdict, METH_VARARGS),  METHOD(half_verdict, METH_VARARGS),
     METHOD(proof, METH_VARARGS),    METHOD(clock, METH_NOARGS),
     METHOD(ration, METH_O),         METHOD(wealth, METH_VARARGS),
-    METHOD(signals, METH_NOARGS),   METHOD(run_on, METH_VARARGS | METH_CLASS),
     {0},
 };
 static PyType_Slot slots[] = {

@@ -5,11 +5,11 @@
 #ifndef HHHD_SEARCH_LEASES_H
 #define HHHD_SEARCH_LEASES_H
 
-#include "node.h"
+#include "proof.h"
 
 #define MAX_BITS 8
 #define MAX_CELLS (1 << MAX_BITS)
-#define PERIODS 3 /* over which a surge is looked for */
+#define PERIODS 3 /* A surge is looked for over periods of so many lengths. */
 
 struct prefix {
     uint64_t high, low; /* an IPv4 address fills the top of `high` */
@@ -17,48 +17,55 @@ struct prefix {
 };
 
 /* A prefix's residual over consecutive periods of one length. */
-struct level {
-    struct fading peak;            /* of those that are over, in thresholds */
-    double count, allowed, opened; /* of the latest */
+struct period {
+    struct fading peak;            /* of the periods that are over, in thresholds */
+    double count, allowed, opened; /* of the latest period */
 };
 
 /* Traffic is *claimed* by the innermost target or busy block that holds it. */
 struct demand {
-    double backlog; /* unclaimed traffic over the lowest threshold below, in steps */
-    struct level levels[PERIODS];
+    double backlog; /* This is the unclaimed traffic over the lowest threshold below, in steps. */
+    struct period periods[PERIODS];
+};
+
+/* Python reads one of these for each block. */
+struct usage {
+    double busy;    /* It is above zero while the block is busy. */
+    double traffic; /* This is the block's own count of late. */
 };
 
 struct node {
+    bool promising; /* It, or what may be reported under it, is gathering evidence. */
     struct test test;
-    struct demand demand;    /* of a cell */
-    struct fading unclaimed; /* in the latest sample that it was visited for */
-    bool promising;          /* it, or what may be reported under it, is gathering evidence */
+    struct demand demand; /* of a cell */
 };
 
 struct subtree {
-    double own[2 * MAX_CELLS], lowest[2 * MAX_CELLS]; /* thresholds; infinite for "never" */
-    bool awake[2 * MAX_CELLS];                        /* it or a node under it has state */
+    double own[2 * MAX_CELLS], lowest[2 * MAX_CELLS]; /* These thresholds may be infinite. */
+    bool awake[2 * MAX_CELLS];                        /* It or a node under it has state. */
     struct node nodes[2 * MAX_CELLS];
 };
 
-/* A block or, with no subtree, a target's pin. */
+/* A lease with a subtree is a block. One without is a pin, which counts a single prefix. */
 struct lease {
     struct prefix prefix;
     uint32_t first, cells;
     int bits;
     struct subtree *subtree;
     struct demand demand;
-    double lowest, since, hinted_at;
+    double lowest, since, promising_at;
     bool placed;
-    bool awaited; /* no cell has been heavy yet, so its walk is still waiting */
+    bool is_target;     /* The traffic of this pin is taken off the prefixes around it. */
+    bool is_new;        /* The block has not had a sample yet. */
+    bool is_descending; /* None of the block's cells has asked for a block of its own yet. */
 };
 
 /* A lease comes before those inside it, so they are a range of positions. */
 struct position {
     struct lease *lease;
-    uint32_t beyond;              /* the position after the last lease inside it */
-    bool refined;                 /* a block holds its halves */
-    uint64_t targets[2], claimed; /* the sums over this position and all after it */
+    uint32_t beyond;              /* This is the position after the last lease inside it. */
+    bool has_counted_halves;      /* A block holds its halves. */
+    uint64_t targets[2], claimed; /* These are sums over this position and all after it. */
 };
 
 struct range {
@@ -99,10 +106,13 @@ static inline bool comes_before(const struct lease *a, const struct lease *b)
         return p->high < q->high;
     if (p->low != q->low)
         return p->low < q->low;
-    return p->length != q->length ? p->length < q->length : a->subtree && !b->subtree;
+    if (p->length != q->length)
+        return p->length < q->length;
+    /* On one prefix the block comes first and the target last, so each sees what is inside it. */
+    return (a->subtree ? 0 : 1 + a->is_target) < (b->subtree ? 0 : 1 + b->is_target);
 }
 
-/* The blocks around a new lease hand it their traffic, and are soon idle unless they have more. */
+/* A new block or target takes over traffic from the blocks around it, which may then go idle. */
 static inline void insert(struct leases *leases, struct lease *lease)
 {
     struct position *order = leases->order;
@@ -110,7 +120,7 @@ static inline void insert(struct leases *leases, struct lease *lease)
     for (; at && comes_before(lease, order[at - 1].lease); at--)
         order[at].lease = order[at - 1].lease;
     order[at].lease = lease;
-    while (at--)
+    while (at-- && (lease->subtree || lease->is_target))
         if (order[at].lease->subtree && covers(&order[at].lease->prefix, &lease->prefix))
             order[at].lease->demand.backlog = smaller(order[at].lease->demand.backlog, 1);
     lease->placed = true;
@@ -136,16 +146,16 @@ static inline void link_leases(struct leases *leases)
         while (next < leases->count && covers(&lease->prefix, &order[next].lease->prefix))
             next = order[next].beyond;
         order[at].beyond = next;
-        order[at].refined = false;
+        order[at].has_counted_halves = false;
         for (uint32_t inner = at + 1; lease->subtree && inner < next; inner++)
-            order[inner].refined |=
+            order[inner].has_counted_halves |=
                 order[inner].lease->prefix.length < lease->prefix.length + lease->bits;
     }
     order[leases->count] = (struct position){0};
     leases->linked = true;
 }
 
-/* From the leases at or inside a prefix of `length`, those at or inside each of its halves. */
+/* Divides the leases at or inside a prefix of `length` between its halves. */
 static inline void split(const struct position *order, struct range range, int length,
                          struct range halves[2])
 {
@@ -164,14 +174,14 @@ static inline void split(const struct position *order, struct range range, int l
     halves[1] = (struct range){low, range.beyond};
 }
 
-/* A target comes or goes, so what the prefixes around it had gathered was about other traffic.
- * Outside the next target, nothing changes. */
+/* When a target comes or goes, the evidence of the prefixes around it is about other traffic.
+ * Nothing changes outside the next target around it. */
 static inline void forget_around(const struct leases *leases, const struct prefix *prefix)
 {
     int shortest = 0;
     for (uint32_t at = 0; at < leases->count; at++) {
         const struct lease *pin = leases->order[at].lease;
-        if (!pin->subtree && pin->prefix.length < prefix->length && covers(&pin->prefix, prefix))
+        if (pin->is_target && pin->prefix.length < prefix->length && covers(&pin->prefix, prefix))
             shortest = pin->prefix.length;
     }
     for (uint32_t at = 0; at < leases->count; at++) {

@@ -1,45 +1,51 @@
-/* One interval's counts, taken to every prefix that has counters. */
+/* Takes one interval's counts to every prefix that has counters. */
 #ifndef HHHD_SEARCH_UPDATE_H
 #define HHHD_SEARCH_UPDATE_H
 
-#include "leases.h"
+#include "demand.h"
+#include "halves.h"
 
-#define GROUP_BITS 4 /* most cells are empty, so they are summed and skipped in groups */
+#define GROUP_BITS 4 /* Most cells are empty, so they are summed and skipped in groups. */
 #define GROUP (1 << GROUP_BITS)
+#define MAX_SIGNALS 64 /* of each kind in one interval, which bounds the work of Python */
 
-/* These bound what Python is asked to do in one interval. The rest waits. */
-#define MAX_PROOFS 64
-#define MAX_DEMANDS 4
-#define MAX_BACKLOG 4096 /* steps, so that a cell whose flood has ended is not visited for long */
-
-enum reason { HEAVY, AWAITED, SURGE }; /* for a demand, by rank */
-
-struct signal {
-    uint32_t lease, node;
-    double priority;
-    enum reason reason;
+/* The nodes that Python should look at. */
+struct signals {
+    struct {
+        uint32_t lease, node;
+    } nodes[MAX_SIGNALS];
+    uint32_t count;
 };
 
 struct search {
     struct sample sample;
-    struct standard standards[2]; /* IPv4 and IPv6 */
+    struct standard standards[2][2]; /* by whether it is IPv6, and whether it is for a host */
+    double first_level;              /* A walk first asks about a prefix at this level. */
     struct lease *numbered;
     struct leases leases;
-    bool rationed; /* only a surge may ask for a block */
 
-    /* Arrays that Python reads. */
+    /* Python reads these arrays. */
     uint64_t *totals[2];   /* for each cell, since its block was placed */
     uint64_t (*meters)[4]; /* for each pin: packets and bytes, whole and residual */
-    double (*usage)[2];    /* for each block: above zero if it is busy; its own count of late */
+    struct usage *usage;   /* for each block */
 
-    const bool *touched; /* for each GROUP cells, whether any was counted; NULL if not known */
-    bool hinted, passed_on; /* in the block at hand, a test is winning; its walk was called */
-    double at_stake;        /* the largest residual of a test there that wins while no half does */
-    const uint64_t *cells[2];                /* of the lease at hand */
+    /* These describe the lease at hand. */
+    const uint64_t *cells[2];
     uint64_t sums[2][MAX_CELLS / GROUP + 1]; /* of its cells before each group */
-    struct signal proofs[MAX_PROOFS], demands[MAX_DEMANDS];
-    uint32_t proof_count, demand_count;
+    bool has_promise, has_descended;
+    double at_stake; /* This is the largest residual of a promising node with no such half. */
+
+    struct signals crossed, carpets;
+    struct requests requests;
 };
+
+static inline void add_signal(struct signals *signals, uint32_t lease, uint32_t node)
+{
+    if (signals->count < MAX_SIGNALS) {
+        signals->nodes[signals->count].lease = lease;
+        signals->nodes[signals->count++].node = node;
+    }
+}
 
 /* Counters that were read a moment apart may disagree. */
 static inline uint64_t less(uint64_t whole, uint64_t part)
@@ -78,110 +84,108 @@ static inline uint64_t count_of(const struct search *search, const struct lease 
     return search->sums[measure][beyond / GROUP] - search->sums[measure][cell / GROUP];
 }
 
-/* Keeps the most pressing demands, in order. */
-static inline void add_demand(struct search *search, struct signal signal)
+static inline const struct standard *standard_of(const struct search *search,
+                                                 const struct lease *block, int depth)
 {
-    uint32_t at = search->demand_count < MAX_DEMANDS ? search->demand_count++ : MAX_DEMANDS;
-    for (; at; at--) {
-        const struct signal *other = &search->demands[at - 1];
-        if (other->reason != signal.reason ? other->reason > signal.reason
-                                           : other->priority >= signal.priority)
-            break;
-        if (at < MAX_DEMANDS)
-            search->demands[at] = *other;
-    }
-    if (at < MAX_DEMANDS)
-        search->demands[at] = signal;
+    return &search->standards[block->prefix.version == 6][depth == host_bits(&block->prefix)];
 }
 
-/* Takes in a prefix's residual, and gives by how many thresholds it surges, if it does. With the
- * targets inside left in, a flood that is reported already would hide the next. */
-static inline double surge_of(const struct sample *sample, const struct lease *lease,
-                              struct demand *demand, double residual, double threshold)
+/* Gives the block that begins at a cell, if there is one among the leases in the cell. */
+static inline const struct subtree *block_under(const struct search *search, struct range range,
+                                                int length)
 {
-    const struct tuning *tuning = &sample->tuning;
-    double step = step_of(sample, threshold), period = 1, surge = 0;
-    for (struct level *level = demand->levels; level < demand->levels + PERIODS; level++) {
-        double peak = faded(level->peak, sample->clock, period * tuning->patience);
-        if (sample->clock - level->opened > period - tuning->least_cushion) {
-            double last = level->count / larger(period * step, level->allowed);
-            if (last > peak)
-                level->peak = (struct fading){peak = last, level->opened};
-            level->count = level->allowed = 0;
-            level->opened = sample->clock;
-        }
-        level->count += residual;
-        level->allowed += threshold * sample->exposure;
-        double load = level->count / larger(period * step, level->allowed);
-        bool has_past = sample->clock - lease->since > tuning->youth + period - 1;
-        if (has_past && load - tuning->surge * peak > tuning->plainly / sqrt(period))
-            surge = larger(surge, load - peak);
-        period *= tuning->period_ratio;
-    }
-    return surge;
+    if (range.first == range.beyond)
+        return NULL;
+    const struct lease *lease = search->leases.order[range.first].lease;
+    return lease->prefix.length == length ? lease->subtree : NULL;
 }
 
-/* Follows a prefix whose halves have no counters, and asks for some when it is heavy. Those that
- * have waited with the most traffic come first, after any surge. */
-static inline void follow(struct search *search, const struct lease *lease, struct demand *demand,
-                          struct signal signal, double surge, double unclaimed, double threshold)
+/* Follows a cell that is wider than a host. Gives whether there is promise in it. */
+static inline bool follow_cell(struct search *search, const struct lease *block, uint32_t index,
+                               struct range range, uint64_t count, uint64_t residual)
 {
     const struct sample *sample = &search->sample;
-    double allowed = threshold * sample->exposure;
-    demand->backlog += (unclaimed - allowed) / step_of(sample, threshold);
-    demand->backlog = smaller(larger(demand->backlog, 0), MAX_BACKLOG);
-    if (unclaimed <= allowed || demand->backlog <= 1)
-        return;
-    if (sample->clock - lease->since <= sample->tuning.youth)
-        signal.reason = lease->awaited ? AWAITED : HEAVY;
-    else if (surge)
-        signal.reason = SURGE;
-    search->passed_on |= signal.reason == AWAITED;
-    signal.priority = signal.reason == SURGE ? surge : signal.priority * demand->backlog;
-    if (signal.reason != HEAVY || !search->rationed)
-        add_demand(search, signal);
+    struct demand *demand = &block->subtree->nodes[index].demand;
+    double lowest = block->subtree->lowest[index];
+    /* A cell with a block is followed too, or it would seem to surge when that is taken away. */
+    double surge = surge_of(sample, block, demand, residual, lowest);
+    const struct subtree *below = block_under(search, range, block->prefix.length + block->bits);
+    if (below || lowest == INFINITY) {
+        demand->backlog = 0;
+        return below && below->awake[1] && below->nodes[1].promising;
+    }
+    struct request request = {block - search->numbered, index, .priority = 1};
+    uint64_t unclaimed = less_claimed(search, count, range);
+    if (needs_block(sample, block, demand, &request, surge, unclaimed, lowest)) {
+        search->has_descended |= request.urgency == DESCENT;
+        add_request(&search->requests, request);
+    }
+    return demand->backlog > 1;
 }
 
-/* Whether a half of a proved node may yet be the better answer. */
-static inline bool contends(const struct sample *sample, const struct subtree *tree, uint32_t half)
+/* Adds the sample to a node's own test and to the bets against its halves. */
+static inline void test_node(struct search *search, const struct lease *block, uint32_t index,
+                             int depth, struct range range, struct window *counted)
 {
-    const struct tuning *tuning = &sample->tuning;
-    const struct test *whole = &tree->nodes[half / 2].test, *part = &tree->nodes[half].test;
-    const struct window *proof = &whole->proof;
-    if (whole->proved_at == sample->end && whole->streak > tuning->patience)
-        return part->running && part->streak > tuning->half_streak * whole->streak;
-    if (tree->own[half] == INFINITY)
-        return tree->awake[half] && tree->nodes[half].promising;
-    double count = proof->halves[half & 1], excess = count - tree->own[half] * proof->exposure;
-    bool is_tested = part->running || part->proved;
-    if (count > tuning->half_traffic * proof->residual[sample->measure])
-        return excess > 0 && (is_tested || !whole->running);
-    double share = tuning->half_excess * excess_of(proof, sample->measure, tree->own[half / 2]);
-    return is_tested && excess + tuning->half_leeway * sqrt(count * sample->grain) > share;
+    const struct sample *sample = &search->sample;
+    struct subtree *tree = block->subtree;
+    struct test *test = &tree->nodes[index].test;
+    /* The sample that begins a run was picked for being heavy, so it says nothing of the halves. */
+    if (!test->running && !test->proved)
+        begin_half_bets(test, search->first_level);
+    else if (depth < block->bits)
+        for (uint32_t side = 0, half = 2 * index; side < 2; side++, half++)
+            if (tree->own[half] < INFINITY)
+                bet_against_half(sample, test->below[side], counted->halves[side], tree->own[half]);
+
+    int other = !sample->measure;
+    counted->whole[other] = count_of(search, block, index, depth, other);
+    counted->residual[other] = less_targets(search, counted->whole[other], range, other);
+    add_sample(sample, standard_of(search, block, depth), tree->own[index], test, counted);
 }
 
-/* The halves come first. A subtree with no state and too little traffic for any is skipped.
- * `count` is the node's, in the measure of the threshold. */
+/* Calls a walk to a proved node, or drops a proof that can no longer lead to a target. */
+static inline void review_proof(struct search *search, const struct lease *block, uint32_t index,
+                                int depth, bool has_awake_half)
+{
+    const struct sample *sample = &search->sample;
+    struct subtree *tree = block->subtree;
+    struct test *test = &tree->nodes[index].test;
+    uint32_t number = block - search->numbered;
+    bool is_host = depth == host_bits(&block->prefix);
+    if (depth == block->bits && !is_host) {
+        /* The block below tests the same prefix, and it has the halves. */
+        test->proved = test->running;
+    } else if (is_host || is_level_crossed(sample, tree, index)) {
+        add_signal(&search->crossed, number, index);
+    } else if (may_be_carpet(sample, test, tree->own[index])) {
+        add_signal(&search->carpets, number, index);
+    } else if (!test->running && !has_awake_half) {
+        /* The burst is over. If it was in one half, the whole is not to be blamed for it. */
+        test->proved =
+            !stands_out(sample, tree, 2 * index) && !stands_out(sample, tree, 2 * index + 1);
+    }
+}
+
+/* Updates a node's halves and then the node. A half that has no state, and too little traffic to
+ * gain any, is skipped. `count` is in the measure of the threshold. */
 static void visit(struct search *search, const struct lease *block, uint32_t index, int depth,
                   struct range range, uint64_t count)
 {
     const struct sample *sample = &search->sample;
     struct subtree *tree = block->subtree;
     struct node *node = &tree->nodes[index];
-    int measure = sample->measure, length = block->prefix.length + depth;
-    bool is_cell = depth == block->bits, is_host = depth == host_bits(&block->prefix);
+    struct test *test = &node->test;
+    int measure = sample->measure;
     bool awake = false, promising = false;
-    struct signal signal = {block - search->numbered, index, 1, HEAVY};
     uint64_t residual = less_targets(search, count, range, measure), in_halves[2] = {0, 0};
-    double unclaimed = less_claimed(search, count, range);
     /* The nodes outgrow the cache, and this one is not read until its halves are done. */
-    for (size_t line = 0; line < sizeof *node; line += 64)
+    for (size_t line = 0; line < offsetof(struct node, demand); line += 64)
         __builtin_prefetch((const char *)node + line);
-    __builtin_prefetch(&tree->own[index]);
 
-    if (!is_cell) {
+    if (depth < block->bits) {
         struct range halves[2];
-        split(search->leases.order, range, length, halves);
+        split(search->leases.order, range, block->prefix.length + depth, halves);
         uint64_t left = count ? count_of(search, block, 2 * index, depth + 1, measure) : 0;
         for (uint32_t side = 0, half = 2 * index; side < 2; side++, half++) {
             uint64_t part = side ? count - left : left;
@@ -191,75 +195,38 @@ static void visit(struct search *search, const struct lease *block, uint32_t ind
             awake |= tree->awake[half];
             promising |= tree->awake[half] && tree->nodes[half].promising;
         }
-    } else if (!is_host) {
-        /* Also with a block below, or it would seem to surge when that one is taken away. */
-        double surge = surge_of(sample, block, &node->demand, residual, tree->lowest[index]);
-        const struct lease *below = search->leases.order[range.first].lease;
-        if (range.first < range.beyond && below->subtree && below->prefix.length == length) {
-            node->demand.backlog = 0;
-            promising = below->subtree->awake[1] && below->subtree->nodes[1].promising;
-        } else if (tree->lowest[index] < INFINITY) {
-            follow(search, block, &node->demand, signal, surge, unclaimed, tree->lowest[index]);
-            awake = node->demand.backlog > 0;
-            promising = node->demand.backlog > 1;
-        }
+    } else if (depth < host_bits(&block->prefix)) {
+        promising = follow_cell(search, block, index, range, count, residual);
+        awake = node->demand.backlog > 0;
     }
 
-    struct test *test = &node->test;
     if (tree->own[index] < INFINITY) {
-        const struct standard *standard = &search->standards[block->prefix.version == 6];
-        if (test->running || residual > tree->own[index] * sample->exposure) {
-            uint64_t other = count_of(search, block, index, depth, !measure);
-            uint64_t other_residual = less_targets(search, other, range, !measure);
-            struct window counted = {
-                sample->start,
-                sample->end,
-                {measure ? other : count, measure ? count : other},
-                {measure ? other_residual : residual, measure ? residual : other_residual},
-                sample->exposure,
-                {in_halves[0], in_halves[1]},
-            };
-            add_sample(sample, standard, tree->own[index], test, &counted);
+        if (test->running || test->proved || residual > tree->own[index] * sample->exposure) {
+            struct window counted = {sample->start, sample->end, .exposure = sample->exposure,
+                                     .halves = {in_halves[0], in_halves[1]}};
+            counted.whole[measure] = count, counted.residual[measure] = residual;
+            test_node(search, block, index, depth, range, &counted);
         }
-        if (!promising && (test->proved || test->hinted))
+        if (!promising && is_promising(sample, test))
             search->at_stake = larger(search->at_stake, residual);
-        promising = test->proved || test->hinted;
-        search->hinted |= promising;
+        promising = is_promising(sample, test);
+        search->has_promise |= promising;
     }
-    if (test->proved) {
-        if (is_cell ? !is_host
-                    : contends(sample, tree, 2 * index) || contends(sample, tree, 2 * index + 1))
-            test->proved = test->running || (!is_cell && awake);
-        else if (search->proof_count < MAX_PROOFS)
-            search->proofs[search->proof_count++] = signal;
-    }
-    node->unclaimed = (struct fading){unclaimed, sample->clock};
+    if (test->proved)
+        review_proof(search, block, index, depth, awake);
     node->promising = promising;
     tree->awake[index] = awake || promising || test->running || test->proved;
 }
 
-static inline bool is_untouched(const struct search *search, uint32_t first, uint32_t cells)
-{
-    if (!search->touched)
-        return false;
-    bool touched = false;
-    for (uint32_t group = first / GROUP; group <= (first + cells - 1) / GROUP; group++)
-        touched |= search->touched[group];
-    return !touched;
-}
-
-/* Adds a block's cells to its totals, and sums them by groups. */
+/* Adds a block's cells to its totals, and sums them in groups of `size`. */
 static inline void read_groups(struct search *search, const struct lease *block, uint32_t size)
 {
-    const bool *touched = search->touched;
     for (uint32_t group = 0, first = 0; first < block->cells; group++, first += size) {
-        uint32_t at = block->first + first;
-        bool is_read = !touched || touched[at / GROUP] || touched[(at + size - 1) / GROUP];
-        uint64_t sums[2] = {is_read ? sum_of(search->cells[PACKETS] + first, size) : 0, 0};
-        if (sums[PACKETS] || (is_read && search->sample.measure == BYTES)) {
+        uint64_t sums[2] = {sum_of(search->cells[PACKETS] + first, size), 0};
+        if (sums[PACKETS] || search->sample.measure == BYTES) {
             sums[BYTES] = sum_of(search->cells[BYTES] + first, size);
             for (int each = PACKETS; each <= BYTES; each++) {
-                uint64_t *restrict totals = search->totals[each] + at;
+                uint64_t *restrict totals = search->totals[each] + block->first + first;
                 const uint64_t *restrict cells = search->cells[each] + first;
                 for (uint32_t cell = 0; cell < size; cell++)
                     totals[cell] += cells[cell];
@@ -274,59 +241,50 @@ static inline void update_block(struct search *search, struct position *at, stru
 {
     const struct sample *sample = &search->sample;
     struct lease *block = at->lease;
-    if (is_untouched(search, block->first, block->cells))
-        memset(search->sums, 0, sizeof search->sums);
-    else if (block->cells < GROUP)
-        read_groups(search, block, block->cells);
-    else
+    /* With a constant size, the compiler sums each group in a few instructions. */
+    if (block->cells >= GROUP)
         read_groups(search, block, GROUP);
+    else
+        read_groups(search, block, block->cells);
     uint64_t count = count_of(search, block, 1, 0, sample->measure);
-    double allowed = block->lowest * sample->exposure;
-    search->hinted = search->passed_on = false;
+    search->has_promise = search->has_descended = false;
     search->at_stake = 0;
-    if (block->subtree->awake[1] || count > allowed)
+    if (block->subtree->awake[1] || count > block->lowest * sample->exposure)
         visit(search, block, 1, 0, inside, count);
-
-    /* A block is busy with traffic that nothing inside claims, or with a proof that only it can
-     * give. An idle one claims nothing, so that those around it see the traffic that it holds. */
-    uint64_t unclaimed = less_claimed(search, count, inside);
-    double backlog = 0, *usage = search->usage[block - search->numbered];
-    if (allowed < INFINITY)
-        backlog = block->demand.backlog + (unclaimed - allowed) / step_of(sample, block->lowest);
-    block->demand.backlog = smaller(larger(backlog, 0), sample->tuning.patience);
-    block->awaited &= !search->passed_on;
-    if (search->hinted)
-        block->hinted_at = sample->clock;
-    double searched = sample->clock - larger(block->since, block->hinted_at);
-    usage[0] = searched < sample->tuning.patience ? block->demand.backlog + search->at_stake : 0;
-    float earlier = usage[1] * (1 - 1 / sample->tuning.walk_gap);
-    usage[1] = larger(larger(unclaimed, search->at_stake), earlier);
-    at->claimed += backlog > 0 && usage[0] ? unclaimed : 0;
+    block->is_new = false;
+    block->is_descending &= !search->has_descended;
+    if (search->has_promise)
+        block->promising_at = sample->clock;
+    at->claimed += note_usage(sample, block, &search->usage[block - search->numbered],
+                              less_claimed(search, count, inside), search->at_stake);
 }
 
 static inline void update_pin(struct search *search, struct position *at, struct range inside)
 {
+    const struct sample *sample = &search->sample;
     struct lease *pin = at->lease;
     uint32_t number = pin - search->numbered;
-    uint64_t whole[2];
+    uint64_t whole[2], residual[2];
     for (int each = PACKETS; each <= BYTES; each++) {
         whole[each] = sum_of(search->cells[each], pin->cells);
-        uint64_t residual = less_targets(search, whole[each], inside, each);
-        at->targets[each] += residual;
+        residual[each] = less_targets(search, whole[each], inside, each);
         search->meters[number][each] += whole[each];
-        search->meters[number][2 + each] += residual;
+        search->meters[number][2 + each] += residual[each];
     }
-    uint64_t count = whole[search->sample.measure], unclaimed = less_claimed(search, count, inside);
+    if (!pin->is_target)
+        return;
+    uint64_t unclaimed = less_claimed(search, whole[sample->measure], inside);
+    at->targets[PACKETS] += residual[PACKETS], at->targets[BYTES] += residual[BYTES];
     at->claimed += unclaimed;
     if (!host_bits(&pin->prefix) || pin->lowest == INFINITY)
         return;
-    /* A target is reported already, so a look inside it yields to a search elsewhere. */
-    struct signal signal = {number, 1, 1 / search->sample.tuning.patience, HEAVY};
-    if (at->refined)
+    /* A wide target may come to hold a narrower one, which takes a block to find. */
+    if (at->has_counted_halves)
         pin->demand.backlog = unclaimed = 0;
-    uint64_t residual = less_targets(search, count, inside, search->sample.measure);
-    double surge = surge_of(&search->sample, pin, &pin->demand, residual, pin->lowest);
-    follow(search, pin, &pin->demand, signal, surge, unclaimed, pin->lowest);
+    struct request request = {number, 1, .priority = sample->tuning.target_priority};
+    double surge = surge_of(sample, pin, &pin->demand, residual[sample->measure], pin->lowest);
+    if (needs_block(sample, pin, &pin->demand, &request, surge, unclaimed, pin->lowest))
+        add_request(&search->requests, request);
 }
 
 /* Inner leases come first, since their counts are taken off those around them. */
@@ -334,7 +292,7 @@ static inline void update(struct search *search, const uint64_t *cells, size_t s
 {
     if (!search->leases.linked)
         link_leases(&search->leases);
-    search->proof_count = search->demand_count = 0;
+    search->crossed.count = search->carpets.count = search->requests.count = 0;
     for (uint32_t index = search->leases.count; index--;) {
         struct position *at = &search->leases.order[index];
         const struct lease *lease = at->lease;
