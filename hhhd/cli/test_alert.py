@@ -47,9 +47,10 @@ async def _try_outputs(config: Config, names: tuple[str, ...]) -> dict[str, tupl
     for name in set(names) - contexts.keys():
         raise InputError(f"there is no output {name!r}; {suggestion(name, contexts)}")
     wanted = names or contexts
-    site = Site({}, config.names, config.instance, f"http://{format_endpoint(config.listen)}")
+    page = outputs.page or f"http://{format_endpoint(config.listen)}"
+    site = Site({}, config.names, config.instance, page)
     trials = {
-        hook.name: try_hook(hook, contexts[hook.name], site, outputs.page or site.page)
+        hook.name: try_hook(hook, contexts[hook.name], site)
         for hook in outputs.hooks
         if hook.name in wanted
     }

@@ -27,7 +27,7 @@ class Daemon(Protocol):
     leading: bool
 
     def announce(self, events: list[Event]) -> None:
-        """Save events, and send them to the history, the outputs and every part."""
+        """Save the events and the changes to floods, and hand them to all that follow them."""
 
     def lead(self) -> None:
         """Open the sources, and go on from what the store holds."""
@@ -35,12 +35,15 @@ class Daemon(Protocol):
     async def step_down(self) -> None:
         """Fall silent at once, and leave the open alerts to the next leader. They stay in view."""
 
-    def stand_by(self) -> None:
+    def stand_by(self, leader: str = "") -> None:
         """Another leads now, so take the alerts out of view."""
 
 
 class Part:
-    """Made when a config first asks for it, and kept to the end. Calls come in this order."""
+    """A part is made when a config first asks for it, and is kept to the end.
+
+    Its methods are first called in the order in which they stand here.
+    """
 
     elects = False
     """Whether the daemon stands by until this part tells it to lead."""
@@ -52,29 +55,32 @@ class Part:
         """Refuse a config with an `HhhdError`, before anything has changed."""
 
     def plan(self, config: Config) -> dict[Input, Plan] | None:
-        """Inputs that take the place of this machine's own."""
+        """Give the inputs that take the place of this machine's own."""
         return None
 
     def open(self, config: Config) -> None:
-        """Once. Take sockets and spawn tasks, or raise an `HhhdError`."""
+        """It is called once. Take sockets and spawn tasks, or raise an `HhhdError`."""
 
     def configure(self, config: Config) -> None:
-        """At the start and at each reload, which may have dropped its section. It cannot fail."""
+        """It is called at the start and at each reload, which may have dropped its section.
+
+        It must not fail.
+        """
 
     def lead(self, alerts: Sequence[Event]) -> None:
         """Begin to act. The detectors exist; `alerts` has the latest event of all that is open."""
 
     def observe(self, events: Sequence[Event]) -> None:
-        """Every event, once it is published. Detection waits for this call."""
+        """Hear of events once they are published. Detection waits for this call."""
 
     def amend(self, snapshot: Snapshot) -> Snapshot:
         return snapshot
 
     def save(self) -> None:
-        """Every few seconds, while leading."""
+        """It is called every few seconds while leading, if the store outlives the process."""
 
     def save_all(self) -> None:
-        """While leading, before a reload or a stop."""
+        """It is called before a reload or a stop, while leading."""
         self.save()
 
     async def step_down(self) -> None:

@@ -1,17 +1,19 @@
 """The daemon's parts, and the order in which they start, change and stop."""
 
+from __future__ import annotations
+
 import asyncio
 import time
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack, ExitStack
 from functools import partial
+from typing import TYPE_CHECKING
 
 from hhhd.config.model import Config, Input
 from hhhd.counting import Interval
 from hhhd.daemon.detection import Detection
 from hhhd.daemon.floods import FloodKeeper
 from hhhd.daemon.http import Listener
-from hhhd.daemon.ledger import Ledger
 from hhhd.daemon.monitor import Monitor
 from hhhd.daemon.part import Part
 from hhhd.daemon.parts import wanted_parts
@@ -20,17 +22,22 @@ from hhhd.daemon.plans import Plan, plan_inputs, warn_of_idle_detectors
 from hhhd.daemon.printer import Printer
 from hhhd.daemon.tasks import Tasks
 from hhhd.detect.events import Event
-from hhhd.detect.incidents.events import IncidentEvent
 from hhhd.errors import InputError
-from hhhd.export.archive import SampleArchive
+from hhhd.export.alerts import OpenAlerts
 from hhhd.export.checks import check_outputs
+from hhhd.export.history import History
+from hhhd.export.journal import Journal
 from hhhd.export.metrics import render
 from hhhd.export.outputs import Outputs
 from hhhd.export.site import Site
 from hhhd.export.snapshot import Snapshot
 from hhhd.export.store import Store
+from hhhd.export.web.history import make_page
 from hhhd.export.web.page import Page
 from hhhd.names import Names
+
+if TYPE_CHECKING:
+    from hhhd.export.archive import SampleArchive
 
 _SAVE_SECONDS = 5
 _PRINT_SECONDS = 0.5
@@ -51,11 +58,14 @@ class Service:
         self.tasks = tasks
         self.store = store = Store(config.state_dir)
         self.detection = Detection(store)
-        self.floods = FloodKeeper(self.detection, store)
+        self.floods = FloodKeeper(self.detection)
         self.leading = False
-        self._ledger = Ledger(store)
-        self._printer = printer = Printer(store, lambda e: describe(e, self.config.names))
-        self._outputs = Outputs(config.outputs, store)
+        self._last_leader = ""
+        self._alerts = OpenAlerts(store)
+        self._journal = journal = Journal(store)
+        self._printer = printer = Printer(journal, lambda e: describe(e, self.config.names))
+        self._history = History(journal, config.history)
+        self._outputs = Outputs(journal, self._alerts)
         self.monitor = monitor = Monitor(
             self.detection,
             self.floods,
@@ -63,8 +73,7 @@ class Service:
             store,
             lambda: printer.unwritten + unlogged(),
         )
-        self._page = Page(self.snapshot, monitor.traffic, store, config.history)
-        self._page.open_incidents = monitor.outlines
+        self._page: Page = make_page(Page, self.snapshot, monitor, self._history)
         self.listener = Listener(self._prepare_metrics, monitor.why_unhealthy, self._why_unready)
         self._archive: SampleArchive | None = None
         self._parts: list[Part] = []
@@ -76,28 +85,29 @@ class Service:
         self._parts = self._checked_parts(config)
         self.store.open()
         until_exit.push_async_callback(self.store.close)
+        self._journal.load()  # A standby shows the history that it last had.
         self.listener.bind(*config.listen)
         until_exit.push_async_callback(self.listener.stop)
-        self._page.mount(self.listener.app, config.listen[0])
+        self._page.mount(self.listener.routes, config.listen[0])
         until_exit.push_async_callback(self._stop)
         for part in self._parts:
             part.open(config)
         self._adopt(config)
         if not any(part.elects for part in self._parts):
             self.lead()
-        self.tasks.spawn(self._save_now_and_then())
+        if self.store.outlives_process:
+            self.tasks.spawn(self._save_now_and_then())
         await self.listener.start()
 
     def lead(self) -> None:
         self.stand_by()
-        self._page.history.reload()
         self._configure_detection(self.config)
         self.leading = True
-        self._printer.start()
-        alerts = self._ledger.load()
+        self._load()
+        self._outputs.start(self.config.outputs, self._site())
+        alerts = self._alerts.detections()
         latest = [alert.latest for alert in alerts]
-        self._outputs.start(self._site(), latest, self.config.outputs)
-        self.floods.restore(e.incident for e in latest if isinstance(e, IncidentEvent))
+        self.floods.restore([event.flood for event in self._alerts.floods()], latest)
         for part in self._parts:
             part.lead(latest)
         self.announce(self.detection.restore(alerts))
@@ -110,9 +120,14 @@ class Service:
         self._run_pipelines()
         self.monitor.outdate()
         if was_leading:
-            await asyncio.gather(self._outputs.stop(), *(part.step_down() for part in self._parts))
+            await asyncio.gather(
+                *(part.step_down() for part in self._parts),
+                self._outputs.stop(),
+                self._printer.stop(_PRINT_SECONDS),
+            )
 
-    def stand_by(self) -> None:
+    def stand_by(self, leader: str = "") -> None:
+        self._last_leader = leader or self._last_leader
         self.detection.forget()
         self.floods.forget()
         self.monitor.outdate()
@@ -134,16 +149,18 @@ class Service:
         self._adopt(config)
         if self.leading:
             for part in newcomers:
-                part.lead([alert.latest for alert in self._ledger.load()])
+                part.lead([alert.latest for alert in self._alerts.detections()])
             self.floods.table.configure(self.detection.sides, time.time_ns())
             self.announce(events)
             self._run_pipelines()
             self._outputs.reconfigure(config.outputs, self._site())
 
     def announce(self, events: list[Event]) -> None:
-        """For events that no interval gave rise to."""
-        self._page.history.record(events)
+        self.floods.table.observe(events)
         self._publish(events)
+        self.monitor.tally.count(events)
+        for part in self._parts:
+            part.observe(events)
 
     def snapshot(self) -> Snapshot:
         snapshot = self.monitor.snapshot()
@@ -165,8 +182,11 @@ class Service:
         archive = self._archive
         with ExitStack() as undo:
             if archive is None or config.archive != self.config.archive:
-                archive = SampleArchive(config.archive) if config.archive else None
-                if archive:
+                archive = None
+                if config.archive:
+                    from hhhd.export.archive import SampleArchive
+
+                    archive = SampleArchive(config.archive)
                     archive.open()
                     undo.callback(archive.close)
             events = self.detection.configure(_plan(config, self._parts), config)
@@ -181,14 +201,26 @@ class Service:
 
     def _adopt(self, config: Config) -> None:
         self.config = config
-        self._page.history.settings = config.history
+        self._history.settings = config.history
         self.monitor.instance, self.monitor.names = config.instance, config.names
         for part in self._parts:
             part.configure(config)
 
     def _site(self) -> Site:
-        config = self.config
-        return Site(self.detection.sides, config.names, config.instance, self.listener.url)
+        config, sides = self.config, self.detection.sides
+        return Site(sides, config.names, config.instance, self.listener.url, self.floods.measured)
+
+    def _load(self) -> None:
+        """Read what the last leader left in the store, which may be an earlier release's."""
+        self._journal.load()
+        self._alerts.load()
+        if any(map(self.store.load, ("outputs", "stdout", "history", "actions"))):
+            from hhhd.daemon.upgrade import Upgrade
+
+            site = self._site()
+            upgrade = Upgrade(self._journal, self._alerts, site, self._last_leader or site.name)
+            upgrade.run(self.config.outputs, self._history, self._printer)
+        self._printer.publish([])
 
     def _run_pipelines(self) -> None:
         wanted = list(self.detection.pipelines.values()) if self.leading else []
@@ -202,21 +234,22 @@ class Service:
         self._page.observe(interval, detectors, events)
         self.monitor.tally.observe(interval, detectors)
         if events:
-            self._publish(events)
-        self.floods.table.count(interval, detectors)
-        self.floods.commit()
+            self.announce(events)
+        if self.floods.table.open:
+            self.floods.table.count(interval, detectors)
+            self._publish([])
 
     def _publish(self, events: list[Event]) -> None:
-        # With no `await` here, the alert and every output's copy of it are saved as one.
-        self._ledger.record(events, self.detection.sides)
-        self.floods.table.observe(events)
-        self.floods.commit()
-        self._outputs.publish(events)
-        self._printer.publish(events)
-        self.monitor.tally.count(events)
-        self.monitor.outdate()
-        for part in self._parts:
-            part.observe(events)
+        """With no `await` here, an alert and its entries in the journal are saved as one."""
+        news = list(events)
+        for change in self.floods.table.take_changes():
+            news.append(self._alerts.flood_event(change, self._site().name))
+        if news:
+            self._alerts.record(news, self.detection.sides)
+            self._history.record(news)
+            self._outputs.publish(news)
+            self._printer.publish(events)
+            self.monitor.outdate()
 
     def _why_unready(self) -> str:
         snapshot = self.snapshot()
@@ -235,6 +268,7 @@ class Service:
     def _save(self, thorough: bool) -> None:
         if self.leading:
             self.detection.save()
+            self._history.expire(time.time_ns())
             for part in self._parts:
                 (part.save_all if thorough else part.save)()
 
@@ -245,7 +279,7 @@ class Service:
         is_remembered = self.store.durable and self.store.health().ok
         if self.leading and not (is_remembered or any(part.elects for part in self._parts)):
             self.announce(self.detection.clear_all("stopped"))
-        await asyncio.gather(self.step_down(), self._printer.stop(_PRINT_SECONDS))
+        await self.step_down()
         await asyncio.gather(*(part.close() for part in self._parts))
 
     def _close_archive(self) -> None:

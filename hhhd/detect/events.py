@@ -23,6 +23,13 @@ def rfc3339(time: int) -> str:
     return f"{_to_the_second(time // SECOND)}.{time // 1000 % 1_000_000:06}Z"
 
 
+def parse_rfc3339(text: str) -> int:
+    """Raises ValueError. A time that names no zone is in UTC."""
+    moment = datetime.fromisoformat(text)
+    since_epoch = moment.replace(tzinfo=None) - _EPOCH - (moment.utcoffset() or timedelta())
+    return since_epoch // timedelta(microseconds=1) * 1000
+
+
 @lru_cache(256)
 def _to_the_second(seconds: int) -> str:
     return (_EPOCH + timedelta(0, seconds)).isoformat()
@@ -33,7 +40,7 @@ def rate_json(rate: Threshold) -> dict[str, Any]:
 
 
 class Event(Protocol):
-    """What outputs need of any event, about a prefix or an incident."""
+    """What outputs need of any event."""
 
     @property
     def event(self) -> str: ...
@@ -100,7 +107,7 @@ class Hitter:
     """
 
     def copy(self) -> "Hitter":
-        """For its maker to change before anyone else sees it. It is quicker than `replace`."""
+        """A copy that the caller may change before it shares it. This is quicker than `replace`."""
         return Hitter(*_values(self))
 
     @property

@@ -23,15 +23,24 @@ _NESTED_FIELDS = frozenset(
 
 
 def encode(value: object) -> str:
-    plain = msgspec.to_builtins(value, enc_hook=lambda numpy_scalar: numpy_scalar.item())
-    plain = _convert_prefixes(plain, lambda numbers: str(Prefix(*numbers)))
-    return json.dumps(plain, separators=(",", ":"))  # msgspec would write infinity as null.
+    # msgspec's own writer would turn infinity into null.
+    return json.dumps(to_plain(value), separators=(",", ":"))
 
 
 def decode(text: str, kind: type[_T]) -> _T:
     """Raises ValueError if the text is damaged, or holds something else."""
+    return from_plain(json.loads(text), kind)
+
+
+def to_plain(value: object) -> Any:
+    """The value as lists, dictionaries, numbers and text."""
+    plain = msgspec.to_builtins(value, enc_hook=lambda numpy_scalar: numpy_scalar.item())
+    return _convert_prefixes(plain, lambda numbers: str(Prefix(*numbers)))
+
+
+def from_plain(plain: Any, kind: type[_T]) -> _T:
     try:
-        return msgspec.convert(_convert_prefixes(json.loads(text), Prefix.parse), kind)
+        return msgspec.convert(_convert_prefixes(plain, Prefix.parse), kind)
     except (msgspec.ValidationError, TypeError) as error:
         raise ValueError(str(error)) from None
 

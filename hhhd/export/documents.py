@@ -15,12 +15,15 @@ _BYTES = "base64:"
 log = logging.getLogger(__name__)
 
 
-def read_section(store: Store, section: str, read: Callable[[str], _T]) -> dict[str, _T]:
-    """Every record, sorted by key. One for which `read` raises ValueError is dropped."""
+def read_section(
+    store: Store, section: str, read: Callable[[str], _T], keys_from: str = ""
+) -> dict[str, _T]:
+    """The records whose keys begin so, sorted. One that makes `read` raise is dropped."""
     records = {}
     for key, text in store.load(section).items():
         try:
-            records[key] = read(text)
+            if key.startswith(keys_from):
+                records[key] = read(text)
         except ValueError as error:
             log.warning("the saved %s %s cannot be read, so it is dropped: %s", section, key, error)
             store.delete(section, key)
@@ -57,8 +60,7 @@ class Documents:
         self._store.delete(self._section, key)
 
     def clear(self) -> None:
-        for key in self._store.load(self._section):
-            self.delete(key)
+        self._store.clear(self._section)
 
     def _read(self, text: str) -> Any:
         if text.startswith(_BYTES):

@@ -1,4 +1,4 @@
-"""All of the daemon's outputs. Each has its own outbox and task, so none waits for another."""
+"""All of the daemon's outputs. Each follows the journal in a task of its own, at its own pace."""
 
 from __future__ import annotations
 
@@ -7,25 +7,33 @@ import contextlib
 import logging
 import time
 import traceback
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Protocol
 
 from hhhd.detect.events import Event
+from hhhd.export.alerts import OpenAlerts
 from hhhd.export.checks import check_outputs
-from hhhd.export.delivery.active import ActiveAlerts
-from hhhd.export.delivery.channel import Channel, forget, saved_names
-from hhhd.export.delivery.notice import Notice
+from hhhd.export.delivery.channel import Channel, follower_name
+from hhhd.export.delivery.filter import NoticeFilter
 from hhhd.export.delivery.waiting import LONGEST_PAUSE_SECONDS, end_tasks
 from hhhd.export.health import OutputHealth
-from hhhd.export.hooks.sender import HookSender
+from hhhd.export.journal import Journal
+from hhhd.export.notice import Notice, Topic, kind_of
 from hhhd.export.offlimits import overlaps, own_addresses
-from hhhd.export.settings import MQTT_NAME, Filter, HookSettings, OutputSettings, WebhookSettings
+from hhhd.export.settings import (
+    MQTT_NAME,
+    HookSettings,
+    MqttSettings,
+    OutputSettings,
+    WebhookSettings,
+)
 from hhhd.export.site import Site
-from hhhd.export.store import Store
 from hhhd.prefix import Prefix
 
 if TYPE_CHECKING:
+    import ssl
+
     from hhhd.export.mqtt.publisher import MqttPublisher
 
 RETIREMENT_SECONDS = 300.0
@@ -38,9 +46,15 @@ _ADDRESS_SECONDS = 1.0
 log = logging.getLogger(__name__)
 
 
+class _Sender(Protocol):
+    def configure(self, settings: Any, tls: ssl.SSLContext | None, site: Site) -> None: ...
+    async def run(self) -> None: ...
+
+
 @dataclass(slots=True)
 class _Output:
     channel: Channel
+    sender: _Sender
     task: asyncio.Task[None]
     retirement: asyncio.Task[None] | None = None
 
@@ -48,85 +62,81 @@ class _Output:
 class Outputs:
     """Call it from the event loop. Only `stop` waits for anything."""
 
-    def __init__(self, settings: OutputSettings, store: Store) -> None:
-        self._settings = settings
+    def __init__(self, journal: Journal, alerts: OpenAlerts) -> None:
+        self._journal = journal
+        self._alerts = alerts
         self._site = Site({})
-        self._store = store
-        self._alerts = ActiveAlerts()
         self._outputs: dict[str, _Output] = {}
-        self._hooks: dict[str, HookSender] = {}
+        self._topics: set[Topic] = set()
+        """Those that some output wants. No text is made for the others."""
         self._mqtt: MqttPublisher | None = None
         self._leaving: set[asyncio.Task[None]] = set()
         self._own: frozenset[Prefix] = frozenset()
         self._own_until = 0.0
 
-    def start(
-        self,
-        site: Site,
-        restored: Iterable[Event] = (),
-        settings: OutputSettings | None = None,
-    ) -> None:
-        """`restored` has an event, which is not sent, for all that was active before a restart.
+    def start(self, settings: OutputSettings, site: Site) -> None:
+        """Go on from the journal and the open alerts, which have been loaded.
 
         Raises `InputError` for a bad certificate or a missing program, never for an absent peer.
         """
-        self._alerts.restore(restored)
-        self.reconfigure(settings or self._settings, site)
-        for name in saved_names(self._store):
-            if name not in self._outputs:
-                forget(self._store, name)
+        wanted = _by_name(settings)
+        for follower in list(self._journal.backlogs):
+            name = follower.partition("/")[2]
+            for for_people in (False, True):
+                is_wanted = name in wanted and is_for_people(wanted[name]) == for_people
+                if follower == follower_name(name, for_people=for_people) and not is_wanted:
+                    _forget(Channel(self._journal, name, for_people=for_people))
+        self.reconfigure(settings, site)
 
     def reconfigure(self, settings: OutputSettings, site: Site) -> None:
         """An output keeps its outbox as long as its name. On `InputError` nothing has changed."""
-        contexts = check_outputs(settings)
-        self._settings, self._site, self._alerts.detectors = settings, site, tuple(site.sides)
-        filters = {hook.name: _filter(hook) for hook in settings.hooks}
-        for hook in settings.hooks:
-            self._hook_sender(hook).configure(hook, contexts[hook.name])
-        if settings.mqtt:
-            filters[MQTT_NAME] = settings.mqtt.filter
-            self._mqtt_publisher().configure(settings.mqtt, contexts[MQTT_NAME])
-        elif self._mqtt:
-            self._mqtt.retire()
-        for name, output in self._outputs.items():
-            output.channel.refilter(filters.get(name), settings.outbox, self._alerts.confirmed())
-            if name not in filters and not output.retirement:
+        contexts, wanted = check_outputs(settings), _by_name(settings)
+        self._site, self._topics = replace(site, url=settings.page or site.url), set()
+        for name, output in list(self._outputs.items()):
+            if name in wanted and is_for_people(wanted[name]) != output.channel.for_people:
+                self._remove(name)
+            elif name not in wanted and not output.retirement:
+                output.channel.refilter(None, settings.outbox, ())
                 output.retirement = asyncio.create_task(self._retire(output))
-            elif name in filters and output.retirement:
+        if self._mqtt and not settings.mqtt:
+            self._mqtt.retire()
+        for name, each in wanted.items():
+            output = self._outputs.get(name) or self._add(name, each, settings.outbox)
+            if output.retirement:
                 output.retirement.cancel()
                 output.retirement = None
+            output.sender.configure(each, contexts[name], self._site)
+            rules = NoticeFilter(each.filter, for_people=is_for_people(each), is_own=self._is_own)
+            output.channel.refilter(rules, settings.outbox, self._alerts.confirmed(rules.topics))
+            self._topics |= rules.topics
 
     def publish(self, events: Sequence[Event]) -> None:
-        notices = [Notice.of(event) for event in events] if self._outputs else []
-        for news in notices or events:
-            self._alerts.update(news)
-        if not notices:
-            return
-        for output in self._outputs.values():
-            output.channel.offer(notices)
+        """The table of open alerts must have recorded them already."""
+        if notices := [Notice.of(e) for e in events if kind_of(e.event)[0] in self._topics]:
+            for output in self._outputs.values():
+                output.channel.offer(notices)
         if self._mqtt:
-            self._mqtt.refresh({notice.detector for notice in notices if not notice.is_mitigation})
+            self._mqtt.observe(events)
 
     def health(self) -> list[OutputHealth]:
         return [output.channel.health() for output in self._outputs.values()]
 
     async def stop(self) -> None:
-        """Deliver what can be within a second. The rest stays in the store, for a `start`."""
+        """Deliver what can be within a second. The rest stays in the journal."""
         outputs = list(self._outputs.values())
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_FLUSH_SECONDS):
                 await asyncio.gather(*(output.channel.drained() for output in outputs))
-        retirements = [output.retirement for output in outputs if output.retirement]
-        await end_tasks(retirements)
+        await end_tasks(output.retirement for output in outputs if output.retirement)
         await end_tasks({output.task for output in outputs} | self._leaving, _FAREWELL_SECONDS)
         for health in self.health():
-            if health.queued and not self._store.durable:
+            if health.queued and not self._journal.store.durable:
                 log.warning(
                     "output %s misses %d events; --state-dir would have kept them",
                     health.name,
                     health.queued,
                 )
-        self._outputs, self._hooks, self._mqtt = {}, {}, None
+        self._outputs, self._topics, self._mqtt = {}, set(), None
 
     def _is_own(self, notice: Notice) -> bool:
         """A flood on this host is news for any hook, but its own traffic is not for blocking."""
@@ -140,76 +150,64 @@ class Outputs:
                 log.warning("cannot list this host's addresses: %s", error.strerror)
         return overlaps(notice.prefix, self._own) is not None
 
-    def _hook_sender(self, hook: HookSettings) -> HookSender:
-        name, for_people = hook.name, _is_for_people(hook)
-        if name in self._hooks and for_people == (type(self._hooks[name]) is not HookSender):
-            return self._hooks[name]
-        output = self._outputs.get(name)
-        channel = output.channel if output else Channel(name, "command", self._store, self._is_own)
-        sender: HookSender
-        if for_people:
-            from hhhd.export.messages.sender import MessageSender
-
-            sender = MessageSender(channel, self._context)
-        else:
-            channel.floods.clear()
-            sender = HookSender(channel)
-        if output:
-            output.task.cancel()
-            self._end(output.task)
-            output.task = asyncio.create_task(_run(channel, sender))
-        else:
-            self._add(channel, sender)
-        self._hooks[name] = sender
-        return sender
-
-    def _context(self) -> tuple[Site, str]:
-        return self._site, self._settings.page or self._site.page
-
-    def _mqtt_publisher(self) -> MqttPublisher:
-        if self._mqtt is None:
+    def _add(self, name: str, settings: HookSettings | MqttSettings, capacity: int) -> _Output:
+        channel = Channel(self._journal, name, for_people=is_for_people(settings))
+        channel.open(capacity, self._alerts.is_open)
+        sender: _Sender
+        if isinstance(settings, MqttSettings):
             from hhhd.export.mqtt.publisher import MqttPublisher
 
-            channel = Channel(MQTT_NAME, "mqtt", self._store, self._is_own)
-            channel.unavailable("connecting")
-            self._mqtt = MqttPublisher(channel, self._alerts)
-            self._add(channel, self._mqtt)
-        return self._mqtt
+            sender = self._mqtt = MqttPublisher(channel, self._alerts)
+        elif channel.for_people:
+            from hhhd.export.messages.sender import MessageSender
 
-    def _add(self, channel: Channel, sender: HookSender | MqttPublisher) -> None:
-        channel.open(self._settings.outbox, self._alerts.active)
-        self._outputs[channel.name] = _Output(channel, asyncio.create_task(_run(channel, sender)))
+            sender = MessageSender(channel, self._alerts)
+        else:
+            from hhhd.export.hooks.sender import HookSender
+
+            sender = HookSender(channel)
+        self._outputs[name] = _Output(channel, sender, asyncio.create_task(_run(channel, sender)))
+        return self._outputs[name]
 
     async def _retire(self, output: _Output) -> None:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(RETIREMENT_SECONDS):
                 await output.channel.drained()
-        name = output.channel.name
-        del self._outputs[name]
-        self._hooks.pop(name, None)
+        output.retirement = None
+        self._remove(output.channel.name)
+
+    def _remove(self, name: str) -> None:
+        output = self._outputs.pop(name)
+        if output.retirement:
+            output.retirement.cancel()
         if name == MQTT_NAME:
             self._mqtt = None
-        forget(self._store, name)
-        self._end(output.task)
-
-    def _end(self, task: asyncio.Task[None]) -> None:
-        leaving = asyncio.create_task(end_tasks([task], _FAREWELL_SECONDS))
+        else:
+            output.task.cancel()  # A hook of this name may take its place at once.
+        _forget(output.channel)
+        leaving = asyncio.create_task(end_tasks([output.task], _FAREWELL_SECONDS))
         self._leaving.add(leaving)
         leaving.add_done_callback(self._leaving.discard)
 
 
-def _is_for_people(hook: HookSettings) -> bool:
-    return isinstance(hook, WebhookSettings) and hook.format != "json"
+def is_for_people(settings: HookSettings | MqttSettings) -> bool:
+    return isinstance(settings, WebhookSettings) and settings.format != "json"
 
 
-def _filter(hook: HookSettings) -> Filter:
-    if _is_for_people(hook):
-        # These are what its messages are made from, whichever of them it is then told.
-        return replace(hook.filter, events="incidents", updates=True, mitigations=True)
-    return hook.filter
+def _by_name(settings: OutputSettings) -> dict[str, HookSettings | MqttSettings]:
+    broker = {MQTT_NAME: settings.mqtt} if settings.mqtt else {}
+    return {**{hook.name: hook for hook in settings.hooks}, **broker}
 
 
-async def _run(channel: Channel, sender: HookSender | MqttPublisher) -> None:
+def _forget(channel: Channel) -> None:
+    channel.forget()
+    if channel.for_people:
+        from hhhd.export.messages.sender import forget_floods
+
+        forget_floods(channel)
+
+
+async def _run(channel: Channel, sender: _Sender) -> None:
     """Keep a sender going through a fault of our own, or of a library."""
     while True:
         try:

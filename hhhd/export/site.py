@@ -1,10 +1,11 @@
 """What outputs know of the daemon that they speak for."""
 
 import socket
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 from hhhd.counting import Side
+from hhhd.flood import Flood
 from hhhd.names import NO_NAMES, Names
 
 
@@ -14,9 +15,11 @@ class Site:
     """Every detector, by name."""
     names: Names = NO_NAMES
     instance: str = ""
-    """Empty takes the host's name."""
-    listening_at: str = ""
-    """A URL, whose host may be a wildcard."""
+    """If this is empty, the host's name stands for it."""
+    url: str = ""
+    """The URL of the page, whose host may be a wildcard."""
+    floods: Callable[[], Iterable[Flood]] = tuple
+    """Gives the open floods, with their present rates."""
 
     @property
     def name(self) -> str:
@@ -25,4 +28,4 @@ class Site:
     @property
     def page(self) -> str:
         host = f"//{socket.gethostname()}:"
-        return self.listening_at.replace("//0.0.0.0:", host).replace("//[::]:", host)
+        return self.url.replace("//0.0.0.0:", host).replace("//[::]:", host)

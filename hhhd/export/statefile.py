@@ -10,11 +10,12 @@ from pathlib import Path
 
 from hhhd.errors import HhhdError, InputError
 
-VERSION = 2
-"""Covers the table, and the text in every section whose name has no version of its own.
+VERSION = 3
+"""It covers the table, and the text in every section whose name has no version of its own.
 
-Version 2 adds fields and kinds of event that version 1 cannot read. So every record of version 1
-is one of version 2, and a file is migrated by renumbering it along with the first write.
+Every record of version 1 is also one of version 2. Version 3 keeps undelivered events and the
+history in one journal, to which hhhd/daemon/upgrade.py moves them. A file takes the new number
+with its first write.
 """
 FILE_NAME = "state.sqlite3"
 
@@ -39,10 +40,6 @@ _IN_USE = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED)
 log = logging.getLogger(__name__)
 
 
-class WriteError(Exception):
-    """Nothing was written, and a later try may succeed."""
-
-
 class StateFile:
     def __init__(self, directory: Path) -> None:
         self.path = directory.absolute() / FILE_NAME
@@ -59,7 +56,7 @@ class StateFile:
             raise
 
     def write(self, changes: Mapping[tuple[str, str], str | None], replace_all: bool) -> None:
-        """One transaction. None deletes a key."""
+        """Commit the changes, where None deletes a key. After an `HhhdError` none was written."""
         kept = [(*place, text) for place, text in changes.items() if text is not None]
         gone = [place for place, text in changes.items() if text is None]
         try:
@@ -75,7 +72,7 @@ class StateFile:
             if _is_damage(error):
                 with suppress(HhhdError):
                     self._set_aside(error)
-            raise WriteError(f"cannot write {self.path}: {error}") from None
+            raise HhhdError(f"cannot write {self.path}: {error}") from None
 
     def close(self) -> None:
         self._disconnect()

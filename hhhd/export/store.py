@@ -4,20 +4,25 @@ Memory holds the truth and the state file follows it, written by another thread,
 call here waits for a disk or fails with it.
 """
 
+from __future__ import annotations
+
 import asyncio
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
+from hhhd.errors import HhhdError
 from hhhd.export.snapshot import StoreHealth
-from hhhd.export.statefile import StateFile, WriteError
+
+if TYPE_CHECKING:
+    from hhhd.export.statefile import StateFile
 
 RETRY_SECONDS = 2.0
-PATIENCE_SECONDS = 0.2
+LONGEST_WAIT_SECONDS = 0.2
 """The longest that a slow disk or replica may hold back an event."""
 
 log = logging.getLogger(__name__)
@@ -41,9 +46,12 @@ class Store:
 
     def __init__(self, directory: Path | None = None) -> None:
         self.replica: Replica | None = None
-        self._file = None if directory is None else StateFile(directory)
+        self._file: StateFile | None = None
+        if directory is not None:
+            from hhhd.export import statefile
+
+            self._file = statefile.StateFile(directory)
         self._sections: defaultdict[str, dict[str, str]] = defaultdict(dict)
-        self._deferred: dict[tuple[str, str], Callable[[], str]] = {}
         self._changes: dict[tuple[str, str], str | None] = {}
         self._thread = ThreadPoolExecutor(1, "store")
         self._writer: asyncio.Task[None] | None = None
@@ -58,6 +66,11 @@ class Store:
         return self._file is not None
 
     @property
+    def outlives_process(self) -> bool:
+        """If not, whoever has its own copy in memory need not spend time on saving it here."""
+        return self._file is not None or self.replica is not None
+
+    @property
     def directory(self) -> Path | None:
         return self._file.path.parent if self._file else None
 
@@ -69,34 +82,30 @@ class Store:
 
     def load(self, section: str) -> dict[str, str]:
         """Everything in a section now, sorted by key."""
-        self._make_deferred()
         return dict(sorted(self._sections[section].items()))
 
+    def get(self, section: str, key: str) -> str | None:
+        return self._sections[section].get(key)
+
     def put(self, section: str, key: str, text: str) -> None:
-        self._deferred.pop((section, key), None)
         if self._sections[section].get(key) != text:
             self._sections[section][key] = text
             self._change(section, key, text)
             if self.replica:
                 self.replica.changed(section, key, text)
 
-    def put_lazily(self, section: str, key: str, make: Callable[[], str]) -> None:
-        """For a costly text. With no file and no replica, it is made only if it is ever read."""
-        if self._file or self.replica:
-            self.put(section, key, make())
-        else:
-            self._deferred[section, key] = make
-
     def delete(self, section: str, key: str) -> None:
-        self._deferred.pop((section, key), None)
         if self._sections[section].pop(key, None) is not None:
             self._change(section, key, None)
             if self.replica:
                 self.replica.changed(section, key, None)
 
+    def clear(self, section: str) -> None:
+        for key in list(self._sections[section]):
+            self.delete(section, key)
+
     def records(self) -> dict[tuple[str, str], str]:
         """A copy of everything, by section and key."""
-        self._make_deferred()
         return {
             (section, key): text
             for section, records in self._sections.items()
@@ -104,7 +113,7 @@ class Store:
         }
 
     def replace(self, records: Mapping[tuple[str, str], str]) -> None:
-        """Hold these and nothing else. Due before any part of the daemon reads the store."""
+        """Hold these and nothing else. Call it before the daemon's parts read the store."""
         for place in self.records().keys() - records.keys():
             self.delete(*place)
         for place, text in records.items():
@@ -116,7 +125,7 @@ class Store:
         if written.is_set() and not self.replica:
             return
         with suppress(TimeoutError):
-            async with asyncio.timeout(PATIENCE_SECONDS):
+            async with asyncio.timeout(LONGEST_WAIT_SECONDS):
                 if self.replica:
                     await self.replica.flushed()
                 await written.wait()
@@ -138,10 +147,6 @@ class Store:
                 await self._commit(file)
             await asyncio.get_running_loop().run_in_executor(self._thread, file.close)
         self._thread.shutdown(wait=False)
-
-    def _make_deferred(self) -> None:
-        for place, make in list(self._deferred.items()):
-            self.put(*place, make())
 
     def _change(self, section: str, key: str, text: str | None) -> None:
         # While the disk fails, changes are not piled up: everything is rewritten afterwards.
@@ -167,7 +172,7 @@ class Store:
         try:
             loop = asyncio.get_running_loop()
             await loop.run_in_executor(self._thread, file.write, changes, rewrite)
-        except WriteError as error:
+        except HhhdError as error:
             if not rewrite:
                 log.error("%s; detection goes on, but a restart would lose alerts", error)
             self._problem = str(error)

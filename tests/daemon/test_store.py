@@ -78,7 +78,7 @@ def test_changes_survive_closing(tmp_path):
 WRITER = """
 import asyncio, itertools, pathlib, sys
 from hhhd.export import store as module
-module.PATIENCE_SECONDS = 60
+module.LONGEST_WAIT_SECONDS = 60
 async def main():
     store = module.Store(pathlib.Path(sys.argv[1]))
     store.open()
@@ -250,15 +250,3 @@ def test_a_replica_follows_every_change_and_can_take_the_place_of_a_store(tmp_pa
     save(tmp_path, "a", {"stale": "0"})
     asyncio.run(take_over())
     assert saved(tmp_path, "a") == {"before": "1", "after": "3"}
-
-
-def test_a_lazy_text_is_made_only_when_it_is_read():
-    store, made = Store(), []
-    for key in "abc":
-        store.put_lazily("alerts", key, lambda key=key: made.append(key) or key.upper())
-    store.delete("alerts", "a")
-    store.put("alerts", "b", "newer")
-    assert made == []
-    assert store.load("alerts") == {"b": "newer", "c": "C"}
-    assert store.records() == {("alerts", "b"): "newer", ("alerts", "c"): "C"}
-    assert made == ["c"]

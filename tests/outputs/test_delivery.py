@@ -1,4 +1,4 @@
-"""The gate and the outbox together, with no I/O."""
+"""The journal, the gate and the outbox together, with no I/O."""
 
 import json
 from collections import Counter
@@ -8,12 +8,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hhhd.export.delivery.gate import Gate, obstacle
-from hhhd.export.delivery.notice import Notice, Phase
+from hhhd.export.delivery.filter import NoticeFilter
+from hhhd.export.delivery.gate import Gate
 from hhhd.export.delivery.outbox import MAX_IN_FLIGHT, Outbox
-from hhhd.export.delivery.saved import SavedNotices
+from hhhd.export.journal import Journal
+from hhhd.export.notice import Notice, Phase
 from hhhd.export.settings import UNGUARDED, Filter
-from hhhd.export.store import Store
 from hhhd.prefix import Prefix
 from tests.support.outputs import (
     NOON,
@@ -22,6 +22,7 @@ from tests.support.outputs import (
     detected,
     hosts,
     incident,
+    kept_store,
     outline,
     updated,
 )
@@ -36,18 +37,17 @@ def prefixes(*texts):
 
 class Line:
     def __init__(self, rules=DEFAULT, capacity=100, store=None, alive=()):
-        self.store = store or Store()
+        self.store = store or kept_store()
         self.dropped, self.spared = [], Counter()
-        self.outbox = Outbox(SavedNotices(self.store, "outbox"), capacity, self.dropped.append)
-        self.gate = Gate(
-            SavedNotices(self.store, "told"),
-            self.outbox,
-            lambda _, guard: self.spared.update([guard]),
-            lambda _: False,
-        )
-        self.outbox.load()
-        self.gate.load(alive, NOON)
-        self.gate.refilter(rules, [], NOON)
+        self.journal = Journal(self.store)
+        self.journal.load()
+        self.backlog = self.journal.backlog("hook")
+        self.outbox = Outbox(self.backlog, self.store, "told", self.dropped.append)
+        self.outbox.capacity = capacity
+        self.outbox.peek(MAX_IN_FLIGHT)
+        self.gate = Gate(self.outbox, lambda _, guard: self.spared.update([guard]))
+        self.gate.end_where(lambda told: told.id not in alive, "not_confirmed", NOON)
+        self.gate.refilter(NoticeFilter(rules), [], NOON)
 
     def offer(self, *events):
         for event in events:
@@ -59,7 +59,7 @@ class Line:
         heard = []
         while entries := self.outbox.peek(1):
             heard.append(json.loads(entries[0][1].text))
-            self.outbox.remove([entries[0][0]])
+            self.outbox.settle(entries)
             self.gate.admit_waiting()
         return heard
 
@@ -70,7 +70,7 @@ def test_events_pass_unchanged_and_leave_nothing_behind():
     events += [incident("updated", "198.18.0.0/24", previous=A), cleared(A)]
     events += [incident("closed", "198.18.0.0/24")]
     assert line.offer(*events).drain() == [event.as_json() for event in events]
-    assert line.store.load("outbox") == line.store.load("told") == {}
+    assert line.store.load("journal") == line.store.load("told") == {}
 
 
 @pytest.mark.parametrize(
@@ -144,7 +144,7 @@ def test_a_cover_that_moves_is_told_even_without_updates_until_it_is_too_wide():
 def test_a_new_filter_ends_what_it_forbids_and_begins_what_it_allows():
     line = Line(Filter(never_touch=prefixes(B))).offer(detected(A), detected(B))
     active = [Notice.of(updated(A)), Notice.of(updated(B))]
-    line.gate.refilter(Filter(never_touch=prefixes(A)), active, NOON)
+    line.gate.refilter(NoticeFilter(Filter(never_touch=prefixes(A))), active, NOON)
     heard = line.offer(cleared(A), cleared(B)).drain()
     assert outline(heard) == outline([detected(A), cleared(A), detected(B), cleared(B)])
     assert heard[1]["reason"] == "reconfigured"
@@ -162,10 +162,10 @@ def test_a_restart_ends_what_the_daemon_lost_and_keeps_the_rest():
 @pytest.mark.parametrize("text", ["{", "[]", "{}", '{"prefix": "x"}'])
 def test_a_damaged_record_is_dropped_with_a_warning(text, caplog):
     store = Line().offer(detected(A), detected(B)).store
-    store.put("outbox", next(iter(store.load("outbox"))), text)
+    store.put("journal", next(iter(store.load("journal"))), text)
     heard = Line(store=store, alive=[detected(A).id, detected(B).id]).drain()
     assert outline(heard) == outline([detected(B)])
-    assert "damaged" in caplog.text
+    assert "cannot be read" in caplog.text
 
 
 def test_overflow_sheds_the_oldest_updates_first():
@@ -188,6 +188,22 @@ def test_an_end_always_fits_and_a_beginning_waits_for_room():
     line.drain()
     heard = line.offer(detected(B), detected(C), cleared(A)).drain()
     assert outline(heard) == outline([detected(B), cleared(A), detected(C)])
+
+
+def test_followers_share_an_entry_until_the_last_has_passed_it():
+    journal = Journal(store := kept_store())
+    quick, dead, gone = map(journal.backlog, ["quick", "dead", "gone"])
+    for host in hosts(100):
+        notice = Notice.of(detected(host))
+        dead.add(notice)
+        dead.trim(3)
+        for backlog in quick, gone:
+            backlog.advance(backlog.add(notice).number)
+    assert len(store.load("journal")) == 3
+    gone.close()
+    (restarted := Journal(store)).load()
+    assert {name: len(each) for name, each in restarted.backlogs.items()} == {"quick": 0, "dead": 3}
+    assert restarted.backlog("dead").oldest() == dead.oldest()
 
 
 COVERS = st.sampled_from([A, B, "198.18.0.0/24", "198.18.0.0/20", "198.0.0.0/8"])
@@ -221,7 +237,7 @@ def test_whatever_happens_a_hook_hears_well_formed_stories(rules, capacity, step
                 heard.add((number, notice))
                 hear(notice, json.loads(notice.text))
         if acknowledged:
-            line.outbox.remove(number for number, _ in entries)
+            line.outbox.settle(entries)
             heard.difference_update(entries)
 
     def hear(notice, body):
@@ -236,20 +252,22 @@ def test_whatever_happens_a_hook_hears_well_formed_stories(rules, capacity, step
             name, verb = (active[first].id, "updated") if first in active else (serial, "opened")
             active[first] = incident(verb, second, str(name))
             line.offer(active[first])
+            # A follower that never reads keeps entries that the hook has taken or shed.
+            line.journal.backlog("dead").add(Notice.of(active[first]))
         elif step == "end" and first in active:
             line.offer(incident("closed", second, active.pop(first).id))
         elif step == "deliver":
             deliver(first, second)
         elif step == "reload":
             rules = first
-            line.gate.refilter(rules, map(Notice.of, active.values()), NOON)
+            line.gate.refilter(NoticeFilter(rules), map(Notice.of, active.values()), NOON)
         elif step == "crash":
             active = {key: event for key, event in active.items() if key in first}
             line = Line(rules, capacity, line.store, [event.id for event in active.values()])
-        assert not any(obstacle(rules, notice) for notice in line.gate.told)
-        assert len(line.outbox) <= capacity + 4
+        assert not any(map(NoticeFilter(rules).obstacle, line.gate.told.values()))
+        assert len(line.backlog) <= capacity + 4
 
     line.offer(*(incident("closed", A, event.id) for event in active.values()))
-    while line.outbox:
+    while line.backlog:
         deliver(1, True)
     assert known == {}

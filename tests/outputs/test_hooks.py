@@ -136,8 +136,8 @@ def test_the_reason_for_a_refusal_is_logged_without_the_secrets_that_it_quotes(c
 def test_deliveries_wait_for_no_commit_and_yet_a_crash_repeats_only_one(tmp_path, monkeypatch):
     events, disk, write = list(map(detected, hosts(60))), threading.Event(), StateFile.write
     state, crashed = tmp_path / "state", tmp_path / "crashed"
-    monkeypatch.setattr("hhhd.export.store.PATIENCE_SECONDS", 60)
-    monkeypatch.setattr("hhhd.export.delivery.receipt.PATIENCE_SECONDS", 60)
+    monkeypatch.setattr("hhhd.export.store.LONGEST_WAIT_SECONDS", 60)
+    monkeypatch.setattr("hhhd.export.delivery.receipt.LONGEST_WAIT_SECONDS", 60)
     monkeypatch.setattr(StateFile, "write", lambda *args: disk.wait(60) and write(*args))
 
     def answer(event):
@@ -179,6 +179,33 @@ def test_https_is_verified(tmp_path):
         outputs.reconfigure(webhook(receiver.url, tls=TlsSettings(certificates.ca)))
         outputs.wait_until_delivered("web")
     assert receiver.taken == STORY_JSON
+
+
+def test_a_webhook_goes_through_its_proxy_whose_password_stays_secret():
+    with Receiver(lambda _: (407, {}, "who is user:hunter2?")) as proxy:
+        login = Secret(proxy.url.replace("//", "//user:hunter2@"))
+        with Running(webhook(f"http://127.0.0.1:{free_port()}", proxy=login)) as outputs:
+            outputs.publish(*STORY)
+            assert "407" in outputs.wait_for("web", lambda health: not health.up).detail
+            proxy.answer = lambda _: 200
+            outputs.wait_until_delivered("web")
+    assert proxy.taken == STORY_JSON
+    request = proxy.requests[0]
+    assert request.path.startswith("http://127.0.0.1:")
+    assert request.headers["Proxy-Authorization"] == "Basic dXNlcjpodW50ZXIy"
+
+
+def test_a_proxy_that_fails_is_named_as_the_cause():
+    with Receiver() as no_tunnels:
+        hooks = [
+            webhook(no_tunnels.url, "gone", proxy=Secret(f"http://127.0.0.1:{free_port()}")),
+            webhook(f"https://127.0.0.1:{free_port()}", "tls", proxy=Secret(no_tunnels.url)),
+        ]
+        with Running(*hooks) as outputs:
+            outputs.publish(*STORY)
+            gone, tls = (outputs.wait_for(hook.name, lambda h: not h.up).detail for hook in hooks)
+    assert gone == f"the proxy for {no_tunnels.url}: connection refused"
+    assert tls.endswith("its proxy answered 501")
 
 
 def test_dead_and_slow_outputs_delay_no_other():

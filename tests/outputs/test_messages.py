@@ -14,14 +14,18 @@ from hhhd.config.load import load
 from hhhd.config.model import Flags
 from hhhd.detect.settings import Threshold
 from hhhd.errors import InputError
-from hhhd.export.delivery.notice import Notice
+from hhhd.export.alerts import OpenAlerts
 from hhhd.export.messages import sender
-from hhhd.export.messages.floods import fold
-from hhhd.export.messages.formats import render
+from hhhd.export.messages.formats import alertmanager_body, chat_body
+from hhhd.export.messages.news import find_news
+from hhhd.export.notice import Notice
 from hhhd.export.settings import UNGUARDED, Filter, Secret, WebhookSettings
+from hhhd.export.store import Store
+from hhhd.flood import Floods, Outcome, RuleStatus, Standing
+from hhhd.flood import Mitigation as Decided
 from hhhd.names import Names
 from hhhd.prefix import Prefix
-from hhhd.signature import Rule, Signature
+from hhhd.signature import Rule, Signature, Verdict
 from tests.support.alerts import DETECTOR, HEAVY, HOST, flood_capture
 from tests.support.command import hhhd
 from tests.support.daemon import Daemon
@@ -46,7 +50,15 @@ from tests.support.servers import (
 NET = "198.18.8.0/22"
 SITE = site(["dst", "syn", "src"])
 PEOPLE = replace(UNGUARDED, events="incidents")
-ACTION = Mitigation(Prefix.parse(NET))
+NTP = Rule.from_json({"dst": NET, "protocol": "udp", "src_port": [123]})
+UP = Standing("192.0.2.1:179", "bgp", "installed")
+DOWN = Standing("192.0.2.2:179", "bgp", "down", "connection refused")
+KERNEL = Standing("nftables", "nftables", "installed", dropped=5)
+
+
+def rule(*standings, state="active", **details):
+    decided = Decided("flowspec", NTP, NOON, NOON, incident="incident-1", **details)
+    return RuleStatus(decided, state, "the mode is confirm", standings)
 
 
 def hook(kind="slack", url="http://127.0.0.1", **rules):
@@ -59,16 +71,24 @@ class Chat:
     """Each call is one batch of events, and gives its message."""
 
     def __init__(self, settings=None, at=SITE):
-        self.floods, self.settings, self.site = {}, settings or hook(), at
+        self.floods, self.settings, self.site = Floods(), settings or hook(), at
+        self.floods.configure(at.sides, NOON)
 
-    def body(self, *events):
-        news = fold(self.floods, [*map(Notice.of, events)], self.site.sides)
-        self.floods = news.floods
-        return json.loads(render(news, self.settings, self.site, self.site.page, NOON) or "{}")
+    def body(self, *events, rules=None):
+        self.floods.observe(events)
+        if rules is not None:
+            self.floods.set_outcome(Outcome(tuple(rules)), NOON)
+        alerts, changes = OpenAlerts(Store()), self.floods.take_changes()
+        news = [alerts.flood_event(change, self.site.name) for change in changes]
+        news += [event for event in events if isinstance(event, Mitigation)]
+        found = find_news([*map(Notice.of, news)], {})
+        if self.settings.format == "alertmanager":
+            return json.loads(alertmanager_body(found.floods, self.site, NOON))
+        return json.loads(chat_body(found, self.floods.open, self.settings, self.site))
 
-    def __call__(self, *events):
-        body = self.body(*events)
-        return body.get("text") or body.get("content")
+    def __call__(self, *events, rules=None):
+        body = self.body(*events, rules=rules)
+        return body.get("text") or body.get("content") or None
 
 
 @pytest.fixture(autouse=True)
@@ -77,23 +97,66 @@ def _short_waits(monkeypatch):
 
 
 def test_one_line_says_what_is_hit_how_hard_by_what_and_what_was_done():
-    rule = Rule.from_json({"dst": NET, "protocol": "udp", "src_port": [123]})
     known = {
         "normal": Threshold(5000, "pps"),
+        "peak_pps": 48_000,
         "profile": {"label": "NTP reflection"},
-        "signature": Signature((rule,), 0.98, 0.002),
+        "signature": Signature((NTP,), 0.98, 0.002, verdict=Verdict("hostile", "unasked answers")),
     }
     events = [incident("opened", NET), incident("updated", NET, **known)]
     start = (
-        "edge: Heavy traffic to 198.18.8.0/22 (customer-a): 20 kpps and 9.6 Mbps, "
-        "usually under 5 kpps. NTP reflection"
+        "edge: Heavy traffic to 198.18.8.0/22 (customer-a): 48 kpps and 9.6 Mbps, "
+        "usually under 5 kpps. NTP reflection. It looks hostile (unasked answers)."
     )
     link = "http://127.0.0.1:9469/#incident-1"
-    assert Chat()(*events, ACTION) == f"{start}. Announced: discard udp. {link}"
+    announced = f"Announced (192.0.2.1:179 has it): discard {NTP}."
+    assert Chat()(*events, rules=[rule(UP)]) == f"{start} {announced} {link}"
     assert Chat()(*events) == (
-        f"{start}: {rule} matches 98% of it and 0.2% of the usual traffic. "
+        f"{start} Its signature is {NTP}: it takes 98% of the flood and 0.2% of the usual traffic. "
         f"No mitigation so far. {link}"
     )
+
+
+@pytest.mark.parametrize(
+    ("status", "words"),
+    [
+        (rule(DOWN), "No router has the rule (192.0.2.2:179 is down: connection refused): discard"),
+        (rule(KERNEL, DOWN), "is down: connection refused; nftables has it): discard"),
+        (rule(UP, DOWN), "Announced (192.0.2.2:179 is down: connection refused; 192.0.2.1:179 has"),
+        (rule(KERNEL), "In force on this host (nftables has it): discard"),
+        (rule(state="proposed"), "Waits for approval (the mode is confirm): discard"),
+        (rule(dry_run=True), "Dry run, would announce: discard"),
+    ],
+)
+def test_it_says_what_really_stands(status, words):
+    assert words in Chat()(incident("opened", NET), rules=[status])
+
+
+def test_it_says_once_that_a_router_has_gained_or_lost_the_rule(tmp_path):
+    def settle(*rules):
+        outputs.set_rules(*rules)
+        outputs.wait_until_delivered("chat")
+
+    opened, up = incident("opened", NET), DOWN._replace(state="installed", detail="")
+    with Receiver() as chat:
+        with Running(hook(url=chat.url), state=tmp_path) as outputs:
+            outputs.publish(opened)
+            settle()
+            settle(rule(DOWN))
+            settle(rule(DOWN._replace(detail="no answer in time")))
+        with Running(hook(url=chat.url), state=tmp_path, restored=[opened]) as outputs:
+            for rules in [rule(DOWN)], [rule(up)], [], [rule(up)], [rule(DOWN)]:
+                settle(*rules)
+    said = [re.search(r"\. ([\w ]+\w)", body["text"])[1] for body in chat.taken]
+    lacks = "No router has the rule"
+    assert said == ["No mitigation so far", lacks, "Announced", lacks]
+
+
+def test_a_flood_that_a_router_hides_gets_no_all_clear():
+    chat = Chat()
+    assert chat(incident("opened", NET), rules=[rule(UP)])
+    assert chat(incident("closed", NET)) is chat(rules=[]) is None
+    assert chat(incident("opened", NET, "returned")) is None
 
 
 def test_a_flood_that_trips_several_detectors_makes_one_message_and_one_all_clear():
@@ -106,12 +169,12 @@ def test_a_flood_that_trips_several_detectors_makes_one_message_and_one_all_clea
     opened, closed = ([incident(v, at, **more) for at, more in parts] for v in ("opened", "closed"))
     chat = Chat()
     assert chat(*opened[:2]).startswith(f"edge: Heavy traffic to {NET}")
-    quiet = [opened[2], incident("updated", NET, "volume", pps=9e4), ACTION, *closed[1:]]
-    assert [chat(event) for event in quiet] == [None] * 5
+    quiet = [opened[2], incident("updated", NET, "volume", pps=9e4, peak_pps=9e4), *closed[1:]]
+    assert [chat(event) for event in quiet] == [None] * 4
     assert chat(closed[0]).startswith(
-        f"edge: All clear: traffic to {NET} (customer-a) peaked at 20"
+        f"edge: All clear: traffic to {NET} (customer-a) peaked at 90"
     )
-    assert chat.floods == {}
+    assert chat.floods.open == {}
 
 
 def test_a_standing_wide_incident_hides_no_flood_inside_it():
@@ -135,17 +198,29 @@ def test_an_end_that_proves_nothing_is_no_all_clear():
     assert "Already over" in chat(incident("opened", NET), incident("closed", NET))
 
 
-def test_a_rule_that_was_replaced_gives_way_to_its_successor():
-    successor = ACTION._replace(id="rule-2", text="announced: discard tcp")
-    withdrawal = ACTION._replace(event="mitigation_withdrawn", text="withdrawn")
-    text = Chat()(incident("opened", NET), ACTION, successor, withdrawal)
-    assert "Mbps. Announced: discard tcp. http" in text
-
-
 def test_a_later_action_is_told_to_those_who_ask():
+    action = Mitigation(Prefix.parse(NET), id=rule().mitigation.id)
     chat = Chat(hook(mitigations=True))
-    assert chat(incident("opened", NET), ACTION).count("discard udp") == 1
-    assert "(customer-a): withdrawn" in chat(ACTION._replace(text="withdrawn"))
+    assert chat(incident("opened", NET), action, rules=[rule(UP)]).count("discard") == 1
+    assert "(customer-a): withdrawn" in chat(action._replace(text="withdrawn"))
+
+
+def test_a_filter_passes_a_flood_that_any_of_its_detectors_sees():
+    with Receiver() as chat, Running(hook(url=chat.url, detectors=("syn",))) as outputs:
+        outputs.publish(incident("opened", "198.18.99.0/24", "other"), incident("opened", NET))
+        outputs.publish(incident("opened", NET, "lighter", detector="syn", peak_pps=5))
+        outputs.wait_until_delivered("chat")
+    [body] = chat.taken
+    assert body["text"].startswith(f"edge: Heavy traffic to {NET}")
+
+
+def test_discord_confirms_each_message_and_finds_no_emoji_in_a_prefix():
+    with Receiver() as chat, Running(hook("discord", f"{chat.url}/?thread_id=7")) as outputs:
+        outputs.publish(incident("opened", "2001:db8:100::/48"))
+        outputs.wait_until_delivered("chat")
+    [request] = chat.requests
+    assert request.path == "/?thread_id=7&wait=true"
+    assert r"2001\:db8\:100\:\:/48" in request.event["content"]
 
 
 @pytest.mark.parametrize(
@@ -167,7 +242,7 @@ MARKUP = ["@everyone", "<!channel>", "<@U1>", "[a](http://b)", "*", "_", "`", "\
 
 @given(st.lists(st.sampled_from(MARKUP), min_size=1).map("".join))
 def test_a_name_stays_text(name):
-    at = replace(SITE, names=Names([(name, (Prefix.parse(NET),))]), instance=name, listening_at="")
+    at = replace(SITE, names=Names([(name, (Prefix.parse(NET),))]), instance=name, url="")
     kinds = ("slack", "discord", "telegram", "alertmanager")
     bodies = [Chat(hook(kind), at).body(incident("opened", NET, match=name)) for kind in kinds]
     slack, discord, telegram, [alert] = bodies
@@ -218,7 +293,8 @@ def test_a_reload_may_change_the_format():
             outputs.reconfigure(hook(kind, web.url))
             outputs.publish(incident(verb, NET))
             outputs.wait_until_delivered("chat")
-    assert ["content" in body for body in web.taken] == [False, True, False]
+    assert ["content" in body for body in web.taken] == [False, True, False, False]
+    assert [body.get("event") for body in web.taken[2:]] == ["incident_opened", "incident_closed"]
 
 
 def configured(tmp_path, **settings):

@@ -12,14 +12,17 @@ from typing import NamedTuple
 import uvloop
 
 from hhhd.counting import SECOND
-from hhhd.detect.events import Hitter, PrefixEvent, Window
+from hhhd.detect.events import Hitter, PrefixEvent, Window, rfc3339
 from hhhd.detect.incidents.events import Incident, IncidentEvent
 from hhhd.detect.settings import Threshold
+from hhhd.export.alerts import OpenAlerts
 from hhhd.export.delivery.waiting import end_tasks
+from hhhd.export.journal import Journal
 from hhhd.export.outputs import Outputs
 from hhhd.export.settings import OutputSettings
 from hhhd.export.site import Site
 from hhhd.export.store import Store
+from hhhd.flood import Floods, Outcome
 from hhhd.names import Names
 from hhhd.prefix import Prefix
 from tests.support.servers import wait_until
@@ -63,9 +66,14 @@ class Mitigation(NamedTuple):
     event: str = "mitigation_announced"
     id: str = "rule-1"
     detector: str = "dst"
+    time: int = NOON
 
     def as_json(self):
-        return self._asdict() | {"schema": 1, "prefix": str(self.prefix)}
+        return self._asdict() | {
+            "schema": 1,
+            "prefix": str(self.prefix),
+            "time": rfc3339(self.time),
+        }
 
 
 def site(detectors=("dst", "src")):
@@ -88,13 +96,34 @@ async def _end_other_tasks():
     await end_tasks(asyncio.all_tasks() - {asyncio.current_task()})
 
 
+class NoReplica:
+    """Makes a store in memory save all that one with a file would."""
+
+    def changed(self, *_):
+        pass
+
+    async def flushed(self):
+        pass
+
+
+def kept_store():
+    store = Store()
+    store.replica = NoReplica()
+    return store
+
+
 class Running:
-    """A context manager that calls `Outputs` as the daemon does."""
+    """A context manager that calls `Outputs` as the daemon does.
+
+    `restored` are the alerts that are open at the start, whatever the state directory holds.
+    """
 
     def __init__(self, *hooks, state=None, restored=(), detectors=("dst", "src"), **settings):
-        self._store = Store(state)
-        self._outputs = Outputs(OutputSettings(hooks=hooks, **settings), self._store)
-        self._start = site(detectors), restored
+        self._store = Store(state) if state else kept_store()
+        self._journal, self._alerts = Journal(self._store), OpenAlerts(self._store)
+        self._outputs = Outputs(self._journal, self._alerts)
+        self._settings, self._restored = OutputSettings(hooks=hooks, **settings), restored
+        self.site = replace(site(detectors), floods=lambda: self.floods.open.values())
         self._loop = uvloop.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._unhandled = []
@@ -103,7 +132,7 @@ class Running:
         self._loop.set_exception_handler(lambda _, context: self._unhandled.append(context))
         self._thread.start()
         self._call(self._store.open)
-        self._call(self._outputs.start, *self._start)
+        self.start(self._restored)
         return self
 
     def __exit__(self, *_):
@@ -118,15 +147,37 @@ class Running:
         asyncio.run_coroutine_threadsafe(self._outputs.stop(), self._loop).result()
 
     def start(self, restored):
-        self._call(self._outputs.start, self._start[0], restored)
+        self._call(self._lead, restored)
 
     def publish(self, *events):
-        self._call(self._outputs.publish, events)
+        self._call(self._announce, events)
+
+    def set_rules(self, *rules):
+        self._call(lambda: self.floods.set_outcome(Outcome(rules), NOON))
+        self.publish()
 
     def reconfigure(self, *hooks, detectors=("dst", "src"), **settings):
-        self._call(
-            self._outputs.reconfigure, OutputSettings(hooks=hooks, **settings), site(detectors)
-        )
+        self.site = replace(self.site, sides=site(detectors).sides)
+        self._call(self._outputs.reconfigure, OutputSettings(hooks=hooks, **settings), self.site)
+
+    def _lead(self, restored):
+        self._store.clear("alerts")
+        self._alerts.record(restored, self.site.sides)
+        self._journal.load()
+        self._alerts.load()
+        self._outputs.start(self._settings, self.site)
+        self.floods = Floods()
+        self.floods.configure(self.site.sides, NOON)
+        incidents = [event.incident for event in restored if isinstance(event, IncidentEvent)]
+        self.floods.restore([event.flood for event in self._alerts.floods()], incidents, NOON)
+        self._announce([])
+
+    def _announce(self, events):
+        self.floods.observe(events)
+        changes = self.floods.take_changes()
+        news = [*events, *(self._alerts.flood_event(each, self.site.name) for each in changes)]
+        self._alerts.record(news, self.site.sides)
+        self._outputs.publish(news)
 
     def health(self):
         return {output.name: output for output in self._call(self._outputs.health)}

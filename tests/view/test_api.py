@@ -4,8 +4,7 @@ import asyncio
 import gzip
 import http.client
 import json
-import socket
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import replace
 
 import pytest
@@ -13,7 +12,6 @@ import pytest
 from hhhd.counting import SECOND, Counts, Coverage, Interval, Placement
 from hhhd.detect.incidents.events import Incident, IncidentEvent
 from hhhd.export.settings import HistorySettings
-from hhhd.export.snapshot import SourceRow
 from hhhd.export.store import Store
 from hhhd.export.web import replies
 from hhhd.export.web.curves import MAX_POINTS, Curves
@@ -24,7 +22,6 @@ from hhhd.mitigation.events import MitigationEvent
 from hhhd.prefix import Prefix
 from tests.support.scene import Scene
 from tests.support.served_page import serve
-from tests.support.servers import wait_until
 from tests.support.simulate import START
 
 HOST = "198.18.3.7/32"
@@ -90,36 +87,6 @@ def test_on_loopback_only_this_machine_may_be_the_host(served):
 def test_other_names_pass_when_the_operator_listens_on_them(listen_host):
     with serve(Scene(HOST), listen_host) as served:
         assert ask(served, "/", Host="sensor.test:9469").status == 200
-
-
-def stuck_browser(served):
-    browser = socket.socket()
-    browser.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
-    browser.connect(("127.0.0.1", served.port))
-    browser.sendall(b"GET /api/v1/status HTTP/1.1\r\nHost: localhost\r\n\r\n")
-    return browser
-
-
-def make_replies_huge(served):
-    served.show(sources=(SourceRow("eth0", "ring", detail="x" * 6_000_000),))
-
-
-def test_stuck_browsers_are_cut_off_and_shut_no_one_out(served, monkeypatch):
-    monkeypatch.setattr(replies, "MAX_REPLIES", 3)
-    make_replies_huge(served)
-    with ExitStack() as stack:
-        for _ in range(8):
-            assert stack.enter_context(stuck_browser(served)).recv(4) == b"HTTP"
-        wait_until(lambda: served.connections() == 3, "the oldest to be cut off")
-        assert ask(served, "/api/v1/status").status == 200
-
-
-def test_a_reply_that_is_not_read_in_time_is_dropped(served, monkeypatch):
-    monkeypatch.setattr(replies, "MAX_SEND_SECONDS", 0.1)
-    make_replies_huge(served)
-    with stuck_browser(served) as browser:
-        assert browser.recv(4) == b"HTTP"
-        wait_until(lambda: served.connections() == 0, "the browser to be cut off")
 
 
 def test_browsers_that_ask_together_share_one_reply(served, monkeypatch):

@@ -1,104 +1,87 @@
-"""What lies between the detectors and one output: its gate, its outbox and its health."""
+"""What lies between the journal and one output: its gate, its outbox and its health."""
 
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+from hhhd.export.delivery.filter import NoticeFilter
 from hhhd.export.delivery.gate import Gate
-from hhhd.export.delivery.notice import Notice
-from hhhd.export.delivery.outbox import Entry, Outbox
+from hhhd.export.delivery.outbox import MAX_IN_FLIGHT, Outbox
 from hhhd.export.delivery.receipt import Receipt
-from hhhd.export.delivery.saved import SavedNotices
-from hhhd.export.documents import Documents
 from hhhd.export.health import OutputHealth, OutputKind
-from hhhd.export.settings import Filter
-from hhhd.export.store import Store
+from hhhd.export.journal import Entry, Journal
+from hhhd.export.notice import Notice
 
 QUIET_SECONDS = 10.0
 """The least time between two warnings of one kind about one output."""
 
-_NAMES = "outputs"
 _LISTED_PREFIXES = 100
 
 log = logging.getLogger(__name__)
 
 
-def saved_names(store: Store) -> list[str]:
-    """The outputs for which the store may hold something."""
-    return list(store.load(_NAMES))
-
-
-def forget(store: Store, name: str) -> None:
-    """Drop what is kept for an output that is gone, and say what it never heard."""
-    sections = _sections(store, name)
-    prefixes = sorted({notice.prefix for saved in sections for notice in saved.load().values()})
-    if prefixes:
-        log.warning(
-            "output %s is no longer configured, and misses events about %d prefixes: %s",
-            name,
-            len(prefixes),
-            " ".join(map(str, prefixes[:_LISTED_PREFIXES])),
-        )
-    for saved in sections:
-        saved.clear()
-    _floods(store, name).clear()
-    Receipt(store.directory, name).discard()
-    store.delete(_NAMES, name)
-
-
-def _sections(store: Store, name: str) -> tuple[SavedNotices, SavedNotices]:
-    return SavedNotices(store, f"outbox/{name}"), SavedNotices(store, f"told/{name}")
-
-
-def _floods(store: Store, name: str) -> Documents:
-    return Documents(store, f"floods/{name}", 1)
+def follower_name(output: str, *, for_people: bool) -> str:
+    return f"{'people' if for_people else 'program'}/{output}"
 
 
 class Channel:
-    def __init__(
-        self, name: str, kind: OutputKind, store: Store, is_own: Callable[[Notice], bool]
-    ) -> None:
-        self.name = name
-        self.kind = kind
-        self.floods = _floods(store, name)
-        """What an output for people has been told of."""
-        self._store = store
-        queued, told = _sections(store, name)
-        self._outbox = Outbox(queued, 1, self._overflowed)
-        self._gate = Gate(told, self._outbox, self._spared, is_own)
-        self._receipt = Receipt(store.directory, name)
-        self._committed = 0
-        """The number of the newest entry that need not wait for the disk."""
-        self._health = OutputHealth(name, kind)
+    def __init__(self, journal: Journal, name: str, *, for_people: bool = False) -> None:
+        self.name, self.for_people = name, for_people
+        self.kind: OutputKind = "webhook"
+        self.store = store = journal.store
+        self._health = OutputHealth(name, self.kind)
         self._filled = asyncio.Event()
         self._emptied = asyncio.Event()
         self._leaving = asyncio.Event()
         self._warned_at: dict[str, float] = {}
+        self._committed = 0
+        """The number of the newest entry that need not wait for the disk."""
+        self._backlog = backlog = journal.backlog(follower_name(name, for_people=for_people))
+        section = f"told-floods/{name}" if for_people else f"told/{name}"
+        self._outbox = Outbox(backlog, store, section, self._overflowed)
+        self._receipt = Receipt(store.directory, backlog.follower)
+        self._outbox.settle(self._outbox.peek(len(self._receipt.covered(backlog.oldest()))))
+        self._outbox.peek(MAX_IN_FLIGHT)  # These may have been on their way at the last stop.
+        self.gate = Gate(self._outbox, self._spared)
 
-    def open(self, capacity: int, alive: Collection[str]) -> None:
-        """Take up what the store holds. `alive` has the ids of all that is active."""
-        self._store.put(_NAMES, self.name, "")
+    def open(self, capacity: int, is_open: Callable[[Notice], bool]) -> None:
+        """End what the output was told before a restart, if it is no longer open."""
         self._outbox.capacity = capacity
-        self._outbox.load(self._receipt.covered)
-        self._gate.load(alive, time.time_ns())
+        if not self._backlog:
+            self._backlog.advance(self._backlog.newest)  # Its cursor shows that the output exists.
+        self.gate.end_where(lambda told: not is_open(told), "not_confirmed", time.time_ns())
 
-    def refilter(self, rules: Filter | None, capacity: int, active: Iterable[Notice]) -> None:
+    def forget(self) -> None:
+        """Drop all that is kept for an output that is gone, and say what it never heard."""
+        missed = [*self._backlog.notices.values(), *self.gate.told.values()]
+        if prefixes := sorted({notice.prefix for notice in missed}):
+            log.warning(
+                "output %s is no longer configured, and misses events about %d prefixes: %s",
+                self.name,
+                len(prefixes),
+                " ".join(map(str, prefixes[:_LISTED_PREFIXES])),
+            )
+        self._outbox.close()
+        self._receipt.discard()
+
+    def refilter(self, rules: NoticeFilter | None, capacity: int, active: Iterable[Notice]) -> None:
         self._outbox.capacity = capacity
-        self._gate.refilter(rules, active, time.time_ns())
+        self.gate.refilter(rules, active, time.time_ns())
         self._filled.set()
 
     def offer(self, notices: Sequence[Notice]) -> None:
         now = time.time_ns()
         for notice in notices:
-            self._gate.offer(notice, now)
-        self._gate.admit_waiting()
-        self._filled.set()
+            self.gate.offer(notice, now)
+        self.gate.admit_waiting()
+        if self._backlog:
+            self._filled.set()
 
     async def filled(self) -> None:
-        while not self._outbox:
+        while not self._backlog:
             self._filled.clear()
             await self._filled.wait()
 
@@ -107,9 +90,9 @@ class Channel:
         await self.filled()
         entries = self._outbox.peek(limit)
         # What an output has heard must be on disk first, or a crash would lose its end.
-        if entries[-1][0] > self._committed:
-            newest = self._outbox.last
-            await self._store.flushed()
+        if entries[-1].number > self._committed:
+            newest = self._backlog.newest
+            await self.store.flushed()
             self._committed = newest
         return entries
 
@@ -122,7 +105,7 @@ class Channel:
     async def drained(self) -> None:
         self._leaving.set()
         try:
-            while self._outbox:
+            while self._backlog:
                 self._emptied.clear()
                 await self._emptied.wait()
         finally:
@@ -141,8 +124,9 @@ class Channel:
         self.settle(entries)
 
     async def write_receipt(self, entries: Sequence[Entry]) -> None:
-        """Once these are settled: see that a crash from now on does not repeat them."""
-        await self._receipt.write(entries[-1])
+        """See that a crash from now on does not repeat these entries, which are settled."""
+        if entries:
+            await self._receipt.write(entries[-1])
 
     def reached(self) -> None:
         if self._health.failures and not self._health.up:
@@ -162,15 +146,15 @@ class Channel:
         return replace(
             self._health,
             kind=self.kind,
-            queued=len(self._outbox),
+            queued=len(self._backlog),
             capacity=self._outbox.capacity,
             dropped=self._health.dropped.copy(),
             spared=self._health.spared.copy(),
         )
 
     def settle(self, entries: Sequence[Entry]) -> None:
-        self._outbox.remove(number for number, _ in entries)
-        self._gate.admit_waiting()
+        self._outbox.settle(entries)
+        self.gate.admit_waiting()
         self._emptied.set()
 
     def _overflowed(self, count: int) -> None:

@@ -1,8 +1,8 @@
-"""Remembers the last event that an output took, without waiting for the store to commit.
+"""A copy of an output's cursor that is written without waiting for the store to commit.
 
 A commit waits for the disk, which allows some dozens a second. A receipt is only written to the
 page cache, which outlives the process. It can prevent repeats and nothing else, so it does no harm
-when it is lost, stale or damaged: it counts only if it matches an entry of the outbox exactly.
+when it is lost, stale or damaged: it counts only if it matches an entry of the journal exactly.
 """
 
 import asyncio
@@ -14,8 +14,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
-from hhhd.export.delivery.outbox import Entry
-from hhhd.export.store import PATIENCE_SECONDS
+from hhhd.export.journal import Entry
+from hhhd.export.store import LONGEST_WAIT_SECONDS
 
 _BURST_SECONDS = 0.02
 _WRITER = ThreadPoolExecutor(1, "receipts")
@@ -28,7 +28,7 @@ class Receipt:
         self._began_at = -math.inf
 
     def covered(self, entries: list[Entry]) -> list[Entry]:
-        """Those of an outbox's entries that were delivered before the daemon stopped."""
+        """Those of a backlog's entries that were delivered before the daemon stopped."""
         with suppress(OSError, ValueError):
             if self._path:
                 last = self._path.read_bytes()
@@ -36,7 +36,7 @@ class Receipt:
         return []
 
     async def write(self, entry: Entry) -> None:
-        """A disk that is stuck holds it up once, and briefly."""
+        """A disk that is stuck holds up only one call, and only briefly."""
         if not self._path or (self._writing and not self._writing.done()):
             return
         previous, self._began_at = self._began_at, time.monotonic()
@@ -46,7 +46,7 @@ class Receipt:
         else:
             loop = asyncio.get_running_loop()
             self._writing = loop.run_in_executor(_WRITER, _overwrite, self._path, _mark(entry))
-            await asyncio.wait([self._writing], timeout=PATIENCE_SECONDS)
+            await asyncio.wait([self._writing], timeout=LONGEST_WAIT_SECONDS)
 
     def discard(self) -> None:
         if self._path:
@@ -58,7 +58,7 @@ def _digest(text: str) -> bytes:
 
 
 def _mark(entry: Entry) -> bytes:
-    return _digest(f"{entry[0]} {entry[1].text}")
+    return _digest(f"{entry.number} {entry.notice.text}")
 
 
 def _overwrite(path: Path, mark: bytes) -> None:

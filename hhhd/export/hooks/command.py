@@ -14,9 +14,9 @@ from typing import IO
 
 from hhhd.counting import SECOND
 from hhhd.export.delivery.failures import RefusedError, UnavailableError, explain
-from hhhd.export.delivery.notice import Notice
 from hhhd.export.delivery.waiting import in_own_thread
 from hhhd.export.hooks.reply import MAX_QUOTED_CHARACTERS, without_secrets
+from hhhd.export.notice import Notice
 from hhhd.export.settings import CommandSettings
 
 _KEPT_BYTES = 65_536

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 
 from hhhd.export.delivery.channel import Channel
 from hhhd.export.delivery.failures import DeliveryError, RefusedError
-from hhhd.export.delivery.outbox import Entry
 from hhhd.export.delivery.waiting import Backoff
 from hhhd.export.hooks.command import run_command
+from hhhd.export.journal import Entry
 from hhhd.export.settings import CommandSettings, HookSettings, WebhookSettings
+from hhhd.export.site import Site
 
 if TYPE_CHECKING:
     from hhhd.export.hooks.webhook import Webhook
@@ -22,15 +23,16 @@ MAX_REFUSALS = 4
 class HookSender:
     _settings: HookSettings
     _tls: ssl.SSLContext | None
+    _site: Site
 
     def __init__(self, channel: Channel) -> None:
         self._channel = channel
         self._backoff = Backoff()
         self._webhook: Webhook | None = None
 
-    def configure(self, settings: HookSettings, tls: ssl.SSLContext | None) -> None:
-        """Takes effect at the next attempt, which is made at once."""
-        self._settings, self._tls = settings, tls
+    def configure(self, settings: HookSettings, tls: ssl.SSLContext | None, site: Site) -> None:
+        """The settings take effect at the next attempt, which is made at once."""
+        self._settings, self._tls, self._site = settings, tls, site
         self._channel.kind = "command" if isinstance(settings, CommandSettings) else "webhook"
         self._backoff.reset()
 
@@ -50,7 +52,8 @@ class HookSender:
                     self._channel.refused(entries, str(error))
                 else:
                     self._channel.delivered(entries)
-                await self._settled(entries)
+                self._settled(entries)
+                await self._channel.write_receipt(entries)
                 refusals = 0
                 self._backoff.reset()
         finally:
@@ -64,8 +67,8 @@ class HookSender:
             settings.batch if isinstance(settings, CommandSettings) else 1
         )
 
-    async def _settled(self, entries: list[Entry]) -> None:
-        await self._channel.write_receipt(entries)
+    def _settled(self, entries: list[Entry]) -> None:
+        """What a subclass saves here is committed together with the cursor."""
 
     async def _send(self, entries: list[Entry]) -> None:
         if isinstance(self._settings, CommandSettings):

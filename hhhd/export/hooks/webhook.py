@@ -7,7 +7,7 @@ import ssl
 import time
 from contextlib import suppress
 from http import HTTPStatus
-from urllib.parse import unquote, urlsplit
+from urllib.parse import parse_qs, unquote, urlsplit
 
 import aiohttp
 
@@ -48,6 +48,8 @@ class Webhook:
         try:
             async with self._session.post(
                 settings.endpoint,
+                params=_parameters(settings),
+                proxy=settings.proxy.reveal() if settings.proxy else None,
                 data=body.encode(),
                 headers=[(name, value.reveal()) for name, value in settings.headers],
                 allow_redirects=False,
@@ -58,10 +60,16 @@ class Webhook:
                 if 200 <= response.status < 300:
                     return answer
                 said = await _start_of_body(response)
+        except aiohttp.ClientHttpProxyError as error:
+            raise UnavailableError(
+                f"{settings.address}: its proxy answered {error.status}"
+            ) from None
         except (aiohttp.ClientError, OSError, ValueError) as error:
             # aiohttp's own messages quote the URL.
             cause = error if isinstance(error, TimeoutError) else error.__cause__ or error
-            raise UnavailableError(f"{settings.address}: {explain(cause)}") from None
+            is_proxy = isinstance(error, aiohttp.ClientProxyConnectionError)
+            peer = f"the proxy for {settings.address}" if is_proxy else settings.address
+            raise UnavailableError(f"{peer}: {explain(cause)}") from None
         if 300 <= response.status < 400:
             raise UnavailableError(f"{answer}, and redirects are not followed: set the final URL")
         if why := reason(said, _secrets(settings)):
@@ -75,6 +83,13 @@ class Webhook:
             await session.close()
 
 
+def _parameters(settings: WebhookSettings) -> dict[str, str]:
+    """Unless it is asked to wait, Discord answers 204 even for a message that it then loses."""
+    if settings.format == "discord" and "wait" not in parse_qs(urlsplit(settings.endpoint).query):
+        return {"wait": "true"}
+    return {}
+
+
 async def _start_of_body(response: aiohttp.ClientResponse) -> bytes:
     body = b""
     with suppress(aiohttp.ClientError, OSError):
@@ -85,11 +100,14 @@ async def _start_of_body(response: aiohttp.ClientResponse) -> bytes:
 
 
 def _secrets(settings: WebhookSettings) -> set[str]:
-    """All that a receiver which quotes our request could give away."""
-    url = urlsplit(settings.url.reveal())
-    login = unquote(url.netloc.rpartition("@")[0])
-    texts = [url.path, url.query, login, base64.b64encode(login.encode(errors="replace")).decode()]
-    texts += [value.reveal() for _, value in settings.headers]
+    """All that a receiver or a proxy could give away by quoting our request."""
+    urls = [urlsplit(url.reveal()) for url in (settings.url, settings.proxy) if url]
+    texts = [value.reveal() for _, value in settings.headers]
+    for url in urls:
+        login = unquote(url.netloc.rpartition("@")[0])
+        encoded = base64.b64encode(login.encode(errors="replace")).decode()
+        texts += [url.path, url.query, login, encoded]
     words = {word for text in texts for word in re.split(r"[\s/&=:]", text)}
     words |= set(map(unquote, words))
-    return {word for word in words if len(word) >= _SHORTEST_SECRET} | {unquote(url.password or "")}
+    passwords = {unquote(url.password or "") for url in urls}
+    return {word for word in words if len(word) >= _SHORTEST_SECRET} | passwords

@@ -1,1 +1,1 @@
-"""Alerts for people: one line when a flood begins, and one when it ends."""
+"""Alerts for people. They are views of the record of a flood, and group nothing themselves."""

@@ -4,31 +4,40 @@ import html
 import json
 import re
 from collections import Counter
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 from hhhd.counting import SECOND
 from hhhd.detect.events import rfc3339
-from hhhd.export.messages import wording
-from hhhd.export.messages.floods import Body, Flood, News
+from hhhd.export.alerts import FloodEvent
+from hhhd.export.messages.news import News, at_present
+from hhhd.export.notice import Notice
 from hhhd.export.settings import WebhookSettings
 from hhhd.export.site import Site
-from hhhd.prefix import Prefix
+from hhhd.flood import Flood
 from hhhd.units import printable
+from hhhd.wording import floods as wording
 
 DIGEST_LINES = 8
 ALERT_LIFETIME = 180 * SECOND
 """Alertmanager resolves an alert by itself if it is not renewed for this long."""
+TEST_EVENT = "flood_test"
 
-_LINE_CHARACTERS = 600
-_VERBS = {"began": "began", "passed": "came and went", "ended": "ended", "acted": "mitigation"}
+_LINE_CHARACTERS = 850
+_VERBS = {
+    "began": "began",
+    "changed": "changed",
+    "passed": "came and went",
+    "ended": "ended",
+    "acted": "mitigation",
+}
 
 
 class _Chat(NamedTuple):
     limit: int
     """In UTF-16 code units, the strictest of the ways in which services count."""
     escape: Callable[[str], str]
-    body: Callable[[str, WebhookSettings], Body]
+    body: Callable[[str, WebhookSettings], dict[str, Any]]
 
 
 _SUPPRESS_EMBEDS = 1 << 2
@@ -40,7 +49,8 @@ _CHATS = {
     ),
     "discord": _Chat(
         2000,
-        lambda text: re.sub(r"[\\*_~`|\[\]<>#]", r"\\\g<0>", text),
+        # Without its colons escaped, the :100: of an IPv6 prefix becomes an emoji.
+        lambda text: re.sub(r"[\\*_~`|\[\]<>#]|:(?=\S)", r"\\\g<0>", text),
         lambda text, _: {
             "content": text,
             "allowed_mentions": {"parse": []},
@@ -56,14 +66,26 @@ _CHATS = {
 }
 
 
-def render(news: News, hook: WebhookSettings, site: Site, page: str, now: int) -> str | None:
-    """The request's body, or None if there is nothing to say."""
-    if hook.format == "alertmanager":
-        floods = [*news.floods.values(), *(f for _, f in news.changes if not f.is_open)]
-        return json.dumps([_alert(flood, site, page, now) for flood in floods]) if floods else None
+def chat_body(
+    news: News, open_floods: Mapping[str, Flood], hook: WebhookSettings, site: Site
+) -> str:
+    lines = []
+    for turn, event in news.turns:
+        if turn != "merged":
+            present = at_present(event, open_floods)
+            lines.append(_Line(turn, _describe(turn, present, site), _link(event, site)))
+    # A line about a flood already says how its rules stand.
+    told = {rule.mitigation.id for _, event in news.turns for rule in event.flood.rules}
+    for action in news.actions:
+        if action.id not in told:
+            lines.append(_Line("acted", _describe_action(action, site), site.page))
+    lines.sort(key=lambda line: list(_VERBS).index(line.kind))
     chat = _CHATS[hook.format]
-    text = _message(_lines(news, hook, site, page), chat, site, page)
-    return json.dumps(chat.body(text, hook)) if text else None
+    return json.dumps(chat.body(_message(lines, chat, site), hook))
+
+
+def alertmanager_body(events: Iterable[FloodEvent], site: Site, now: int) -> str:
+    return json.dumps([_alert(event, site, now) for event in events])
 
 
 def inert(text: str) -> str:
@@ -82,20 +104,7 @@ class _Line(NamedTuple):
     link: str
 
 
-def _lines(news: News, hook: WebhookSettings, site: Site, page: str) -> list[_Line]:
-    lines = [
-        _Line(kind, _describe(flood, site, was_told=kind != "passed"), _link(flood, page))
-        for kind, flood in news.changes
-        if kind != "merged"
-    ]
-    if hook.filter.mitigations:
-        told = {action for _, flood in news.changes for action in flood.actions}
-        actions = (action for action in news.actions if action["id"] not in told)
-        lines += [_Line("acted", wording.acted(action, site.names), page) for action in actions]
-    return sorted(lines, key=lambda line: list(_VERBS).index(line.kind))
-
-
-def _message(lines: list[_Line], chat: _Chat, site: Site, page: str) -> str:
+def _message(lines: list[_Line], chat: _Chat, site: Site) -> str:
     def safe(text: str) -> str:
         return chat.escape(inert(text))
 
@@ -103,7 +112,7 @@ def _message(lines: list[_Line], chat: _Chat, site: Site, page: str) -> str:
         return "".join(f"{safe(f'{site.name}: {each.text}')} {each.link}".strip() for each in lines)
     counts = Counter(line.kind for line in lines)
     tally = ", ".join(f"{count} {_VERBS[kind]}" for kind, count in counts.items())
-    head = f"{safe(f'{site.name}: {len(lines)} alerts: {tally}.')} {page}".strip()
+    head = f"{safe(f'{site.name}: {len(lines)} alerts: {tally}.')} {site.page}".strip()
     for shown in range(min(len(lines), DIGEST_LINES), -1, -1):
         rest = [f"And {len(lines) - shown} more."] if lines[shown:] else []
         text = "\n".join([head, *(safe(line.text) for line in lines[:shown]), *rest])
@@ -112,31 +121,48 @@ def _message(lines: list[_Line], chat: _Chat, site: Site, page: str) -> str:
     return text
 
 
-def _alert(flood: Flood, site: Site, page: str, now: int) -> Body:
-    first = flood.first
-    # Labels are the alert's identity, so they hold only what cannot change.
-    labels = {key: first[key] for key in ("detector", "prefix")} | {"incident": first["id"]}
-    labels |= {"alertname": "HhhdFlood", "instance": site.name, "severity": "warning"}
-    annotations = {
-        "summary": _describe(flood, site, was_told=True),
-        "name": site.names.of(Prefix.parse(flood.lead.body["prefix"])),
+def _alert(event: FloodEvent, site: Site, now: int) -> dict[str, Any]:
+    flood = event.flood
+    # Labels are the alert's identity, so they hold only what not even a takeover changes.
+    labels = {
+        "alertname": "HhhdFlood",
+        "severity": "warning",
+        "instance": event.instance,
+        "incident": flood.id,
+        "detector": flood.first_detector,
+        "prefix": str(flood.first_prefix),
     }
-    end = rfc3339(now + ALERT_LIFETIME) if flood.is_open else flood.latest["time"]
+    annotations = {
+        "summary": _describe("ended" if event.reason else "began", event, site),
+        "name": site.names.of(flood.prefix),
+        "verdict": flood.signature.verdict.kind if flood.signature else "",
+    }
+    # Packets have a clock of their own, and an alert resolves only once its end is past.
+    end = min(event.time, now) if event.reason else now + ALERT_LIFETIME
     return {
         "labels": {key: inert(text) for key, text in labels.items()},
         "annotations": {key: inert(text) for key, text in annotations.items() if text},
-        # Packets have a clock of their own, and an alert resolves only once its end is past.
-        "startsAt": min(first["opened_at"], end, rfc3339(now)),
-        "endsAt": end if flood.is_open else min(end, rfc3339(now)),
-        **({"generatorURL": _link(flood, page)} if page else {}),
+        "startsAt": rfc3339(min(flood.began_at, end, now)),
+        "endsAt": rfc3339(end),
+        **({"generatorURL": _link(event, site)} if site.page else {}),
     }
 
 
-def _describe(flood: Flood, site: Site, *, was_told: bool) -> str:
-    if flood.is_open:
-        return wording.began(flood, site.names)
-    return wording.ended(flood, site.names, was_told=was_told)
+def _describe(turn: str, event: FloodEvent, site: Site) -> str:
+    flood, names = event.flood, site.names
+    if event.reason:
+        was_told = turn != "passed"
+        return wording.describe_end(flood, names, event.time, event.reason, was_told=was_told)
+    if turn == "changed":
+        return wording.describe_rule_change(flood, names)
+    if event.event == TEST_EVENT:
+        return wording.describe_beginning(flood, names, "Test alert: heavy traffic")
+    return wording.describe_beginning(flood, names)
 
 
-def _link(flood: Flood, page: str) -> str:
-    return page and f"{page.rstrip('/')}/#{flood.lead.body['id']}"
+def _describe_action(action: Notice, site: Site) -> str:
+    return wording.sentences(f"{site.names.label(action.prefix)}: {action.body()['text']}")
+
+
+def _link(event: FloodEvent, site: Site) -> str:
+    return site.page and f"{site.page.rstrip('/')}/#{event.id}"

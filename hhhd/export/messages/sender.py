@@ -3,18 +3,19 @@
 import asyncio
 import math
 import time
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict
 
+from hhhd.export.alerts import FloodEvent, OpenAlerts
 from hhhd.export.delivery.channel import Channel
-from hhhd.export.delivery.outbox import Entry
 from hhhd.export.delivery.waiting import in_own_thread
+from hhhd.export.documents import Documents
 from hhhd.export.hooks.sender import HookSender
-from hhhd.export.messages.floods import Flood, News, fold
-from hhhd.export.messages.formats import render
+from hhhd.export.journal import Entry
+from hhhd.export.messages import old_standby
+from hhhd.export.messages.formats import alertmanager_body, chat_body
+from hhhd.export.messages.news import News, at_present, find_news
 from hhhd.export.settings import WebhookSettings
-from hhhd.export.site import Site
+from hhhd.wording.floods import concerns
 
 GATHER_SECONDS = 2.0
 """Time for the other detectors, the signature and the mitigation to join a flood's one message."""
@@ -31,18 +32,27 @@ def next_gap(gap: float, quiet: float) -> float:
     return min(2 * gap, LONGEST_GAP_SECONDS) if quiet < 2 * gap else GATHER_SECONDS
 
 
+def forget_floods(channel: Channel) -> None:
+    _saved_concerns(channel).clear()
+    old_standby.forget(channel.store, channel.name)
+
+
+def _saved_concerns(channel: Channel) -> Documents:
+    return Documents(channel.store, f"concerns/{channel.name}", version=1)
+
+
 class MessageSender(HookSender):
-    """Events stay in the outbox until their message is taken, and leave it together."""
+    """Entries stay in the outbox until their message is taken, and leave it together."""
 
     _settings: WebhookSettings
     _news: News
-    _body: str | None
 
-    def __init__(self, channel: Channel, context: Callable[[], tuple[Site, str]]) -> None:
-        """`context` gives the site and the URL of its page, as they are now."""
+    def __init__(self, channel: Channel, alerts: OpenAlerts) -> None:
         super().__init__(channel)
-        self._context = context
-        self._floods = {key: Flood.from_json(saved) for key, saved in channel.floods.load().items()}
+        self._alerts = alerts
+        self._saved_concerns = _saved_concerns(channel)
+        self._concerns: dict[str, list[str]] = self._saved_concerns.load()
+        """By flood, what the reader was last told of its rules, if that was bad."""
         self._sent_at = -math.inf
         self._gap = GATHER_SECONDS
         self._has_waited = False
@@ -53,40 +63,53 @@ class MessageSender(HookSender):
 
     async def _take(self) -> list[Entry]:
         while True:
-            entries = await self._compose()
-            if self._body and entries and not self._has_waited:
+            entries = await self._entries_or_renewal()
+            # In a storm, reading and wording take long enough to delay detection.
+            notices = [entry.notice for entry in entries]
+            self._news = await in_own_thread(find_news, notices, self._concerns)
+            if not self._has_something_to_say(entries):
+                self._channel.settle(entries)
+                self._remember()
+            elif entries and not self._has_waited:
                 await self._channel.linger(self._delay())
                 self._has_waited = True
-            elif self._body:
-                return entries
             else:
-                self._remember()
-                self._channel.settle(entries)
+                return entries
+
+    async def _entries_or_renewal(self) -> list[Entry]:
+        """No entries mean that it is time to renew Alertmanager's alerts."""
+        renew_in = None
+        if not self._is_chat and self._channel.gate.told:
+            renew_in = max(self._sent_at + RENEW_SECONDS - time.monotonic(), 0)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(renew_in):
+                await self._channel.filled()
+        return await self._channel.take(_BATCH) if self._channel.health().queued else []
+
+    def _has_something_to_say(self, entries: list[Entry]) -> bool:
+        news = self._news
+        if self._is_chat:
+            return bool(news.actions) or any(turn != "merged" for turn, _ in news.turns)
+        return bool(news.floods or (self._channel.gate.told and not entries))
 
     async def _send(self, entries: list[Entry]) -> None:
-        assert self._body
-        await self._post(self._settings, self._body)
+        settings, site = self._settings, self._site
+        open_floods = {flood.id: flood for flood in site.floods()}
+        if self._is_chat:
+            body = await in_own_thread(chat_body, self._news, open_floods, settings, site)
+        else:
+            events = [at_present(event, open_floods) for event in self._alerting()]
+            body = await in_own_thread(alertmanager_body, events, site, time.time_ns())
+        await self._post(settings, body)
 
-    async def _settled(self, entries: list[Entry]) -> None:
-        # No receipt: after a crash the floods and the outbox must go back together.
+    def _alerting(self) -> list[FloodEvent]:
+        """Alertmanager gets every flood that is open each time, and those that have just ended."""
+        told = [event for event in self._alerts.floods() if event.id in self._channel.gate.told]
+        return list({event.id: event for event in [*told, *self._news.floods]}.values())
+
+    def _settled(self, entries: list[Entry]) -> None:
         self._sent_at = time.monotonic()
         self._remember()
-
-    async def _compose(self) -> list[Entry]:
-        entries: list[Entry] = []
-        renew_in = max(self._sent_at + RENEW_SECONDS - time.monotonic(), 0)
-        with suppress(TimeoutError):
-            async with asyncio.timeout(None if self._is_chat or not self._floods else renew_in):
-                await self._channel.filled()
-        if self._channel.health().queued:
-            entries = await self._channel.take(_BATCH)
-        # In a storm, grouping takes long enough to delay detection.
-        self._news, self._body = await in_own_thread(self._write, entries, *self._context())
-        return entries
-
-    def _write(self, entries: list[Entry], site: Site, page: str) -> tuple[News, str | None]:
-        news = fold(self._floods, [notice for _, notice in entries], site.sides)
-        return news, render(news, self._settings, site, page, time.time_ns())
 
     def _delay(self) -> float:
         quiet = time.monotonic() - self._sent_at
@@ -94,9 +117,13 @@ class MessageSender(HookSender):
         return max(self._gap - quiet, GATHER_SECONDS)
 
     def _remember(self) -> None:
-        before, self._floods, self._has_waited = self._floods, self._news.floods, False
-        for key in before.keys() - self._floods.keys():
-            self._channel.floods.delete(key)
-        for key, flood in self._floods.items():
-            if flood is not before.get(key):
-                self._channel.floods.put(key, asdict(flood))
+        self._has_waited = False
+        for _, event in self._news.turns:
+            if not event.reason and (found := concerns(event.flood.rules)):
+                self._concerns[event.id] = found
+                self._saved_concerns.put(event.id, found)
+            elif self._concerns.pop(event.id, None):
+                self._saved_concerns.delete(event.id)
+        if self._channel.store.replica:
+            for event in self._news.floods:
+                old_standby.record(self._channel.store, self._channel.name, event)

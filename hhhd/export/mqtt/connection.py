@@ -14,9 +14,9 @@ from urllib.parse import urlsplit
 import aiomqtt
 
 from hhhd.export.delivery.failures import UnavailableError, explain
-from hhhd.export.delivery.notice import Notice
 from hhhd.export.delivery.waiting import DetachedThreads, end_tasks
 from hhhd.export.mqtt.topics import Topics
+from hhhd.export.notice import Notice
 from hhhd.export.settings import MqttSettings
 
 CONNECT_SECONDS = 5

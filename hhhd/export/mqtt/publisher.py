@@ -12,17 +12,19 @@ from operator import attrgetter
 
 from aiomqtt import MqttError
 
-from hhhd.detect.events import SCHEMA, rfc3339
-from hhhd.export.delivery.active import ActiveAlerts
+from hhhd.detect.events import SCHEMA, Event, rfc3339
+from hhhd.export.alerts import OpenAlerts
 from hhhd.export.delivery.channel import Channel
 from hhhd.export.delivery.failures import UnavailableError
-from hhhd.export.delivery.notice import Notice, to_text
-from hhhd.export.delivery.outbox import MAX_IN_FLIGHT, Entry
+from hhhd.export.delivery.outbox import MAX_IN_FLIGHT
 from hhhd.export.delivery.waiting import Backoff, end_tasks
+from hhhd.export.journal import Entry
 from hhhd.export.mqtt.connection import Connection, connect
 from hhhd.export.mqtt.limit import SizeLimit
 from hhhd.export.mqtt.topics import Topics
+from hhhd.export.notice import Notice, Topic, kind_of, to_text
 from hhhd.export.settings import MqttSettings
+from hhhd.export.site import Site
 
 SET_PAUSE_SECONDS = 0.25
 """The least time between two versions of an active set."""
@@ -31,6 +33,7 @@ _STEADY_SECONDS = 5.0
 """A connection that lasts less, as when two daemons share a name, does not end the back-off."""
 _SWEEP_SECONDS = 5.0
 _FAREWELL_SECONDS = 0.2
+_IN_SETS: tuple[Topic, ...] = ("prefix", "incident")
 
 log = logging.getLogger(__name__)
 
@@ -39,9 +42,12 @@ class MqttPublisher:
     _settings: MqttSettings
     _tls: ssl.SSLContext | None
 
-    def __init__(self, channel: Channel, alerts: ActiveAlerts) -> None:
+    def __init__(self, channel: Channel, alerts: OpenAlerts) -> None:
         self._channel = channel
+        channel.kind = "mqtt"
+        channel.unavailable("connecting")
         self._alerts = alerts
+        self._detectors: tuple[str, ...] = ()
         self._backoff = Backoff()
         self._reconfigured = asyncio.Event()
         self._retired = False
@@ -54,20 +60,24 @@ class MqttPublisher:
         self._sending = asyncio.Lock()
         """Keeps a probe of the limit alone on the connection."""
 
-    def configure(self, settings: MqttSettings, tls: ssl.SSLContext | None) -> None:
+    def configure(self, settings: MqttSettings, tls: ssl.SSLContext | None, site: Site) -> None:
         """Reconnects only if the settings differ. Renewed certificates serve the next time."""
         self._settings, self._tls, self._retired = settings, tls, False
+        self._detectors = tuple(site.sides)
         self._limit.refused = math.inf
         self._reconfigured.set()
         self._backoff.reset()
-        self.refresh(self._alerts.detectors)
+        self._refresh(self._detectors)
         self._outdated |= self._retained
 
     def retire(self) -> None:
         """No daemon will be back for the active sets, so take them away when leaving."""
         self._retired = True
 
-    def refresh(self, detectors: Iterable[str]) -> None:
+    def observe(self, events: Iterable[Event]) -> None:
+        self._refresh({e.detector for e in events if kind_of(e.event)[0] in _IN_SETS})
+
+    def _refresh(self, detectors: Iterable[str]) -> None:
         """These detectors' active sets have changed."""
         if self._connection:
             self._outdate(*map(self._connection.topics.active, detectors))
@@ -107,7 +117,7 @@ class MqttPublisher:
                 connection.publish(connection.topics.status, "online", retain=True)
             )
             self._channel.reached()
-            self.refresh(self._alerts.detectors)
+            self._refresh(self._detectors)
             await connection.race(
                 self._send_events(connection),
                 self._send_sets(connection),
@@ -130,13 +140,17 @@ class MqttPublisher:
 
     def _known_to_fit(self, connection: Connection, entries: list[Entry]) -> list[Entry]:
         def fits(entry: Entry) -> bool:
-            return _size(connection.topics.of(entry[1]), entry[1].text) <= self._limit.accepted
+            return (
+                _size(connection.topics.of(entry.notice), entry.notice.text) <= self._limit.accepted
+            )
 
         return list(takewhile(fits, entries))
 
     async def _send_large(self, connection: Connection, entry: Entry) -> None:
-        topic = connection.topics.of(notice := entry[1])
-        text = notice.text if _size(topic, notice.text) <= self._limit.target else notice.brief
+        topic = connection.topics.of(notice := entry.notice)
+        text = notice.text
+        if _size(topic, text) > self._limit.target:
+            text = to_text(notice.body(without=("profile", "signature")))
         if _size(topic, text) >= self._limit.refused:
             self._channel.refused([entry], "it is over the broker's limit on size")
             return
@@ -206,7 +220,7 @@ class MqttPublisher:
 
     def _set_for(self, connection: Connection, topic: str) -> str:
         """The message to retain there. An empty one deletes what the broker has."""
-        for detector in self._alerts.detectors:
+        for detector in self._detectors:
             if connection.topics.active(detector) == topic:
                 room = self._limit.target - _size(topic, "")
                 return active_set(self._alerts, detector, time.time_ns(), room)
@@ -217,22 +231,28 @@ def _size(topic: str, text: str) -> int:
     return len(topic.encode()) + len(text)  # Our JSON is ASCII.
 
 
-def active_set(alerts: ActiveAlerts, detector: str, now: int, room: float) -> str:
+def active_set(alerts: OpenAlerts, detector: str, now: int, room: float) -> str:
     """To fit in `room` bytes it gives up details, and then its lightest entries."""
-    head = {"schema": SCHEMA, "detector": detector, "time": rfc3339(now)}
-    active = [notice for notice in alerts.active.values() if notice.detector == detector]
+    head: dict[str, object] = {"schema": SCHEMA, "detector": detector, "time": rfc3339(now)}
+    active = [notice for notice in alerts.notices(_IN_SETS) if notice.detector == detector]
     if len(whole := _joined(head, active, attrgetter("state"))) <= room:
         return whole
     active.sort(key=lambda notice: -notice.pps)
-    gist = attrgetter("gist")
-    room -= len(_joined(head | {"omitted": len(active)}, [], gist))
-    kept = sum(size <= room for size in accumulate(len(notice.gist) + 1 for notice in active))
-    return _joined(head | {"omitted": len(active) - kept}, active[:kept], gist) if room >= 0 else ""
+    room -= len(_joined(head | {"omitted": len(active)}, [], _gist))
+    kept = sum(size <= room for size in accumulate(len(_gist(notice)) + 1 for notice in active))
+    head["omitted"] = len(active) - kept
+    return _joined(head, active[:kept], _gist) if room >= 0 else ""
+
+
+def _gist(notice: Notice) -> str:
+    """The least JSON that says which prefix or incident is active, and how heavy it is."""
+    body = notice.body()
+    return to_text({key: body[key] for key in ("id", "prefix", "pps", "bps")})
 
 
 def _joined(head: dict[str, object], active: list[Notice], entry: Callable[[Notice], str]) -> str:
-    # From text that is already made, since a set can be large and change often.
+    # It joins text that is already made, because a set can be large and change often.
     active = sorted(active, key=lambda notice: notice.prefix)
-    hitters = ",".join(entry(notice) for notice in active if not notice.is_incident)
-    incidents = ",".join(entry(notice) for notice in active if notice.is_incident)
+    hitters = ",".join(entry(notice) for notice in active if notice.topic == "prefix")
+    incidents = ",".join(entry(notice) for notice in active if notice.topic == "incident")
     return f'{to_text(head)[:-1]},"hitters":[{hitters}],"incidents":[{incidents}]}}'

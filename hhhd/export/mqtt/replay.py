@@ -10,11 +10,11 @@ from hhhd.detect.events import Event
 from hhhd.errors import HhhdError
 from hhhd.export.checks import tls_context
 from hhhd.export.delivery.failures import UnavailableError
-from hhhd.export.delivery.gate import obstacle
-from hhhd.export.delivery.notice import Notice
+from hhhd.export.delivery.filter import NoticeFilter
 from hhhd.export.delivery.outbox import MAX_IN_FLIGHT
 from hhhd.export.delivery.waiting import end_tasks
 from hhhd.export.mqtt.connection import Connection, connect
+from hhhd.export.notice import Notice
 from hhhd.export.settings import MQTT_NAME, MqttSettings
 
 _T = TypeVar("_T")
@@ -27,6 +27,7 @@ class ReplayPublisher:
 
     def __init__(self, settings: MqttSettings) -> None:
         self._settings = settings
+        self._filter = NoticeFilter(settings.filter)
         self._session = contextlib.AsyncExitStack()
 
     def __enter__(self) -> Self:
@@ -45,8 +46,7 @@ class ReplayPublisher:
 
     def publish(self, events: Iterable[Event]) -> None:
         """Returns once the broker has acknowledged them all."""
-        rules = self._settings.filter
-        notices = [notice for notice in map(Notice.of, events) if not obstacle(rules, notice)]
+        notices = [each for each in map(Notice.of, events) if not self._filter.obstacle(each)]
         for start in range(0, len(notices), MAX_IN_FLIGHT):
             self._call(self._send(notices[start : start + MAX_IN_FLIGHT]))
 

@@ -3,7 +3,7 @@
 import socket
 from urllib.parse import quote
 
-from hhhd.export.delivery.notice import Notice
+from hhhd.export.notice import Notice
 from hhhd.export.settings import MqttSettings
 
 
@@ -26,7 +26,7 @@ class Topics:
         self.every_active = f"hhhd/{self.instance}/active/+"
 
     def of(self, notice: Notice) -> str:
-        if notice.is_mitigation:
+        if notice.topic == "mitigation":
             return f"hhhd/{self.instance}/mitigations"
         return f"hhhd/{self.instance}/events/{level(notice.detector)}"
 

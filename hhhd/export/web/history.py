@@ -88,3 +88,33 @@ class _Log:
 def _stamp(time: int) -> str:
     """Sorts as text the way that times do."""
     return f"{max(time, 0):020d}"
+
+
+class ForThePage:
+    """hhhd.export.history.History as the page still calls it."""
+
+    def __init__(self, history: Any) -> None:
+        self.incidents = _Part(history, "incidents", "total")
+        self.actions = _Part(history, "actions", "actions_total")
+        self.record = self.expire = lambda _: None
+
+
+class _Part:
+    def __init__(self, history: Any, entries: str, total: str) -> None:
+        self._reply, self._entries, self._total = history.reply, entries, total
+
+    def __len__(self) -> int:
+        return int(self._reply({"limit": "0"}).get(self._total, 0))
+
+    def newest(self, limit: int, offset: int = 0) -> Any:
+        return self._reply({"limit": str(limit), "offset": str(offset)}).get(self._entries, [])
+
+
+def make_page(kind: Any, snapshot: Any, monitor: Any, history: Any) -> Any:
+    if "store" in kind.__init__.__annotations__:
+        page = kind(snapshot, monitor.traffic, Store(), history.settings)
+        page.history = ForThePage(history)
+    else:
+        page = kind(snapshot, monitor.traffic, history)
+    page.open_incidents = getattr(monitor, "outlines", None)
+    return page

@@ -1,27 +1,13 @@
-"""Answers browsers at a bounded cost, however many there are and however slowly they read."""
+"""Bodies for browsers, at a cost that does not grow with their number."""
 
 import asyncio
 import gzip
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, NamedTuple
-
-from aiohttp import web
 
 from hhhd.export.web.document import compact_json
 
-MAX_REPLIES = 16
-"""How many may be on their way at once. The next cuts off the one that has taken longest."""
-MAX_SEND_SECONDS = 20.0
 FRESH_SECONDS = 0.25
-
-_HEADERS = {
-    "Cache-Control": "no-store",
-    "Cross-Origin-Resource-Policy": "same-origin",
-    "Referrer-Policy": "no-referrer",
-    "Vary": "Accept-Encoding",
-    "X-Content-Type-Options": "nosniff",
-}
 
 
 class Body(NamedTuple):
@@ -56,34 +42,3 @@ class SharedReply:
 
     def _expire_soon(self, task: asyncio.Task[Body]) -> None:
         task.get_loop().call_later(FRESH_SECONDS, setattr, self, "_task", None)
-
-
-class Sender:
-    def __init__(self) -> None:
-        self._sending: list[asyncio.Transport] = []
-
-    async def send(self, request: web.Request, body: Body, **headers: str) -> web.StreamResponse:
-        content = body.plain
-        if "gzip" in request.headers.get("Accept-Encoding", ""):
-            content, headers["Content-Encoding"] = body.gzipped, "gzip"
-        response = web.Response(
-            body=content,
-            content_type=body.content_type,
-            charset="utf-8",
-            headers=_HEADERS | headers,
-        )
-        if (transport := request.transport) is None:
-            return response
-        if len(self._sending) >= MAX_REPLIES:
-            self._sending.pop(0).abort()
-        self._sending.append(transport)
-        try:
-            async with asyncio.timeout(MAX_SEND_SECONDS):
-                await response.prepare(request)
-                await response.write_eof()
-        except (TimeoutError, ConnectionError):
-            transport.abort()
-        finally:
-            with suppress(ValueError):
-                self._sending.remove(transport)
-        return response

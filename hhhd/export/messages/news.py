@@ -1,0 +1,55 @@
+"""What a batch of the journal's entries holds that a person has not heard yet."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
+from hhhd.export.alerts import FloodEvent
+from hhhd.export.notice import Notice, Phase
+from hhhd.flood import Flood
+from hhhd.wording.floods import concerns
+
+Turn = Literal["began", "changed", "passed", "ended", "merged"]
+"""A flood that `passed` both began and ended. One that `changed` fares otherwise on a router."""
+
+
+class News(NamedTuple):
+    floods: list[FloodEvent]
+    """The last event of each flood in the batch."""
+    turns: list[tuple[Turn, FloodEvent]]
+    """Those of them that are worth a message, the heaviest first."""
+    actions: list[Notice]
+
+
+def find_news(notices: Sequence[Notice], known_concerns: Mapping[str, list[str]]) -> News:
+    """`known_concerns` has what the reader was last told of each flood's rules, if it was bad."""
+    first: dict[str, Notice] = {}
+    last: dict[str, Notice] = {}
+    for notice in notices:
+        if notice.topic == "flood":
+            first.setdefault(notice.id, notice)
+            last[notice.id] = notice
+    floods = sorted(map(FloodEvent.of_notice, last.values()), key=lambda e: -e.flood.peak_pps)
+    news = News(floods, [], [notice for notice in notices if notice.topic == "mitigation"])
+    for event in floods:
+        is_new = first[event.id].phase is Phase.BEGIN
+        if turn := _turn(event, is_new, known_concerns.get(event.id, [])):
+            news.turns.append((turn, event))
+    return news
+
+
+def at_present(event: FloodEvent, open_floods: Mapping[str, Flood]) -> FloodEvent:
+    """The journal has no entry for a change of rate, so a flood that is open is read anew."""
+    return event if event.reason else replace(event, flood=open_floods.get(event.id, event.flood))
+
+
+def _turn(event: FloodEvent, is_new: bool, known_concerns: list[str]) -> Turn | None:
+    if event.reason == "merged":
+        return None if is_new else "merged"
+    if event.reason:
+        return "passed" if is_new else "ended"
+    if is_new:
+        return "began"
+    # A flood has no rules during a probe, which says nothing about the routers.
+    rules = event.flood.rules
+    return "changed" if rules and concerns(rules) != known_concerns else None
