@@ -59,6 +59,8 @@ class Judgement(NamedTuple):
     is_provisional: bool
     """More packets, or more time, may yet show a good part of the traffic to be hostile."""
     hostile: Mask
+    doubtful: Mask
+    """The rows that may yet prove hostile. They count as flood that the rules miss."""
     beside: Mask
     """Under a hostile verdict, the rows of the other vectors. The rules must spare them."""
     excess: Excess | None
@@ -87,11 +89,13 @@ class Comparison:
         surge = self._measured(
             excess.flood if excess else rows["weight"] / rows["weight"].sum(), rows
         )
-        hostile, judged, provisional = np.zeros((3, len(rows)), np.bool_)
+        hostile, judged = np.zeros((2, len(rows)), np.bool_)
+        doubtful, is_open = np.ones((2, len(rows)), np.bool_)
         for vector, verdict, is_provisional in findings:
             judged[vector.positions] = True
             hostile[vector.positions] = verdict.kind == "hostile"
-            provisional[vector.positions] = is_provisional
+            doubtful[vector.positions] = is_provisional and verdict.kind != "honest"
+            is_open[vector.positions] = is_provisional
 
         def matters(part: Mask) -> bool:
             is_heavy = excess is not None and surge[part].sum() * load >= 1
@@ -102,7 +106,7 @@ class Comparison:
         findings = [each for each in findings if (each.verdict.kind == "hostile") == is_hostile]
         leader = max(findings, key=lambda each: surge[each.vector.positions].sum(), default=None)
         verdict, beside = leader.verdict if leader else UNJUDGED, judged & ~hostile & is_hostile
-        return Judgement(present, verdict, matters(provisional | ~judged), hostile, beside, excess)
+        return Judgement(present, verdict, matters(is_open), hostile, doubtful, beside, excess)
 
     def signature(self, judgement: Judgement, earlier: Sequence[Rule] = ()) -> Signature:
         """The `earlier` rules stay for as long as they are nearly as good as any."""
@@ -121,6 +125,11 @@ class Comparison:
             neighbourhood=self.usual.neighbourhood,
             **total._asdict(),
         )
+
+    def is_usual(self, packets: Table) -> bool:
+        """Whether packets of the detector's class are only more of the usual ones."""
+        present = Present(packets, packets[:0], packets[:0], 0.0, 0)
+        return self.usual.is_known and not self._excess(present)
 
     def shares_of(self, rule: Rule, present: Table) -> Shares:
         """What any rule takes, if all the present packets are taken for the flood."""
@@ -144,8 +153,8 @@ class Comparison:
         """What the best rules take together, and each of them alone, the most useful first."""
         present, excess = judgement.present.packets, judgement.excess
         if excess:
-            excess.leave_out(judgement.beside)
-        if not excess or (flood := self._flood(present, excess.flood)) is None:
+            excess.leave_out(judgement.beside & ~judgement.doubtful)
+        if not excess or (flood := self._flood(present, excess.flood * ~judgement.beside)) is None:
             return Shares(0.0, 0.0), {}
         usual = self._usual.take(resample(self._usual["weight"], len(self._usual)))
         services = self._services + self._services_beside(judgement)

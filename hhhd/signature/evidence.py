@@ -17,7 +17,7 @@ from hhhd.prefix import Prefix
 from hhhd.signature.crowds import resembles
 from hhhd.signature.headers import ABSENT, Mask, Table, first_alike, join, within
 from hhhd.signature.services import QUERY_PORTS, Role, Service, name_of
-from hhhd.signature.table import OTHER_SIDE, PSH, SYN, has_flags
+from hhhd.signature.table import FIN, OTHER_SIDE, PSH, RST, SYN, has_flags
 from hhhd.signature.vectors import (
     BUSY_FLOW,
     FEWEST_PACKETS,
@@ -37,15 +37,17 @@ _SMALL, _LARGE, _FULL = 200, 512, 1200
 least for a packet of a bulk transfer."""
 _BEYOND_RETRIES = 20_000
 """In packets a second. Traffic that only looks ordinary is not given the benefit of the doubt."""
-_RETRY_TIME = 4 * SECOND
+RETRY_TIME = 4 * SECOND
 """Clients that reconnect send nothing but SYNs at first. They try again after 1 s and 3 s."""
 _NEARLY_ALL = 0.95
 _EXPECTED_REPEATS = 10
 """Flows are called single if clients would show this many repeats, and a quarter of it is seen."""
+_SPRAYED = 2**16 * 3 // 4
+"""Media servers spread their calls over many ports, but not over a range as wide as this."""
 _DNS, _ESP = 53, 50
 _ONE_WAY_PORTS = ranges.of(162, 514, 1812, 1813, 5060, 8125)
 """Like the query ports, these take single datagrams: traps, logs, RADIUS, SIP and statsd."""
-_ECHO_REQUEST = {4: 8, 6: 128}
+_ECHO_REPLY = {4: 0, 6: 129}
 _STAGES = {Stage.SYN: "SYNs", Stage.SYN_ACK: "SYN-ACKs", Stage.END: "RSTs or FINs"}
 
 
@@ -130,9 +132,10 @@ class Evidence:
     def _handshakes(self, vector: Vector) -> Finding:
         """Packets that open or close connections are honest if those connections exist."""
         if vector.stage == Stage.FORGED:
-            return _finding(
-                vector, "hostile", "TCP with flags or options that no real client sends"
-            )
+            is_syn = (vector.rows["tcp_flags"] & (SYN | FIN | RST) == SYN).mean() > 1 / 2
+            what = "SYNs without TCP options" if is_syn else "TCP with impossible flags"
+            reason = f"{what}{_where(vector)}, which no real client sends"
+            return _finding(vector, "hostile", reason)
         what = f"{_STAGES[vector.stage]}{_where(vector)}"
         if not len(self._present.any_class):
             return _finding(
@@ -142,7 +145,7 @@ class Evidence:
             return _finding(vector, "honest", f"{what}, whose connections carry data")
         is_plain = (
             self._control_pps >= _BEYOND_RETRIES
-            or self._present.age >= _RETRY_TIME
+            or self._present.age >= RETRY_TIME
             or len(vector) >= BUSY_FLOW * len(vector.flows)
             or vector.role == Role.NONE
             or (vector.stage == Stage.SYN_ACK and vector.sources >= _CROWD)
@@ -232,9 +235,12 @@ class Evidence:
         if takes_queries and same_port >= _NEARLY_ALL and vector.mean_size < _SMALL:
             return _finding(vector, "unclear", f"{what}: small queries, as that service gets them")
         ports = np.sort(vector.rows["dst_port"])
-        is_sprayed = ports[-len(ports) // 20] - ports[len(ports) // 20] > 2**16 * 2 / 3
+        is_sprayed = ports[-len(ports) // 20] - ports[len(ports) // 20] > _SPRAYED
         if single := self._single_flows(vector, is_sprayed or vector.lone_flows >= 1000):
             return _finding(single, "hostile", f"{what} in which nearly every packet is a new flow")
+        light = vector.only(vector.seen < BUSY_FLOW)
+        if is_sprayed and vector.role == Role.NONE and light.sources >= _BOTNET:
+            return _finding(light, "hostile", "UDP from many sources, sprayed over all its ports")
         if copies := _copies(vector):
             return _finding(copies, "hostile", _describe_copies(what, copies))
         source, same_source = vector.commonest("src_port")
@@ -256,9 +262,9 @@ class Evidence:
         what = name_of(vector.key)
         if self._is_beyond_retries(vector):
             return _finding(vector, "hostile", f"more {what} than any monitoring sends")
-        is_request = vector.rows["icmp_type"] == _ECHO_REQUEST[self._prefix.version]
-        if not is_request.any() and vector.mean_size < _SMALL:
-            return _finding(vector, "unclear", f"{what}: perhaps the replies to its own probes")
+        is_reply = vector.rows["icmp_type"] == _ECHO_REPLY[self._prefix.version]
+        if is_reply.all() and vector.mean_size < _SMALL:
+            return _finding(vector, "unclear", "echo replies: perhaps to its own pings")
         if vector.sources >= _CROWD:
             return _finding(vector, "hostile", f"{what} from many sources that are new to it")
         reason = f"{what} from a few sources: probably monitoring"
@@ -303,12 +309,23 @@ class Evidence:
         """
         lone, repeated = vector.lone_flows, vector.repeated_flows
         is_endless = is_suspect and self._chance_of_repeat and lone >= 100 * max(repeated, 1)
-        for part in [vector] * whole + list(_by_size(vector)):
-            expected = self._expected_repeats(part)
-            is_single = expected >= _EXPECTED_REPEATS and part.repeated_flows <= expected / 4
-            if is_single or (is_endless and part is vector):
-                return part.only(part.seen < BUSY_FLOW)
-        return None
+        if whole and (is_endless or self._is_single(vector)):
+            return vector.only(vector.seen < BUSY_FLOW)
+        if lone * self._chance_of_repeat < _EXPECTED_REPEATS:
+            return None
+        # A flood can share its port with honest flows, and differ from them only in its sizes.
+        sizes = vector.rows["wire_length"]
+        bands = (4 * np.log2(np.maximum(sizes, 1))).astype(np.int32)
+        clean = [n for n in np.unique(bands) if self._lacks_repeats(vector.only(bands == n))]
+        parts = np.isin(bands, clean), sizes == vector.commonest("wire_length")[0]
+        single = next(filter(self._is_single, map(vector.only, parts)), None)
+        return single and single.only(single.seen < BUSY_FLOW)
+
+    def _is_single(self, vector: Vector) -> bool:
+        return self._expected_repeats(vector) >= _EXPECTED_REPEATS and self._lacks_repeats(vector)
+
+    def _lacks_repeats(self, vector: Vector) -> bool:
+        return vector.repeated_flows <= self._expected_repeats(vector) / 4
 
     def _expected_repeats(self, vector: Vector) -> float:
         """Of its flows, were they all honest. It takes two sampled packets to make one repeat."""
@@ -356,15 +373,6 @@ def _copies(vector: Vector) -> Vector | None:
 
 def _describe_copies(what: str, copies: Vector) -> str:
     return f"{what} from many sources, in packets that are all {copies.mean_size:.0f} bytes long"
-
-
-def _by_size(vector: Vector) -> Iterator[Vector]:
-    """Its rows of the commonest size, and then those of each octave of sizes."""
-    sizes = vector.rows["wire_length"]
-    if vector.lone_flows >= 2 * _EXPECTED_REPEATS:
-        yield vector.only(sizes == vector.commonest("wire_length")[0])
-        octaves = np.frexp(sizes)[1]
-        yield from (vector.only(octaves == octave) for octave in np.unique(octaves))
 
 
 def _is_mixed(some: int, of: int) -> bool:

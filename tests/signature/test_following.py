@@ -133,7 +133,8 @@ def test_a_signature_outlives_a_restart_for_as_long_as_it_fits(name, is_kept):
     answering(scene, name)
     scene.play(2, {SERVER: 10})
     (incident,) = scene.engine.incidents()
-    assert (incident.signature == saved.signature) == is_kept
+    assert (incident.signature.rules == saved.signature.rules) == is_kept
+    assert incident.signature.is_hostile
     assert (incident.signature.collateral is None) != is_kept
 
 

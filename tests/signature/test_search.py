@@ -99,7 +99,6 @@ def test_a_few_rules_take_the_flood_and_spare_the_rest(names, target, rules, tmp
         ["syn-spoofed.pcap"],
         ["synack-reflection.pcap"],
         ["snmp.pcapng", "synack-reflection.pcap"],
-        ["dns-fragmented.pcap"],
     ],
 )
 def test_real_floods_are_taken_or_the_signature_says_that_they_are_not(names, tmp_path):
@@ -108,8 +107,16 @@ def test_real_floods_are_taken_or_the_signature_says_that_they_are_not(names, tm
     ]
     signature, coverage, collateral = judge(Traffic().mix(*streams), tmp_path)
     assert collateral <= 0.01
-    # That capture holds its victim's own SSH and HTTPS, as the honest traffic here does.
-    assert coverage >= 0.95 or ("dns" in names[0] and signature.caveat == "partial")
+    # Reflections come with "destination unreachable", which path MTU discovery needs.
+    assert coverage >= 0.95 or (coverage >= 0.9 and signature.caveat == "partial")
+
+
+@needs_captures
+def test_the_victims_own_connections_in_a_real_flood_are_no_part_of_it(tmp_path):
+    flood = captured(CAPTURES / "traffic" / "flood-dns-fragmented.pcap", shuffle=True)
+    signature, packets = sign(flood)[0].as_json(), draw(flood, 4400)
+    assert taken(signature, [each for each in packets if each[1][23] == 17], tmp_path) >= 0.95
+    assert taken(signature, [each for each in packets if each[1][23] == 6], tmp_path) < 0.1
 
 
 def test_a_rule_is_plain():

@@ -24,6 +24,7 @@ from hhhd.prefix import Prefix
 from hhhd.signature import Signature
 from hhhd.signature.attackers import rule_against
 from hhhd.signature.comparison import Comparison, Judgement
+from hhhd.signature.evidence import RETRY_TIME
 from hhhd.signature.headers import HEADER, Table, join, outside
 from hhhd.signature.table import in_rules, share, tabulate
 from hhhd.signature.usual import Usual, UsualTraffic
@@ -38,8 +39,6 @@ _ANSWER_TIME = 3 * SECOND // 10
 """Traffic that is not plainly hostile gets its first verdict after this long."""
 _ROUND_EVERY = (4 * SECOND, 60 * SECOND)
 """The least and the most time between the rounds of traffic that does not change."""
-_YOUNG = 5 * SECOND
-"""Until this age, a provisional verdict is followed by another round at each review."""
 _CHANGE = 0.2
 """A check shows a change if the share of any kind of packet has moved by this much."""
 _KINDS = (("protocol", "tcp_flags"), ("src_port",), ("dst_port",), ("wire_length",))
@@ -47,6 +46,7 @@ _CALM, _SURGE = 1.2, 1.5
 _SETTLING_REVIEWS, _FADING_REVIEWS = 3, 32
 _PLAINLY_A_FLOOD, _PLAINLY_HEAVY = 2, 3
 """Multiples of the threshold."""
+_ALL_HOSTILE = 0.9
 _JUDGE_WORK, _SEARCH_WORK = 384, 2048
 """What a verdict and a search for rules cost, in sampled packets."""
 _NO_ROWS = np.zeros(0, HEADER)
@@ -83,12 +83,16 @@ class Investigation:
         self._runs: list[_Run] = []
         self._round_began = self._hostile_at = self._timing.now
         self._next_round = NEVER
+        self._awaits_retries = False
+        """Whether the next round is to see if clients that reconnect have got through."""
         self._is_signed = False
         """Whether it has had a signature since it opened, moved or surged."""
+        self._is_urgent = True
+        """Whether the present round is about traffic that is new or has changed."""
         self._owes_signature = True
-        """Whether the present round is about traffic that has had no signature yet."""
-        self._signed_packets = _NO_ROWS
-        """The packets that the signature rests on. An idle investigation has none."""
+        """Whether that traffic has had no signature yet."""
+        self._basis: Judgement | None = None
+        """What the signature rests on. An idle investigation has none."""
         self._comparison: Comparison | None = None
         self._surge_onset: int | None = None
         self._calm_rate, self._calm_at, self._reviews = 0.0, self._timing.time, 0
@@ -101,21 +105,25 @@ class Investigation:
 
     def review(self) -> None:
         """Call it when the incident has been measured anew."""
-        is_idle = not self._order and not len(self._signed_packets)
+        is_idle = not self._order and not self._basis
         if self._has_surged() or (is_idle and self._looks_like_a_flood()):
             self._start_again()
-        elif not self._order and not is_idle and self.group.load >= 1:
-            if self._timing.now >= self._next_round:
-                self._begin_round(is_new=False)
+        elif self._basis and not self._order and self.group.load >= 1:
+            has_grown = self.group.pps > _SURGE * self._basis.present.pps
+            if has_grown or self._timing.now >= self._next_round:
+                self._begin_round(is_new=has_grown or self._awaits_retries)
             else:
                 self._ask(self._check, _RUN)
 
     def with_rule(self, attacker: Attacker) -> Attacker:
         """The attacker with a rule against it, if any of the incident's packets are at hand."""
-        packets = self._signed_packets
-        if not (rule := rule_against(attacker.prefix, self._cover, packets)):
+        packets = self._basis.present.packets if self._basis else _NO_ROWS
+        if not self._basis or not (rule := rule_against(attacker.prefix, self._cover, packets)):
             return attacker
-        return replace(attacker, rule=rule, shares=self._compare().shares_of(rule, packets))
+        hostile = self._basis.hostile[in_rules(packets, [rule])]
+        is_hostile = len(hostile) > 0 and bool(hostile.mean() >= _ALL_HOSTILE)
+        shares = self._compare().shares_of(rule, packets)
+        return replace(attacker, rule=rule, shares=shares, is_hostile=is_hostile)
 
     def finish(self) -> None:
         """The input has ended, so an incident without a signature gets one from what there is."""
@@ -138,6 +146,12 @@ class Investigation:
         """Whether it is known to be hostile, and the usual traffic is known too."""
         signature = self.group.signature
         return bool(signature and signature.is_hostile and signature.collateral is not None)
+
+    @property
+    def _is_held(self) -> bool:
+        """A flood that has paused keeps its rules. If it stays away, its incident ends first."""
+        hold = self._settings.hold + 2 * self._timing.review_every
+        return self._is_signed and self._has_flood and self._timing.now < self._hostile_at + hold
 
     @property
     def _onset(self) -> int:
@@ -173,7 +187,8 @@ class Investigation:
         self._order = None
 
     def _begin_round(self, *, is_new: bool) -> None:
-        self._runs, self._round_began, self._owes_signature = [], self._timing.now, is_new
+        self._runs, self._round_began = [], self._timing.now
+        self._owes_signature = self._is_urgent = is_new
         self._ask(self._continue_round, _RUN, self._context(), is_urgent=is_new)
 
     def _context(self) -> tuple[Prefix | None, ...]:
@@ -194,7 +209,7 @@ class Investigation:
         # The share of the budget that it leaves to more urgent work.
         reserve = 0 if not self._is_signed else 1 / 8 if is_urgent else 1 / 4
         if self._is_signed and not self._has_flood:
-            reserve += 1 / 2
+            reserve = 3 / 8 if is_urgent else 3 / 4
         if self.group.load < _PLAINLY_HEAVY:
             reserve = (1 + reserve) / 2
         wait = SECOND // 2 if self._runs else SECOND // 10
@@ -220,12 +235,12 @@ class Investigation:
 
     def _check(self, order: Order) -> None:
         packets, signature = self._read(order).packets, self.group.signature
-        if len(packets) < FEWEST_PACKETS:
+        if len(packets) < FEWEST_PACKETS or not self._basis:
             return
-        if _differ(packets, self._signed_packets, signature):
-            self._begin_round(is_new=True)
-        else:
+        if not _differ(packets, self._basis.present.packets, signature):
             self._hostile_at = self._timing.now
+        elif not (self._is_held and self._compare().is_usual(packets)):
+            self._begin_round(is_new=True)
 
     def _continue_round(self, order: Order) -> None:
         now = self._timing.now
@@ -235,7 +250,7 @@ class Investigation:
             return
         packets = sum(len(run.packets) for run in self._runs)
         is_last = packets >= _LONGEST_ROUND or len(self._runs) >= _MOST_RUNS
-        if self._owes_signature or is_last or packets >= _ROUND:
+        if self._owes_signature or not self._has_flood or is_last or packets >= _ROUND:
             judgement = self._judge()
             if self._is_nothing_to_go_on(judgement):
                 return
@@ -247,7 +262,7 @@ class Investigation:
                 return
         # Live, each context takes a turn from the class, so only every second run has it.
         context = () if len(self._runs) % 2 else self._context()
-        limit, is_urgent = min(max(packets, _RUN), 2 * _RUN), not self._has_flood
+        limit, is_urgent = min(max(packets, _RUN), 2 * _RUN), self._is_urgent
         self._ask(self._continue_round, limit, context, order.began + _GAP, is_urgent=is_urgent)
 
     def _is_nothing_to_go_on(self, judgement: Judgement) -> bool:
@@ -255,7 +270,7 @@ class Investigation:
         is_known = self._compare().usual.is_known
         if is_known or self._has_flood or self._looks_like_a_flood():
             return False
-        self._is_signed, self._signed_packets = True, _NO_ROWS
+        self._is_signed, self._basis = True, None
         signature = self.group.signature or Signature((), 0.0, None, verdict=judgement.verdict)
         self._surroundings.tracker.sign(self.group, signature)
         return True
@@ -268,16 +283,13 @@ class Investigation:
             return True
         if was_hostile and judgement.is_provisional:
             return False  # It would drop the rules for a vector that takes longer to prove.
-        is_late = self._timing.now - self._round_began >= _ANSWER_TIME
-        return is_late and (not self._is_signed or (is_hostile and self._owes_signature))
+        return self._owes_signature and self._timing.now - self._round_began >= _ANSWER_TIME
 
     def _end_round(self, judgement: Judgement) -> None:
         age = judgement.present.age
-        wait = int(np.clip(2 * age, *_ROUND_EVERY))
-        self._next_round = self._timing.now + (
-            0 if judgement.is_provisional and age < _YOUNG else wait
-        )
-        self._runs = []
+        self._awaits_retries = judgement.is_provisional and age < RETRY_TIME
+        wait = RETRY_TIME - age if self._awaits_retries else int(np.clip(2 * age, *_ROUND_EVERY))
+        self._runs, self._next_round = [], self._timing.now + wait
 
     def _compare(self) -> Comparison:
         if self._comparison is None:
@@ -305,19 +317,17 @@ class Investigation:
         return judgement
 
     def _sign(self, judgement: Judgement) -> None:
-        before, now, packets = self.group.signature, self._timing.now, judgement.present.packets
+        before, packets = self.group.signature, judgement.present.packets
         is_hostile = judgement.verdict.kind == "hostile"
-        # A flood that has paused or ended keeps its rules. If it stays away, the incident ends.
-        is_held = now - self._hostile_at < self._settings.hold + 2 * self._timing.review_every
-        if is_held and self._is_signed and self._has_flood and not is_hostile:
+        if self._is_held and not is_hostile:
             return
         self._sampler.spend(_SEARCH_WORK)
         by = self._settings.by
         earlier = [r for r in before.rules if r.prefixes[by] == self._cover] if before else []
         found = self._compare().signature(judgement, earlier)
         found = self._reconciled(before, found, packets) if before else found
-        self._is_signed, self._signed_packets, self._hostile_at = True, packets, now
-        self._owes_signature = self._owes_signature and not is_hostile
+        self._is_signed, self._owes_signature = True, False
+        self._basis, self._hostile_at = judgement, self._timing.now
         if found.collateral is None:
             if is_hostile:
                 self._exclude_if_plain()
@@ -363,9 +373,11 @@ class Investigation:
 
 
 def _differ(one: Table, other: Table, signature: Signature | None) -> bool:
-    """Whether two samples differ in their commonest kinds of packet, or in what the rules take."""
+    """Whether two samples differ in their kinds of packet, mean size, or what the rules take."""
     rules = signature.rules if signature else ()
     moves = [share(one, in_rules(one, rules)) - share(other, in_rules(other, rules))]
+    smaller, larger = sorted(rows["wire_length"].mean() for rows in (one, other))
+    moves.append((larger - smaller) / max(larger + smaller, 1))
     for fields in _KINDS:
         left, right = (shares_by(rows, fields, _CHANGE / 4) for rows in (one, other))
         moves += (left.get(key, (0,))[0] - right.get(key, (0,))[0] for key in left | right)
