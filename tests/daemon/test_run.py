@@ -11,7 +11,7 @@ import time
 
 import pytest
 
-from hhhd.daemon.http import MAX_CONNECTIONS
+from hhhd.httpd import MAX_CONNECTIONS
 from tests.support.alerts import DETECTOR, HEAVY, HOST, flood_capture, open_alerts
 from tests.support.command import HHHD, hhhd
 from tests.support.daemon import Daemon
