@@ -54,8 +54,16 @@ def hhhd(host: Host, *flags: object, config: object = None) -> Iterator[Monitor]
 
 
 @contextlib.contextmanager
-def fastnetmon(host: Host) -> Iterator[Monitor]:
-    """Debian's own configuration, with the usage report off and every file in a new folder."""
+def fastnetmon(host: Host, sflow_port: int | None = None) -> Iterator[Monitor]:
+    """It captures on the host's link, unless it is given a port on which to collect sFlow.
+
+    The configuration is Debian's own, with the usage report off and every file in a new folder.
+    """
+    source = {"mirror_afpacket": "on", "interfaces": LINK}
+    started = "AF_PACKET worker"
+    if sflow_port:
+        source = {"sflow": "on", "sflow_host": "127.0.0.1", "sflow_port": sflow_port}
+        started = "sflow"
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         log, script, alerts = folder / "log", folder / "notify", folder / "alerts"
@@ -65,12 +73,12 @@ def fastnetmon(host: Host) -> Iterator[Monitor]:
         script.chmod(0o755)
         os.mkfifo(alerts)
         (folder / "networks").write_text(f"{OWNED[0]}\n")
-        (folder / "config").write_text(_fastnetmon_config(folder))
+        (folder / "config").write_text(_fastnetmon_config(folder, source))
         options = "--configuration_file", folder / "config", "--log_file", log
         command = host.command(find_program("fastnetmon"), *options, "--disable_pid_logic")
         with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
             try:
-                wait_until(lambda: log.exists() and "AF_PACKET worker" in log.read_text(), name)
+                wait_until(lambda: log.exists() and started in log.read_text(), name)
                 time.sleep(1)
                 lines = _lines(os.open(alerts, os.O_RDWR))
                 yield Monitor(process.pid, ((line.strip(), True) for line in lines))
@@ -78,13 +86,12 @@ def fastnetmon(host: Host) -> Iterator[Monitor]:
                 process.kill()
 
 
-def _fastnetmon_config(folder: Path) -> str:
+def _fastnetmon_config(folder: Path, source: dict[str, object]) -> str:
     lines = Path("/etc/fastnetmon.conf").read_text().splitlines()
     pairs = (line.partition("=") for line in lines if "=" in line and not line.startswith("#"))
     settings = {key.strip(): value.strip() for key, _, value in pairs} | {
         "disable_usage_report": "on",
-        "mirror_afpacket": "on",
-        "interfaces": LINK,
+        **source,
         "threshold_pps": THRESHOLD,
         "networks_list_path": folder / "networks",
         "white_list_path": folder / "ignored",
