@@ -65,6 +65,8 @@ class Playback:
         """Gives the exit status."""
         recording, engine = self._recording, self._engine
         source = replay_source(recording, self._config)
+        if not isinstance(source, ReplaySource):
+            engine.ingress = source.ingress
         with ExitStack() as stack:
             if mqtt := self._config.outputs.mqtt:
                 from hhhd.export.mqtt import replay
@@ -77,6 +79,7 @@ class Playback:
                 events = engine.observe(interval)
                 source.place(engine.placements)
                 source.sample(engine.sample_requests)
+                source.focus(engine.focus)
                 self._observe(interval, events)
             engine.absorb(source.take_samples())
             events = engine.finish()

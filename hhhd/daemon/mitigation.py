@@ -20,7 +20,7 @@ from hhhd.mitigation.bgp import exabgp
 from hhhd.mitigation.events import MitigationEvent
 from hhhd.mitigation.guards import Cause
 from hhhd.mitigation.mitigator import Mitigator
-from hhhd.mitigation.nftables import firewall
+from hhhd.mitigation.nftables.kernel import find_nft
 from hhhd.mitigation.planner import prepare_engine
 from hhhd.mitigation.policy import PolicyState
 from hhhd.mitigation.settings import MitigationSettings
@@ -43,7 +43,7 @@ class MitigationPart(Part):
         if settings.bgp:
             exabgp.library_folder()
         if settings.nftables:
-            firewall.find_nft()
+            find_nft()
         if self._server and settings.socket != self._socket_setting:
             raise InputError("`mitigation.socket` cannot change in a reload: restart hhhd")
 
@@ -56,7 +56,7 @@ class MitigationPart(Part):
         log.info("`hhhd mitigate` reaches this daemon at %s", self._server.path)
 
     def configure(self, config: Config) -> None:
-        self._settings = config.mitigation
+        self._settings, self._interfaces = config.mitigation, config.capture.interfaces
         self._configure_engines()
         if self._mitigator and self._settings:
             self._mitigator.configure(self._settings)
@@ -74,6 +74,7 @@ class MitigationPart(Part):
                 self._settings,
                 self._load(),
                 floods=self.daemon.floods.measured,
+                interfaces=lambda: self._interfaces,
                 commit=self._commit,
                 spawn=self.daemon.tasks.spawn,
             )

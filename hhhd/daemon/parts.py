@@ -12,6 +12,10 @@ def wanted_parts(config: Config) -> Iterator[type[Part]]:
         from hhhd.daemon.baselines import Baselines
 
         yield Baselines
+    if config.sampling.packets:
+        from hhhd.daemon.usual import SavedUsualTraffic
+
+        yield SavedUsualTraffic
     if config.mitigation:
         from hhhd.daemon.mitigation import MitigationPart
 

@@ -11,7 +11,7 @@ from hhhd.detect.detector import Detector
 from hhhd.detect.events import ClearReason, Event, Hitter, PrefixEvent
 from hhhd.detect.follow_up import FollowUp, Keep
 from hhhd.detect.incidents.events import Incident, IncidentEvent, Measurement
-from hhhd.detect.incidents.ingress import Ingress, with_sensors
+from hhhd.detect.incidents.ingress import Ingress, with_ingress
 from hhhd.detect.incidents.settings import IncidentSettings
 from hhhd.detect.profile.settings import SamplingSettings
 from hhhd.detect.sampling.sampler import PacketSampler
@@ -145,7 +145,7 @@ class Engine:
                 follow_up = FollowUp(detector, incidents, usual, self._serials, self._live)
                 newcomers[detector.settings.name, scope.by] = [follow_up]
             follow_up.configure(incidents, sampling)
-            follow_up.tracker.annotate = partial(self._with_sensors, position)
+            follow_up.tracker.annotate = partial(self._with_ingress, position)
             self._follow_ups.append(follow_up)
         for scope, feed in self._feeds.items():
             feed.attach(self._samplers_in(scope) if sampling.packets else [])
@@ -202,10 +202,10 @@ class Engine:
                 assert group.announced
                 yield Victim(group.announced.id, group.cover, group.pps, position, settings)
 
-    def _with_sensors(self, position: int, incident: Incident) -> Incident:
+    def _with_ingress(self, position: int, incident: Incident) -> Incident:
         if self.ingress is None:
             return incident
-        return with_sensors(incident, self.ingress(position, incident.prefixes))
+        return with_ingress(incident, self.ingress(position, incident.prefixes))
 
 
 def _hand_over(

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 from hhhd.counting import Side
@@ -18,6 +19,8 @@ RouteKind = Literal["flowspec", "blackhole", "divert"]
 Kind = RouteKind | DefenceKind
 Key = tuple[Kind, Rule]
 """Two mitigations with one key are the same one, though its exceptions or limit have changed."""
+
+_CACHED_RULES = 2048
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,13 +69,12 @@ class Mitigation:
 
     @property
     def key(self) -> Key:
-        return self.kind, Rule(self.rule.dst, self.rule.src, self.rule.term)
+        return self.kind, _without_exceptions(self.rule) if self.rule.spared else self.rule
 
     @property
     def id(self) -> str:
         """The same whenever this rule returns."""
-        kind, rule = self.key
-        return hashlib.sha256(f"{kind} {rule.flowspec}".encode()).hexdigest()[:10]
+        return _digest(*self.key)
 
     @property
     def prefix(self) -> Prefix:
@@ -111,6 +113,16 @@ class Mitigation:
         if self.outgoing:
             return replace(self, rule=replace(self.rule, src=prefix))
         return replace(self, rule=replace(self.rule, dst=prefix))
+
+
+@lru_cache(_CACHED_RULES)
+def _without_exceptions(rule: Rule) -> Rule:
+    return replace(rule, spared=())
+
+
+@lru_cache(_CACHED_RULES)
+def _digest(kind: Kind, rule: Rule) -> str:
+    return hashlib.sha256(f"{kind} {rule.flowspec}".encode()).hexdigest()[:10]
 
 
 class Standing(NamedTuple):

@@ -42,10 +42,12 @@ class Mitigator:
         state: PolicyState,
         *,
         floods: Callable[[], Sequence[Flood]],
+        interfaces: Callable[[], Sequence[str]],
         commit: Commit,
         spawn: Spawn,
     ) -> None:
         """`floods` gives those that are open, freshly measured. `commit` saves and publishes."""
+        self._interfaces = interfaces
         self._floods, self._commit, self._spawn = floods, commit, spawn
         self._policy = Policy(Guards(settings, _own_addresses(frozenset())), state, steady_time())
         self._running: dict[str, tuple[Target, asyncio.Task[None]]] = {}
@@ -126,7 +128,7 @@ class Mitigator:
         if bgp := settings.bgp:
             wanted |= {exabgp.configuration(bgp, peer): Peer(bgp, peer) for peer in bgp.peers}
         if settings.nftables:
-            wanted["nftables"] = Firewall(steady_time)
+            wanted["nftables"] = Firewall(steady_time, self._interfaces)
         old, self._running, self._sent = self._running, {}, None
         for key in old.keys() - wanted.keys():
             old[key][1].cancel()

@@ -15,7 +15,7 @@ from hhhd.detect.incidents.group import Group
 from hhhd.detect.incidents.merging import are_alike, have_risen_together
 from hhhd.detect.incidents.timing import Timing
 from hhhd.detect.status import Traffic
-from hhhd.detect.take import LONG_AGO
+from hhhd.detect.times import LONG_AGO
 from hhhd.prefix import Prefix
 
 _MOST_GRACES = 10

@@ -46,6 +46,8 @@ class Incident:
     """A member's threshold is only half learned, so nothing may act on it."""
     sensors: Mapping[str, Mapping[str, float]] | None = None
     """How much of it enters at each sensor."""
+    ingress: tuple[Mapping[str, Any], ...] = ()
+    """The routers and interfaces by which it enters, the heaviest first."""
     defences: tuple[Plan, ...] = ()
     """What could be done with state in the kernel, if that is allowed."""
     attackers: tuple[Attacker, ...] = ()
@@ -70,6 +72,7 @@ class Incident:
             **({"normal": rate_json(self.normal)} if self.normal else {}),
             **({"learning": True} if self.learning else {}),
             **({"sensors": self.sensors} if self.sensors else {}),
+            **({"ingress": list(self.ingress)} if self.ingress else {}),
             **({"attackers": [a.as_json() for a in self.attackers]} if self.attackers else {}),
             **({"profile": self.profile} if self.profile else {}),
             **({"verdict": self.signature.verdict.as_json()} if self.signature else {}),

@@ -9,7 +9,7 @@ from hhhd.detect.incidents.cover import SUBNET, area, mostly_fills, tightest_cov
 from hhhd.detect.incidents.events import MAX_LISTED_MEMBERS, CloseReason, Incident
 from hhhd.detect.profile.sample import Profile, Sample, joint_profile
 from hhhd.detect.settings import Threshold
-from hhhd.detect.take import LONG_AGO
+from hhhd.detect.times import LONG_AGO
 from hhhd.prefix import Prefix, outermost
 
 _KEPT_SAMPLES = 4
@@ -199,6 +199,7 @@ class Group:
             normal=_joint_normal(members) if members else announced.normal,
             learning=any(member.learning for member in members),
             sensors=announced.sensors,
+            ingress=announced.ingress,
             defences=self.defences,
             attackers=self.attackers,
         )

@@ -1,23 +1,31 @@
-"""How much of an incident enters at each sensor."""
+"""How much of an incident enters at each sensor, or at each port of a router."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
+from hhhd.counting import RouterPort
 from hhhd.detect.incidents.events import Incident
 from hhhd.prefix import Prefix
 
-Ingress = Callable[[int, Sequence[Prefix]], Mapping[str, tuple[float, float]]]
-"""For a detector's position and some prefixes: each sensor's share of their packets and bytes."""
+EntryShares = Mapping[str, tuple[float, float]] | Mapping[RouterPort, tuple[float, float]]
+"""For each sensor or port, its share of some traffic's packets and of its bytes."""
+Ingress = Callable[[int, Sequence[Prefix]], EntryShares]
+"""Takes a detector's position and the prefixes that are asked about."""
 
 
-def with_sensors(incident: Incident, shares: Mapping[str, tuple[float, float]]) -> Incident:
-    """With no shares, as after a flood has ended, it keeps those that it had."""
-    sensors = {
-        name: {
+def with_ingress(incident: Incident, shares: EntryShares) -> Incident:
+    """With no shares, as after a flood has ended, the incident keeps those that it had."""
+    sensors, ports = {}, []
+    for place, (packets, size) in shares.items():
+        rates = {
             "share": round(packets, 3),
             "pps": round(packets * incident.pps, 3),
             "bps": round(size * incident.bps, 3),
         }
-        for name, (packets, size) in shares.items()
-    }
-    return replace(incident, sensors=sensors) if sensors else incident
+        if isinstance(place, RouterPort):
+            ports.append(place._asdict() | rates)
+        else:
+            sensors[place] = rates
+    return replace(
+        incident, sensors=sensors or incident.sensors, ingress=tuple(ports) or incident.ingress
+    )

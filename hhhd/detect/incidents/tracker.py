@@ -19,7 +19,7 @@ from hhhd.detect.incidents.merging import cluster_partners, merge_partners
 from hhhd.detect.incidents.settings import IncidentSettings
 from hhhd.detect.incidents.timing import Timing
 from hhhd.detect.profile.sample import Sample
-from hhhd.detect.take import LONG_AGO, NEVER
+from hhhd.detect.times import LONG_AGO, NEVER
 from hhhd.prefix import Prefix
 from hhhd.signature import Signature
 
