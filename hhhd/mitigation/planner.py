@@ -208,7 +208,7 @@ class Planner:
         divert, settings = self.guards.settings.divert, self.guards.settings
         length = divert.length if incident.prefix.version == 4 else divert.length6
         networks: dict[Prefix, None] = {}
-        for member in incident.prefixes:
+        for member in incident.prefixes or [incident.prefix]:
             bits = max(length - member.length, 0)
             for position in range(min(1 << bits, settings.max_rules)):
                 networks[member.descendant(bits, position).ancestor(length)] = None

@@ -130,4 +130,4 @@ def _differ(one: Signature | None, other: Signature | None) -> bool:
 
 def _has_drifted(group: Group, announced: Incident) -> bool:
     low, high = sorted((announced.pps, group.pps))
-    return len(group.members) != announced.members or high > _NEWS * low
+    return len(group.detected) != announced.members or high > _NEWS * low

@@ -79,6 +79,11 @@ class Group:
         return max(past[:-_RECENT_RATES] or past[:1])
 
     @property
+    def detected(self) -> list[Hitter]:
+        """The members that have an alert of their own. A carpet stands in for those to come."""
+        return [member for member in self.members.values() if not member.provisional]
+
+    @property
     def is_tight(self) -> bool:
         return self.cover == self._tightest and (self.is_cluster or self._fills_tightest)
 
@@ -178,13 +183,14 @@ class Group:
         members = sorted(members or self.members.values(), key=rate_of, reverse=True)
         pps = sum(member.residual_pps for member in members)
         bps = sum(member.residual_bps for member in members)
+        detected = [member for member in members if not member.provisional]
         announced = self.announced or self._blank(members[0], time)
         return Incident(
             id=announced.id,
             detector=announced.detector,
             prefix=self.cover,
-            members=len(members),
-            prefixes=tuple(sorted(member.prefix for member in members[:MAX_LISTED_MEMBERS])),
+            members=len(detected),
+            prefixes=tuple(sorted(member.prefix for member in detected[:MAX_LISTED_MEMBERS])),
             first_seen=announced.first_seen,
             opened_at=announced.opened_at,
             pps=pps,

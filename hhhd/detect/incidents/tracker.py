@@ -56,7 +56,7 @@ class Tracker:
         """The open incidents with their latest rates. Looking does not alter the events."""
         groups = self.opened()
         wanted = {member.prefix for group in groups for member in group.members.values()}
-        latest = {hitter.id: hitter for hitter in self._detector.hitters(wanted)}
+        latest = {hitter.id: hitter for hitter in self._detector.members(wanted)}
         members = ([latest.get(i, m) for i, m in group.members.items()] for group in groups)
         return [
             Measurement(self._describe(group, own), own)
@@ -210,7 +210,7 @@ class Tracker:
         self._read(around)
 
     def _read(self, prefixes: set[Prefix]) -> None:
-        for hitter in self._detector.hitters(prefixes) if prefixes else ():
+        for hitter in self._detector.members(prefixes) if prefixes else ():
             if group := self._group_of.get(hitter.id):
                 group.members[hitter.id] = hitter
 
