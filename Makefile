@@ -8,16 +8,16 @@ BUILD_PACKAGES := gcc libc6-dev linux-libc-dev python3-dev python3-venv
 FUZZ_PACKAGES := clang libclang-rt-dev llvm
 TEST_PACKAGES := $(BUILD_PACKAGES) $(FUZZ_PACKAGES) bird2 bzip2 chromium clang-14 conntrack \
 	fonts-dejavu-core frr git gobgpd iproute2 libpcap0.8 lz4 mosquitto mosquitto-clients nats-server \
-	nfdump nftables openssl pmacct prometheus prometheus-alertmanager softflowd systemd tcpdump \
-	tshark util-linux xz-utils zstd
-SLOW_PACKAGES := $(TEST_PACKAGES) dnsperf iperf3 nginx-light nsd wireguard-go wireguard-tools wrk
+	nfdump nftables nginx-light nsd openssl pmacct prometheus prometheus-alertmanager softflowd \
+	systemd tcpdump tshark util-linux xz-utils zstd
+SLOW_PACKAGES := $(TEST_PACKAGES) dnsperf iperf3 wireguard-go wireguard-tools wrk
 KERNEL_PACKAGES := $(BUILD_PACKAGES) busybox-static iproute2 kmod nftables qemu-system-x86 util-linux
 BENCH_PACKAGES := $(SLOW_PACKAGES) fastnetmon
 
 # Tests and benchmarks start Python hundreds of times, and must not compile anew each time.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-packages test-slow test-deb lint wheel deb bench \
+.PHONY: demo test test-packages test-slow test-kernels test-oldest test-deb lint wheel deb bench \
 	paper fuzz bpf clean
 
 demo: .venv/installed
@@ -35,6 +35,15 @@ test-packages:
 test-slow: .venv/developing
 	@.ci/apt-install $(SLOW_PACKAGES)
 	$(BIN)/pytest -q $(wildcard tests/*/slow_*.py)
+
+# This boots Debian 12's kernels in QEMU, and takes some minutes for each.
+test-kernels: .venv/developing
+	@.ci/apt-install $(KERNEL_PACKAGES)
+	$(BIN)/pytest -q -s tests/kernels/on_kernels.py
+
+# The tests that use a library, with the lowest version of each that pyproject.toml allows.
+test-oldest: test-packages | $(BIN)/pip
+	$(BIN)/python -m tests.package.oldest build/oldest
 
 lint: .venv/developing
 	$(BIN)/ruff check .

@@ -13,6 +13,8 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import BaseError, CCompilerError, ExecError
 
 NATIVE = Path("hhhd/native")
+# Python's own flags ask for debugging information, which takes a fifth of the time.
+FLAGS = ["-std=gnu11", "-O3", "-g0", "-Wall", "-Wextra", "-Wno-unused-parameter"]
 PREREQUISITES = [
     ("#include <stdint.h>", "a C compiler", "gcc libc6-dev", "gcc"),
     ("#include <Python.h>", "Python's headers", "python3-dev", "python3-devel"),
@@ -30,6 +32,7 @@ class BuildNative(build_ext):
     def run(self):
         if self.only:
             self.extensions = [e for e in self.extensions if e.name.endswith(f".{self.only}")]
+        self.parallel = self.parallel or os.cpu_count()
         super().run()
 
     def build_extensions(self):
@@ -66,7 +69,7 @@ setup(
             depends=sorted(map(str, NATIVE.rglob("*.h"))),
             include_dirs=[str(NATIVE)],
             define_macros=[("Py_LIMITED_API", "0x030B0000")],
-            extra_compile_args=["-std=gnu11", "-O3", "-Wall", "-Wextra", "-Wno-unused-parameter"],
+            extra_compile_args=FLAGS,
             py_limited_api=True,
         )
         for source in sorted(NATIVE.rglob("_*.c"))

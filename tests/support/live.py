@@ -11,10 +11,10 @@ from hhhd.ingest.live.settings import CaptureSettings
 from hhhd.ingest.live.source import CaptureSource
 from hhhd.prefix import Prefix
 from tests.support.network import LINK
+from tests.support.servers import DEADLINE
 
 INTERVAL = 5_000_000
 BUDGET = 2048
-DEADLINE = 60
 BOTH_SIDES = (Scope("dst"), Scope("src"))
 
 

@@ -28,7 +28,7 @@ import yaml
 from tests.support.needs import find_program, needs_programs
 from tests.support.network import Host
 
-DEADLINE = 40
+DEADLINE = int(os.environ.get("TEST_DEADLINE", 40))
 
 needs_mosquitto = needs_programs("mosquitto", "mosquitto_sub", "mosquitto_passwd", "openssl")
 needs_prometheus = needs_programs("prometheus", "promtool")

@@ -6,9 +6,9 @@ import select
 import socket
 import struct
 import sys
-from collections.abc import Iterator
 from typing import NamedTuple
 
+from hhhd import netlink
 from hhhd.ingest.live.settings import ANY, Direction
 
 ETHERNET, LOOPBACK = 1, 772
@@ -20,14 +20,9 @@ _MAX_NAME = 15
 _LINK_NOTICES = 1
 
 # As rtnetlink(7) describes them.
-_MESSAGE, _LINK, _ATTRIBUTE = (
-    struct.Struct("=IHH8x"),
-    struct.Struct("=2xHiI4x"),
-    struct.Struct("=HH"),
-)
-_NEW_LINK, _GET_LINK, _DUMP = 16, 18, 0x301
+_LINK = struct.Struct("=2xHiI4x")
+_GET_LINK = 18
 _NAME, _PARENT, _MASTER, _INFO, _OTHER_NAMESPACE, _KIND = 3, 5, 10, 18, 37, 1
-_ATTRIBUTE_TYPE = 0x3FFF
 
 
 class Link(NamedTuple):
@@ -60,7 +55,7 @@ class LinkWatch:
 
     def open(self) -> None:
         if sys.platform == "linux":
-            self._notices = _netlink()
+            self._notices = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
             self._notices.setblocking(False)
             self._notices.bind((0, _LINK_NOTICES))
             self._unread = select.poll()
@@ -76,7 +71,7 @@ class LinkWatch:
             return True
         heard = False
         while self._unread.poll(0):
-            # What a notice says does not matter, so neither does it that some were lost.
+            # The content of a notice is never read, so it does no harm that some were lost.
             try:
                 self._notices.recv(1)
             except OSError as error:
@@ -98,39 +93,14 @@ class LinkWatch:
     def all(self) -> list[Link]:
         if self._notices is None:
             return [Link(name, number) for number, name in socket.if_nameindex()]
-        with _netlink() as kernel:
-            kernel.send(
-                _MESSAGE.pack(_MESSAGE.size + _LINK.size, _GET_LINK, _DUMP) + bytes(_LINK.size)
-            )
-            return list(map(_parse_link, _answers(kernel)))
-
-
-def _netlink() -> socket.socket:
-    return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
-
-
-def _answers(kernel: socket.socket) -> Iterator[bytes]:
-    while data := kernel.recv(1 << 16):
-        while data:
-            length, kind, _ = _MESSAGE.unpack_from(data)
-            if kind != _NEW_LINK:
-                return
-            yield data[_MESSAGE.size : length]
-            data = data[length + -length % 4 :]
-
-
-def _attributes(data: bytes) -> dict[int, bytes]:
-    found = {}
-    while data:
-        length, kind = _ATTRIBUTE.unpack_from(data)
-        found[kind & _ATTRIBUTE_TYPE] = data[_ATTRIBUTE.size : length]
-        data = data[length + -length % 4 :]
-    return found
+        return list(
+            map(_parse_link, netlink.dump(socket.NETLINK_ROUTE, _GET_LINK, bytes(_LINK.size)))
+        )
 
 
 def _parse_link(message: bytes) -> Link:
     hardware, number, flags = _LINK.unpack_from(message)
-    attributes = _attributes(message[_LINK.size :])
+    attributes = netlink.attributes(message[_LINK.size :])
     leads_outside = _OTHER_NAMESPACE in attributes
     return Link(
         attributes[_NAME].rstrip(b"\0").decode(errors="surrogateescape"),
@@ -138,7 +108,7 @@ def _parse_link(message: bytes) -> Link:
         hardware,
         enabled=bool(flags & _UP),
         carrier=bool(flags & _RUNNING),
-        kind=_attributes(attributes.get(_INFO, b"")).get(_KIND, b"").rstrip(b"\0").decode(),
+        kind=netlink.attributes(attributes.get(_INFO, b"")).get(_KIND, b"").rstrip(b"\0").decode(),
         master=int.from_bytes(attributes.get(_MASTER, b""), sys.byteorder),
         leads_outside=leads_outside,
         parent=0 if leads_outside else int.from_bytes(attributes.get(_PARENT, b""), sys.byteorder),
