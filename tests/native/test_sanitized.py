@@ -26,7 +26,7 @@ CHOSEN = (
     " or passed_over or odd_pieces or datagrams or header_moves or permutation or are_merged"
     " or their_memory or libpcap or still_held"
     " or native_bets or impossible_leases or gets_one_cleared"
-    " or counting_ahead or (running_on and mixed) or test_rows_are"
+    " or native_requests or paper_search_finds_hosts_inside or one_prefix or test_rows_are"
 )
 
 

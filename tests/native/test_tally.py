@@ -1,13 +1,14 @@
 """The native counters against a plain count."""
 
 import mmap
+from itertools import compress
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hhhd.counting import Block, Placement, SampleRequest, Scope
+from hhhd.counting import Block, Focus, Placement, SampleRequest, Scope
 from hhhd.errors import InputError
 from hhhd.native.counters.scopes import MAX_SCOPE_NETWORKS
 from hhhd.native.records import RECORD, Batch
@@ -167,3 +168,22 @@ def test_rows_outside_their_memory_are_refused(rows):
     batch.rows = batch.rows[0], *rows, -1
     with pytest.raises(ValueError, match="outside their memory"):
         Tally(Scope("dst")).add(batch)
+
+
+@given(scopes, prefixes, st.lists(st.tuples(hosts, hosts), max_size=8))
+def test_the_packets_of_one_prefix_are_selected_and_counted_by_source(scope, prefix, pairs):
+    pairs = [(src, dst) for src, dst in pairs if src.version == dst.version]
+    records = records_of([dst for _, dst in pairs])
+    records["src"] = records_of([src for src, _ in pairs], "src")["src"]
+    scope = scope._replace(by="dst")
+    is_chosen = [prefix.covers(dst) and in_scope(scope, dst) for _, dst in pairs]
+    tally, by_family = Tally(scope), Placement((Block(ROOTS[0], 1, 0), Block(ROOTS[1], 1, 2)), 4)
+    tally.focus(Focus("flood", 0, prefix, by_family))
+    tally.add(Batch(records))
+
+    halves = [half for root in ROOTS for half in root.halves()]
+    chosen = list(compress(zip(pairs, records["packets"].tolist(), strict=True), is_chosen))
+    assert tally.select(Batch(records), prefix).tolist() == is_chosen
+    assert tally.take().focused[1].cells[0].tolist() == [
+        sum(packets for (src, _), packets in chosen if half.covers(src)) for half in halves
+    ]

@@ -9,15 +9,15 @@ from pathlib import Path
 PROJECT = Path(__file__).resolve().parents[2]
 TOOLS = ["hypothesis", "mmdb-writer", "pytest", "pytest-timeout", "pytest-xdist"]
 TESTS = {
-    "aiohttp": ["tests/outputs/test_webhook.py"],
+    "aiohttp": ["tests/outputs/test_hooks.py"],
     "aiomqtt": ["tests/outputs/test_mqtt.py"],
     "click": ["tests/cli/test_replay.py"],
     "dpkt": ["tests/native/test_dissection.py"],
     "exabgp": ["tests/mitigation/test_bgp.py"],
-    "h11": ["tests/view/test_api.py"],
+    "h11": ["tests/daemon/test_httpd.py"],
     "lz4": ["tests/native/test_framing.py"],
     "maxminddb": ["tests/names"],
-    "msgspec": ["tests/cluster/test_wire.py", "tests/daemon/test_saved.py"],
+    "msgspec": ["tests/cluster/test_wire.py", "tests/daemon/test_codec.py"],
     "nats-py": ["tests/cluster/test_access.py", "tests/cluster/test_stream.py"],
     "numpy": ["tests/native/test_tally.py", "tests/signature", "tests/detect/test_attackers.py"],
     "prometheus-client": ["tests/outputs/test_metrics.py"],
