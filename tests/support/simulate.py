@@ -65,13 +65,18 @@ def hosts_in(prefix, most=1024):
 
 
 class Simulation:
-    """A detector on a crowd. `lag` is how many intervals a placement takes to come into force."""
+    """A detector on a crowd.
 
-    def __init__(self, detector, crowd, *, seed=0, interval=DEFAULT_INTERVAL, lag=0):
+    `lag` is how many intervals a placement takes to come into force. With a `weight`, only one
+    packet in so many is seen, as in sampled flows. Events of carpets are kept apart from alerts.
+    """
+
+    def __init__(self, detector, crowd, *, seed=0, interval=DEFAULT_INTERVAL, lag=0, weight=1):
         self.detector = detector
         self.crowd = crowd
         self.random = np.random.default_rng(seed)
         self.interval = interval
+        self.weight = weight
         self.now = START
         self.events = []
         self.carpets = []
@@ -80,7 +85,8 @@ class Simulation:
     def step(self, packets, coverage=Coverage.WHOLE, length=None):
         end = self.now + (length or self.interval)
         counts = self.crowd.count(self._placements[0], packets)
-        events = self.detector.observe(Interval(self.now, end, (counts,), coverage), counts)
+        interval = Interval(self.now, end, (counts,), coverage, weight=self.weight)
+        events = self.detector.observe(interval, counts)
         self.carpets += [event for event in events if event.hitter.provisional]
         events = [event for event in events if not event.hitter.provisional]
         self._placements.append(self.detector.placement)
@@ -101,7 +107,7 @@ class Simulation:
         means = (self.rates(rates) if isinstance(rates, dict) else rates) * self.interval / SECOND
         first = len(self.events)
         for _ in range(round(seconds * SECOND / self.interval)):
-            self.step(self.random.poisson(means), coverage)
+            self.step(self.weight * self.random.poisson(means / self.weight), coverage)
         return self.events[first:]
 
     @property
@@ -109,13 +115,12 @@ class Simulation:
         return {str(hitter.prefix) for hitter in self.detector.hitters()}
 
 
-def simulate(*prefixes, pps=10_000, seed=0, lag=0, hosts=(), **settings):
+def simulate(*prefixes, pps=10_000, seed=0, lag=0, weight=1, hosts=(), **settings):
     """A destination detector on hosts spread over the given prefixes."""
     settings.setdefault("threshold", Threshold(pps, "pps"))
     crowd = Crowd([*hosts, *(host for prefix in prefixes for host in hosts_in(prefix))])
-    return Simulation(
-        Detector(DetectorSettings("dst", "dst", **settings)), crowd, seed=seed, lag=lag
-    )
+    detector = Detector(DetectorSettings("dst", "dst", **settings))
+    return Simulation(detector, crowd, seed=seed, lag=lag, weight=weight)
 
 
 def story(events):

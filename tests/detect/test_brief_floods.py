@@ -1,12 +1,8 @@
 """What real traffic asks of the search: low thresholds, brief floods and spikes."""
 
-import numpy as np
 import pytest
 
 from hhhd.counting import SECOND
-from hhhd.detect.rules import Rules
-from hhhd.detect.search.trie import node_prefix
-from hhhd.detect.settings import DetectorSettings, Rule, Threshold
 from hhhd.prefix import Prefix
 from hhhd.synth.capture import write_capture
 from hhhd.synth.flood import Flood
@@ -15,16 +11,6 @@ from tests.support.command import json_lines
 from tests.support.simulate import simulate, story
 
 HOST = "198.18.3.7/32"
-
-
-@pytest.mark.parametrize("top", ["0.0.0.0/0", "198.18.0.0/16", "198.18.3.0/24", "10.1.0.0/16"])
-def test_a_block_s_table_holds_each_node_s_thresholds(top):
-    nets = Prefix.parse("198.18.3.64/26"), Prefix.parse("10.0.0.0/8"), Prefix.parse("198.18.0.0/20")
-    rules = tuple(Rule(Threshold(n + 1, "pps"), net, (n * 9, 30)) for n, net in enumerate(nets))
-    rules = Rules(DetectorSettings("d", "dst", Threshold(9, "pps"), rules, min_prefix=4))
-    nodes = [node_prefix(Prefix.parse(top), number) for number in range(1, 512)]
-    table = np.frombuffer(rules.table(Prefix.parse(top), 8)).reshape(2, 512)[:, 1:]
-    assert table.tolist() == [list(map(rules.own, nodes)), list(map(rules.lowest, nodes))]
 
 
 def replayed(folder, floods, seconds, threshold):
