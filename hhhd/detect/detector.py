@@ -174,7 +174,7 @@ class Detector:
     def _declare(self, prefix: Prefix, proof: Proof) -> bool:
         hitter = self._hitter(prefix, proof)
         own = hitter.threshold.value
-        is_exempt = self._rules.sought(prefix) < self._rules.own(prefix) and proof.threshold < own
+        is_exempt = self._rules.is_exempt(prefix) and proof.threshold < own
         if is_exempt and not is_plainly_heavy(_stretch(proof), own, self._meter):
             is_taken = self._alerts.declare(hitter, exempt_above=proof.threshold)
         else:

@@ -84,6 +84,9 @@ class Rules:
             self._lowest_in_networks = np.array([path.lowest[n.length] for path, n in pairs])
         return min(lowest, float(self._lowest_in_networks[inside].min()))
 
+    def is_exempt(self, prefix: Prefix) -> bool:
+        return self.sought(prefix) < self.own(prefix)
+
     def is_reportable(self, prefix: Prefix) -> bool:
         return self.own(prefix) < math.inf
 

@@ -57,7 +57,7 @@ def test_its_incident_opens_with_the_whole_range_and_no_alert_tells_of_it(tmp_pa
     flags = "--by=dst", "--threshold=1000pps", "--interval=25ms"
     *events, _ = json_lines("replay", tmp_path / "a.pcap", *flags)
     incidents = [e for e in events if e["event"].startswith("incident")]
-    assert (events[0]["event"], events[0]["members"]) == ("incident_opened", 0)
+    assert events[0]["event"] == "incident_opened"
     assert {(e["id"], e["prefix"]) for e in incidents} == {(events[0]["id"], SUBNET)}
     assert incidents[-1]["pps"] == pytest.approx(20_000, rel=0.1)
     assert SUBNET not in {e["prefix"] for e in events if e not in incidents}

@@ -94,6 +94,5 @@ def test_a_heavy_host_is_seldom_reported_together_with_its_light_neighbour(subne
         detected = {event.prefix for event in run.run(20, pps * loads)}
         pairs += sum(not prefix.is_host for prefix in detected)
         found += len(detected.intersection(hosts[::2]))
-    print(pairs, found)
     assert pairs <= 3
     assert found >= 590

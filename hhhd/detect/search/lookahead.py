@@ -111,7 +111,11 @@ class LookaheadSearch:
     def _conclude(self, prefix: Prefix, place: _Place) -> None:
         """Evidence is used once, whether or not it makes a target."""
         proof = self._proof(place)
-        self._evidence.forget(*place)
+        if self._rules.is_exempt(prefix):
+            # If it gets no pin, its run must go on, to keep the prefixes around it from the blame.
+            self._evidence.drop_proof(*place)
+        else:
+            self._evidence.forget(*place)
         if proof and not self._has_hopped_on(prefix, proof) and self._declare(prefix, proof):
             self._placer.note_target()
 
@@ -129,9 +133,7 @@ class LookaheadSearch:
         """Name a proved range at once if the latest sample shows that all of it is flooded."""
         prefix, tuning = self._prefix_at(place), self._tuning
         bits, widest = tuning.carpet_bits, tuning.widest_carpets[prefix.version == 6]
-        if prefix.length < widest or prefix.host_bits < bits:
-            return
-        if self._rules.sought(prefix) < self._rules.own(prefix):
+        if prefix.length < widest or prefix.host_bits < bits or self._rules.is_exempt(prefix):
             return
         parts = (self._counters.cells_of(prefix.descendant(bits, n)) for n in range(1 << bits))
         counts = [int(cells[part].sum()) if part else 0 for part in parts]

@@ -180,6 +180,15 @@ static PyObject *evidence_forget(Evidence *self, PyObject *args)
     Py_RETURN_NONE;
 }
 
+static PyObject *evidence_drop_proof(Evidence *self, PyObject *args)
+{
+    struct test *test = test_in(self, args);
+    if (!test)
+        return NULL;
+    test->proved = false;
+    Py_RETURN_NONE;
+}
+
 static PyObject *evidence_forget_all(Evidence *self, PyObject *unused)
 {
     for (uint32_t number = 0; number < self->blocks; number++)
@@ -419,7 +428,7 @@ static PyMethodDef methods[] = {
     METHOD(verdict, METH_VARARGS),  METHOD(half_verdict, METH_VARARGS),
     METHOD(proof, METH_VARARGS),    METHOD(clock, METH_NOARGS),
     METHOD(ration, METH_O),         METHOD(wealth, METH_VARARGS),
-    {0},
+    METHOD(drop_proof, METH_VARARGS), {0},
 };
 static PyType_Slot slots[] = {
     {Py_tp_new, evidence_new}, {Py_tp_dealloc, evidence_free}, {Py_tp_methods, methods}, {0}};
