@@ -75,6 +75,27 @@ def test_a_primed_daemon_is_quiet_and_remembers_until_told_to_forget(tmp_path, s
     assert not knows_the_host(*stopped)
 
 
+def test_accepted_growth_ends_its_alert_for_good(tmp_path, stopped, env):
+    grown = 5 * USUAL_PPS
+    capture = flood_capture(tmp_path / "now.pcap", HOST, pps=grown)
+    config = {"detectors": {"dst": DETECTOR, "fixed": {"by": "dst", "threshold": "200pps"}}}
+    with Daemon(tmp_path, "--play", capture, *stopped[2:], config=config) as daemon:
+        alert = daemon.wait_for_event("detected", detector="dst", prefix=HEAVY)
+        daemon.wait_for_event("detected", detector="fixed", prefix=HEAVY)
+        said = hhhd("baseline", "accept", HOST).stdout
+        assert f"The alert on {HEAVY} has ended." in said
+        assert f"fixed still alerts on {HEAVY}, since this detector has no baseline" in said
+        daemon.wait_for_event("cleared", id=alert["id"])
+        daemon.wait_for_event("incident_closed", detector="dst")
+        daemon.kill()
+
+        daemon.start()
+        watched = shown()["watched_seconds"]
+        daemon.wait_until(lambda: shown()["watched_seconds"] > watched + 1, "more traffic")
+        assert shown(HOST)["prefixes"][0]["threshold"] > grown
+        assert daemon.events("detected", detector="dst") == [alert]
+
+
 def test_a_stopped_daemon_s_baseline_is_shown_primed_further_and_forgotten(tmp_path, stopped):
     assert knows_the_host(*stopped)
     assert "the floor" in hhhd("baseline", "show", OTHER_HEAVY, *stopped).stdout
@@ -97,6 +118,7 @@ def test_a_damaged_baseline_is_learned_anew(tmp_path, stopped):
 def test_mistakes_are_named(tmp_path, stopped, env):
     for arguments, status, cause in [
         (["show"], 1, "found no daemon"),
+        (["accept", HOST], 1, "found no daemon"),
         (["show", "--detector=dts", *stopped], 2, "these do: dst"),
         (["show", "--state-dir", tmp_path / "absent"], 2, "is not a directory"),
         (["forget", "198.18.0.1/24", *stopped], 2, "198.18.0.0/24"),

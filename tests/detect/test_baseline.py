@@ -1,6 +1,7 @@
 """Learned thresholds, over days of simulated traffic with a floor of one packet a second."""
 
 import gc
+import io
 import sys
 
 import numpy as np
@@ -251,3 +252,61 @@ def test_memory_is_flat_over_a_month_of_new_addresses():
     assert sizes[2] - sizes[1] < 1000
     assert len(run.detector.baseline.normals()) <= 64
     assert threshold_of(run, BUSY) > 15
+
+
+def accept(run, prefix):
+    run.detector.accept(Prefix.parse(prefix))
+
+
+@pytest.mark.parametrize("grown", [BUSY, QUIET, SUBNET])
+def test_accepted_growth_ends_its_alert_and_a_flood_on_top_is_still_found(grown):
+    run, now = network(), USUAL | {grown: 200}
+    run.run(6 * HOUR, USUAL)
+    assert detected(run.run(HOUR / 4, now))
+    accept(run, grown)
+    events = run.run(12 * HOUR, now)
+    assert {(event.event, event.reason) for event in events} == {("cleared", "reconfigured")}
+    assert not run.active
+    assert detected(run.run(HOUR, USUAL | {grown: 2000}))
+
+
+def test_accepting_one_prefix_leaves_the_others_alerted():
+    run, now = network(), {BUSY: 200, QUIET: 200}
+    run.run(3 * HOUR, USUAL)
+    run.run(HOUR / 4, now)
+    accept(run, BUSY)
+    assert story(run.run(HOUR, now)) == [("cleared", BUSY)]
+
+
+def test_an_accepted_rate_survives_a_restart_and_quiet_nights_and_lapses_when_it_is_gone():
+    settings = {"seconds": 300, "baseline": {"memory": 48 * HOUR * SECOND}}
+    before, after, peak = network(**settings), network(**settings), {BUSY: 200}
+    before.run(12 * HOUR, USUAL)
+    before.run(HOUR / 2, peak)
+    accept(before, BUSY)
+    after.detector.baseline.load(before.detector.baseline.dump())
+    for _ in range(4):
+        assert after.run(23 * HOUR, USUAL) + after.run(HOUR, peak) == []
+    after.run(52 * HOUR, USUAL)
+    assert detected(after.run(HOUR, peak)) == [BUSY]
+
+
+def test_a_rate_over_the_ceiling_cannot_be_accepted_and_forgetting_undoes_an_acceptance():
+    run, now = network(baseline={"ceiling": Threshold(300, "pps")}), {BUSY: 100, QUIET: 500}
+    run.run(3 * HOUR, USUAL)
+    run.run(HOUR / 4, now)
+    accept(run, "198.18.0.0/16")
+    assert story(run.run(HOUR, now)) == [("cleared", BUSY)]
+    run.detector.baseline.forget(Prefix.parse(BUSY))
+    assert detected(run.run(HOUR, now)) == [BUSY]
+
+
+def test_a_baseline_without_accepted_rates_is_read():
+    """Earlier releases store none."""
+    before, after, older = network(), network(), io.BytesIO()
+    before.run(3 * HOUR, USUAL)
+    stored = before.detector.baseline.dump()
+    with np.load(io.BytesIO(stored[16:])) as arrays:
+        np.savez_compressed(older, **{key: arrays[key] for key in arrays if key != "accepted"})
+    after.detector.baseline.load(stored[:16] + older.getvalue())
+    assert threshold_of(after, BUSY) == threshold_of(before, BUSY) > 15

@@ -4,15 +4,19 @@ import base64
 import os
 import signal
 import socket
+import struct
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from itertools import cycle
 from pathlib import Path
 
 from hhhd.mitigation.bgp import exabgp
 from tests.mitigation.daemons import Mitigating, section
 from tests.mitigation.floods import settings
 from tests.mitigation.routers import Bird, Gobgpd, needs_routers
-from tests.support.servers import DEADLINE, free_port
+from tests.mitigation.traffic import honest, ntp_reflection
+from tests.support.alerts import write_pcap
+from tests.support.servers import DEADLINE, free_port, wait_until
 
 pytestmark = needs_routers
 
@@ -85,6 +89,26 @@ def test_routes_return_after_any_restart_and_a_reload_leaves_them_alone(tmp_path
         assert daemon.events("mitigation_withdrawn", reason="stopped")
         daemon.start()
         bird.wait_for(1)
+
+
+def test_a_reloaded_rate_limit_reaches_the_router(tmp_path):
+    usual = zip(range(0, 2_000_000, 2000), cycle(honest()))
+    flood = zip(range(2_000_000, 8_000_000, 250), cycle(ntp_reflection()))
+    capture = write_pcap(tmp_path / "flood.pcap", [*usual, *flood])
+    with Bird(tmp_path) as bird:
+
+        def limited_to(rate):
+            return section(bird.peer(), mode="confirm", rate_limit=rate)
+
+        def router_has(bytes_a_second):
+            community = f"0x80060000, 0x{struct.pack('!f', bytes_a_second).hex()}"
+            wait_until(lambda: community in "".join(bird.routes()), bird.routes)
+
+        with Mitigating(tmp_path, limited_to("8Mbps"), "--play", capture) as daemon:
+            daemon.mitigate("approve", daemon.wait_for_event("mitigation_proposed")["id"])
+            router_has(1_000_000)
+            assert daemon.reload(limited_to("80Mbps"))
+            router_has(10_000_000)
 
 
 def test_a_dry_run_shows_what_it_would_send_and_sends_nothing(tmp_path):

@@ -5,8 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from hhhd.counting import BYTES, PACKETS, SECOND
-from hhhd.detect.alerts.meter import Meter, Reading
-from hhhd.detect.alerts.target import TELLING_WINDOW
+from hhhd.detect.alerts.meter import LEAST_WINDOW_PACKETS, Meter, Reading
 from hhhd.detect.baseline.bursts import Bursts
 from hhhd.detect.baseline.history import RateHistory
 from hhhd.detect.baseline.rates import PrefixRates
@@ -97,7 +96,7 @@ class Baseline:
         """Learn from the open window, if it is long enough. Gives whether thresholds changed."""
         meter, now = self._meter, self._meter.read_all()
         window = now.since(self._opened)
-        enough = TELLING_WINDOW * meter.grain / self._floor
+        enough = LEAST_WINDOW_PACKETS * meter.packet_weight / self._floor
         if window.time < self._shortest_window or window.exposure < enough:
             return False
         self._opened, measure = now, BYTES if meter.by_bytes else PACKETS
