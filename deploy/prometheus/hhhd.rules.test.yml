@@ -4,10 +4,10 @@ rule_files: [hhhd.rules.yml]
 evaluation_interval: 1m
 
 tests:
-  - name: An incident alerts at once, and no longer once it closes
+  - name: A flood alerts at once, and no longer once it is over
     interval: 1m
     input_series:
-      - {series: 'hhhd_incident_packets_per_second{detector="dst", prefix="198.18.8.0/22"}', values: _ _ 15000 15000 stale}
+      - {series: 'hhhd_flood_peak_packets_per_second{detector="dst", prefix="198.18.8.0/22"}', values: _ _ 15000 15000 stale}
     alert_rule_test:
       - {alertname: HhhdIncident, eval_time: 1m}
       - alertname: HhhdIncident
@@ -15,17 +15,17 @@ tests:
         exp_alerts:
           - exp_labels: {detector: dst, prefix: 198.18.8.0/22, severity: critical}
             exp_annotations:
-              summary: 198.18.8.0/22 (dst) carries 15k packets a second
+              summary: 198.18.8.0/22 (dst) has peaked at 15k packets a second
       - {alertname: HhhdIncident, eval_time: 4m}
 
-  - name: An incident says whose it is and what is usual
+  - name: A flood says whose it is and what is usual
     interval: 1m
     input_series:
-      - {series: 'hhhd_incident_packets_per_second{instance="a", detector="syn", prefix="198.18.8.0/22"}', values: 48000}
+      - {series: 'hhhd_flood_peak_packets_per_second{instance="a", detector="syn", prefix="198.18.8.0/22"}', values: 48000}
       - {series: 'hhhd_incident_normal_packets_per_second{instance="a", detector="syn", prefix="198.18.8.0/22"}', values: 5000}
       - {series: 'hhhd_prefix_info{instance="a", prefix="198.18.8.0/22", name="customer-a"}', values: 1}
-      - {series: 'hhhd_incident_packets_per_second{instance="b", detector="dst", prefix="198.18.8.0/22"}', values: 2000}
-      - {series: 'hhhd_incident_bytes_per_second{instance="b", detector="dst", prefix="198.18.8.0/22"}', values: 2500000}
+      - {series: 'hhhd_flood_peak_packets_per_second{instance="b", detector="dst", prefix="198.18.8.0/22"}', values: 2000}
+      - {series: 'hhhd_flood_peak_bytes_per_second{instance="b", detector="dst", prefix="198.18.8.0/22"}', values: 2500000}
       - {series: 'hhhd_incident_normal_bytes_per_second{instance="b", detector="dst", prefix="198.18.8.0/22"}', values: 125000}
     alert_rule_test:
       - alertname: HhhdIncident
@@ -33,10 +33,10 @@ tests:
         exp_alerts:
           - exp_labels: {instance: a, detector: syn, prefix: 198.18.8.0/22, severity: critical}
             exp_annotations:
-              summary: 198.18.8.0/22 (customer-a, syn) carries 48k packets a second, usually under 5k
+              summary: 198.18.8.0/22 (customer-a, syn) has peaked at 48k packets a second, usually under 5k
           - exp_labels: {instance: b, detector: dst, prefix: 198.18.8.0/22, severity: critical}
             exp_annotations:
-              summary: 198.18.8.0/22 (dst) carries 2k packets a second and 20M bits, usually under 1M
+              summary: 198.18.8.0/22 (dst) has peaked at 2k packets a second and 20M bits, usually under 1M
 
   - name: The cap on active prefixes is reached
     interval: 1m
@@ -229,6 +229,33 @@ tests:
           - exp_labels: {target: "192.0.2.1:179", kind: bgp, severity: critical}
             exp_annotations:
               summary: Rules cannot reach 192.0.2.1:179; `hhhd status` says why
+
+  - name: A rule stays off every router
+    interval: 1m
+    input_series:
+      - {series: 'hhhd_mitigation_uninstalled_rules', values: 1 0 2 2}
+    alert_rule_test:
+      - {alertname: HhhdRuleStandsNowhere, eval_time: 1m}
+      - alertname: HhhdRuleStandsNowhere
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No router or kernel has 2 of the active rules; `hhhd status` says why
+
+  - name: One router does not take a rule
+    interval: 1m
+    input_series:
+      - {series: 'hhhd_mitigation_target_standings{target="192.0.2.1:179", state="refused"}', values: 0 1}
+      - {series: 'hhhd_mitigation_target_standings{target="192.0.2.2:179", state="installed"}', values: 0 1}
+    alert_rule_test:
+      - {alertname: HhhdTargetRefusesRule, eval_time: 0m}
+      - alertname: HhhdTargetRefusesRule
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {target: "192.0.2.1:179", state: refused, severity: warning}
+            exp_annotations:
+              summary: 192.0.2.1:179 does not take 1 of the rules; `hhhd status` says why
 
   - name: A person is needed at once
     interval: 1m

@@ -2,19 +2,20 @@ groups:
   - name: hhhd-traffic
     interval: 5s
     rules:
-      # No `for`: hhhd has weighed the evidence already, and its detectors have their own.
+      # This fires once for each flood, and goes on firing while a router's rule hides the flood.
+      # It has no `for`, since hhhd has weighed the evidence already.
       - alert: HhhdIncident
-        expr: hhhd_incident_packets_per_second
+        expr: hhhd_flood_peak_packets_per_second
         labels:
           severity: critical
         annotations:
           summary: >-
             {{ $labels.prefix }}
             ({{ with printf "hhhd_prefix_info{instance=%q,prefix=%q}" $labels.instance $labels.prefix | query }}{{ . | first | label "name" }}, {{ end }}{{ $labels.detector }})
-            carries {{ $value | humanize }} packets a second
+            has peaked at {{ $value | humanize }} packets a second
             {{- $same := printf "{instance=%q,detector=%q,prefix=%q}" $labels.instance $labels.detector $labels.prefix }}
             {{- with print "hhhd_incident_normal_packets_per_second" $same | query }}, usually under {{ . | first | value | humanize }}{{ end }}
-            {{- with print "8 * hhhd_incident_normal_bytes_per_second" $same | query }} and {{ print "8 * hhhd_incident_bytes_per_second" $same | query | first | value | humanize }} bits, usually under {{ . | first | value | humanize }}{{ end }}
+            {{- with print "8 * hhhd_incident_normal_bytes_per_second" $same | query }} and {{ print "8 * hhhd_flood_peak_bytes_per_second" $same | query | first | value | humanize }} bits, usually under {{ . | first | value | humanize }}{{ end }}
 
       - alert: HhhdPrefixesWithheld
         expr: hhhd_withheld_prefixes > 0
@@ -140,6 +141,21 @@ groups:
           severity: critical
         annotations:
           summary: "Rules cannot reach {{ $labels.target }}; `hhhd status` says why"
+
+      - alert: HhhdRuleStandsNowhere
+        expr: hhhd_mitigation_uninstalled_rules > 0
+        for: 15s
+        labels:
+          severity: critical
+        annotations:
+          summary: "No router or kernel has {{ $value }} of the active rules; `hhhd status` says why"
+
+      - alert: HhhdTargetRefusesRule
+        expr: hhhd_mitigation_target_standings{state="refused"} > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.target }} does not take {{ $value }} of the rules; `hhhd status` says why"
 
       - alert: HhhdRuleAwaitsApproval
         expr: hhhd_mitigation_rules{state="proposed"} > 0

@@ -35,7 +35,7 @@ _UNWRAPPED = 1000
 @click.option("--watch", is_flag=True, help="Keep it on the screen, until Ctrl-C.")
 @click.option("--json", "as_json", is_flag=True, help="Print the API's reply in place of text.")
 def status(address: tuple[str, int], watch: bool, as_json: bool) -> None:
-    """Show what a running daemon sees now: heavy prefixes, sources and outputs."""
+    """Show what a running daemon sees now: floods, rules, sources and outputs."""
     console = Console(highlight=False)
     if not console.is_terminal:
         console.width = _UNWRAPPED
@@ -54,7 +54,7 @@ def status(address: tuple[str, int], watch: bool, as_json: bool) -> None:
 
 
 def _keep_on_screen(console: Console, address: tuple[str, int]) -> None:
-    """It outlasts a restart of the daemon."""
+    """The screen stays up while the daemon restarts."""
     with Live(console=console, screen=True, auto_refresh=False) as screen:
         while True:
             try:

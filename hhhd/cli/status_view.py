@@ -3,20 +3,20 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
-from itertools import islice
 from typing import Any
 
 from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from hhhd.cli.lines import paste_forms, profile_remarks, shares_taken, threshold_text
+from hhhd.cli.lines import threshold_text
 from hhhd.counting import SECOND
 from hhhd.detect.settings import Threshold
-from hhhd.units import printable, round_amount, round_duration, round_share, upper_bound
+from hhhd.units import printable, round_amount, round_duration, upper_bound
 
-_LISTED_SENSORS = 3
-_LISTED_SIGNATURES = 5
+_DESCRIBED_FLOODS = 5
+_SENTENCES = ("visibility", "verdict", "refusal", "entrances")
+_COLOURS = {"installed": "green", "pending": "yellow", "down": "red", "refused": "red"}
 
 Json = Mapping[str, Any]
 Row = Sequence[str | int | Text]
@@ -26,17 +26,18 @@ def status_view(state: Json) -> RenderableType:
     """Floods come first. The prefixes come last, since a screen may be too short for them all."""
     hitters = [hitter for detector in state["detectors"] for hitter in detector["hitters"]]
     hitters.sort(key=lambda hitter: -hitter["residual_pps"])
-    mitigation, floods = state.get("mitigation", {}), _floods(state)
+    mitigation, floods = state.get("mitigation", {}), state.get("flood_records", ())
+    rules = mitigation.get("rules", ())
     tables = [
         _table(
-            "Incident|Detector|>Packets|>Bits|>Usually under|>Prefixes|>For|Traffic|Enters at",
+            "Flood|Detector|Traffic|>Packets|>Bits|>Peak|>Usually under|>Prefixes|>For|State",
             (_flood(flood, state) for flood in floods),
         ),
-        _table("Signature, for tcpdump|Takes", _signatures(floods)),
+        _paragraphs(map(_account, floods[:_DESCRIBED_FLOODS])),
         _table(
-            "Rule|State|>For|>Expires in|Action",
-            (_rule(rule, state["time"]) for rule in mitigation.get("rules", ())),
+            "Rule|State|>For|>Expires in|Action", (_rule(rule, state["time"]) for rule in rules)
         ),
+        _paragraphs(map(_standings, rules)),
         _table("Source|Method|State|>Packets|>Dropped|Skipped", map(_source, state["sources"])),
         _table(
             "Exporter|Protocol|State|>Datagrams|>Records|>Gaps|>No template|Sampling|Dropped",
@@ -61,7 +62,7 @@ def status_view(state: Json) -> RenderableType:
     parts += (Text(printable(warning), "yellow") for warning in _warnings(state))
     for table in tables:
         parts += ["", table] if table.row_count else []
-    is_quiet = state["detectors"] and not hitters
+    is_quiet = state["detectors"] and not (hitters or floods)
     return Group(*parts, *(["", "No prefix is heavy now."] if is_quiet else []))
 
 
@@ -87,7 +88,7 @@ def _warnings(state: Json) -> Iterator[str]:
     if not state["store"]["ok"]:
         yield f"State is not being saved: {state['store']['detail']}"
     if state["unwritten_lines"]:
-        yield f"{state['unwritten_lines']:,} lines of output were lost for want of a reader."
+        yield f"{state['unwritten_lines']:,} lines of output were lost because nothing read them."
     if detail := state.get("cluster", {}).get("detail"):
         yield f"NATS: {detail}"
     for pause in state.get("mitigation", {}).get("paused", ()):
@@ -163,10 +164,30 @@ def _target(target: Json) -> Row:
     return target["name"], target["kind"], state, target["rules"]
 
 
+def _paragraphs(paragraphs: Iterable[tuple[str | Text, Sequence[str | Text]]]) -> Table:
+    """Lines of text, each group beside the name of what it is about."""
+    table = Table.grid(padding=(0, 2))
+    table.add_column(no_wrap=True)
+    table.add_column(overflow="fold")
+    for subject, lines in paragraphs:
+        if lines:
+            table.add_row(_cell(subject), Text("\n").join(map(_cell, lines)))
+    return table
+
+
 def _rule(rule: Json, now: str) -> Row:
-    state = "dry run" if rule["dry_run"] and rule["state"] == "active" else rule["state"]
+    is_idle = rule["state"] == "active" and not (rule["installed"] or rule["dry_run"])
+    state = Text(rule["text"]["state"], "red" if is_idle else "")
     times = _since(rule["since"], now), _since(now, rule["expires"])
     return rule["id"], state, *times, rule["summary"]
+
+
+def _standings(rule: Json) -> tuple[str, list[Text]]:
+    described = zip(rule["standings"], rule["text"]["standings"], strict=True)
+    return rule["id"], [
+        Text(printable(rule["text"]["why"])),
+        *(Text(printable(text), _COLOURS[each["state"]]) for each, text in described),
+    ]
 
 
 def _detector(detector: Json) -> Row:
@@ -186,35 +207,30 @@ def _detector(detector: Json) -> Row:
     )
 
 
-def _floods(state: Json) -> list[list[Json]]:
-    by_id = {incident["id"]: incident for incident in state["incidents"]}
-    return [[by_id[id] for id in ids] for ids in state.get("floods", ([id] for id in by_id))]
-
-
-def _flood(flood: Sequence[Json], state: Json) -> Row:
-    """By the incident that has the most of its traffic."""
-    incident = flood[0]
-    remarks = profile_remarks(incident.get("profile", {}))
-    sensors = islice(incident.get("sensors", {}).items(), _LISTED_SENSORS)
+def _flood(flood: Json, state: Json) -> Row:
+    """A flood that is not observed has no present rate."""
+    is_observed = flood["visibility"] == "observed"
     return (
-        _prefix(incident, state),
-        ", ".join(sorted(each["detector"] for each in flood)),
-        *_rates(incident),
-        _normal(incident),
-        incident["members"],
-        _since(min(each["opened_at"] for each in flood), state["time"]),
-        ", ".join(remarks if incident["members"] else [*remarks, "subsided"]),
-        ", ".join(f"{name} {round_share(entry['share'])}" for name, entry in sensors),
+        _prefix(flood, state, "to " if flood["by"] == "dst" else "from "),
+        ", ".join(flood["detectors"]),
+        flood["text"].get("traffic", "").rstrip("."),
+        *(_rates(flood) if is_observed else ("", "")),
+        round_amount(flood["peak_pps"], "pps"),
+        _normal(flood),
+        flood["members"] or "",
+        _since(flood["began_at"], state["time"]),
+        Text(flood["text"]["visibility_label"].lower(), "" if is_observed else "yellow"),
     )
 
 
-def _signatures(floods: Sequence[Sequence[Json]]) -> Iterator[Row]:
-    """Not those that only describe a busy host, which nobody should paste."""
-    for incident, *_ in floods[:_LISTED_SIGNATURES]:
-        signature = incident.get("signature", {})
-        is_flood = signature.get("collateral") is not None or "label" in incident.get("profile", {})
-        if is_flood and signature.get("rules"):
-            yield paste_forms(signature)["tcpdump"][0], shares_taken(signature)
+def _account(flood: Json) -> tuple[str, list[str]]:
+    text = flood["text"]
+    lines = [text[key] for key in _SENTENCES if key in text]
+    # The rules of traffic that is not evidently a flood would only tempt someone to paste them.
+    signature = flood.get("signature", {})
+    if signature.get("rules") and ("label" in flood or flood["verdict"]["kind"] == "hostile"):
+        lines += [f"Signature: {rule['filter']}" for rule in signature["rules"]] + [text["shares"]]
+    return flood["prefix"], lines
 
 
 def _hitter(hitter: Json, state: Json) -> Row:
@@ -230,9 +246,11 @@ def _hitter(hitter: Json, state: Json) -> Row:
     )
 
 
-def _prefix(subject: Json, state: Json) -> Text:
+def _prefix(subject: Json, state: Json, direction: str = "") -> Text:
     name = state.get("names", {}).get(subject["prefix"], "")
-    return Text.assemble((printable(subject["prefix"]), "bold"), name and printable(f" ({name})"))
+    return Text.assemble(
+        direction, (printable(subject["prefix"]), "bold"), name and printable(f" ({name})")
+    )
 
 
 def _normal(subject: Json) -> str:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import groupby
 from typing import Annotated, Any, NamedTuple
 
@@ -12,10 +12,8 @@ from hhhd.config.kinds import ListOf, Scalar, Section, SwitchOrSection
 from hhhd.detect.settings import (
     BaselineSettings,
     DetectorSettings,
-    HeavyTailedSettings,
     Rate,
     Rule,
-    SubGaussianSettings,
     Threshold,
 )
 from hhhd.prefix import ROOTS, WIDTH
@@ -148,18 +146,10 @@ class Detectors:
         for detector in detectors:
             for check in (_check_scope, _check_test, _check_units, _check_rules):
                 check(detector, named[detector.name])
-        return tuple(map(_with_test, detectors))
+        return tuple(detectors)
 
     def show(self, value: tuple[DetectorSettings, ...]) -> dict[str, Any]:
         return {detector.name: _DETECTOR.show(detector) for detector in value}
-
-
-def _with_test(detector: DetectorSettings) -> DetectorSettings:
-    if detector.deviation:
-        return replace(detector, test=SubGaussianSettings(detector.deviation.value))
-    if detector.order and detector.norm:
-        return replace(detector, test=HeavyTailedSettings(detector.order, detector.norm.value))
-    return detector
 
 
 def _check_scope(detector: DetectorSettings, entry: Entry) -> None:

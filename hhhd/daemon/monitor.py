@@ -9,7 +9,7 @@ from hhhd.counting import SECOND
 from hhhd.daemon.detection import Detection
 from hhhd.daemon.floods import FloodKeeper
 from hhhd.daemon.flows import exporter_rows
-from hhhd.daemon.tally import Tally
+from hhhd.daemon.totals import Totals
 from hhhd.detect.incidents.events import Incident
 from hhhd.detect.status import Traffic
 from hhhd.export.outputs import Outputs
@@ -33,7 +33,7 @@ class Monitor:
     ) -> None:
         self.instance = ""
         self.names = NO_NAMES
-        self.tally = Tally()
+        self.tally = Totals()
         self.reload = ReloadStatus(time.time_ns())
         self._started_at = self.reload.loaded_at
         self._detection = detection
@@ -57,10 +57,8 @@ class Monitor:
     def traffic(self) -> dict[str, list[Traffic]]:
         return {each.settings.name: each.traffic() for each in self._detection.detectors}
 
-    def incidents(self) -> list[Incident]:
-        return [i for p in self._detection.pipelines.values() for i in p.engine.incidents()]
-
     def outlines(self, most: int) -> list[Incident]:
+        """The heaviest open incidents of each detector, which costs less than measuring all."""
         return [i for p in self._detection.pipelines.values() for i in p.engine.outlines(most=most)]
 
     def outdate(self) -> None:
@@ -74,15 +72,13 @@ class Monitor:
 
     def _take(self) -> Snapshot:
         pipelines = self._detection.pipelines.values()
-        floods = self._floods.measured()
         return Snapshot(
             instance=self.instance or socket.gethostname(),
             time=time.time_ns(),
             started_at=self._started_at,
             ready=not self.why_unready(),
             detectors=tuple(detector.status() for detector in self._detection.detectors),
-            floods=tuple(floods),
-            incidents=tuple(each for flood in floods for each in flood.open_incidents),
+            floods=tuple(self._floods.measured()),
             sources=tuple(map(source_row, self._sources())),
             exporters=tuple(row for p in pipelines for row in exporter_rows(p.source)),
             outputs=tuple(self._outputs.health()),

@@ -85,22 +85,6 @@ class Rule:
 
 
 @dataclass(frozen=True, slots=True)
-class BettingSettings:
-    """The default local test, which has nothing to tune."""
-
-
-@dataclass(frozen=True, slots=True)
-class SubGaussianSettings:
-    deviation: float
-
-
-@dataclass(frozen=True, slots=True)
-class HeavyTailedSettings:
-    order: float
-    norm: float
-
-
-@dataclass(frozen=True, slots=True)
 class BaselineSettings:
     """A threshold for each prefix, learned from its past. The detector's own is the floor."""
 
@@ -154,9 +138,6 @@ class DetectorSettings:
     """For the heavy-tailed test: the paper's b."""
     norm: Rate | None = None
     """For the heavy-tailed test: the b-th root of the rate's b-th central moment."""
-    test: Annotated[BettingSettings | SubGaussianSettings | HeavyTailedSettings, NOT_A_KEY] = field(
-        default=BettingSettings(), compare=False
-    )
 
     def __post_init__(self) -> None:
         if self.baseline and self.search == "paper":

@@ -13,6 +13,7 @@ from hhhd.detect.events import SCHEMA, rfc3339
 from hhhd.detect.incidents.events import Incident
 from hhhd.detect.status import DetectorStatus
 from hhhd.export.health import OutputHealth
+from hhhd.export.web.floods import flood_json, rule_json
 from hhhd.flood import Flood, RuleStatus
 from hhhd.names import NO_NAMES, Names
 from hhhd.prefix import Prefix
@@ -29,7 +30,7 @@ class SourceRow:
     method: str
     up: bool = True
     detail: str = ""
-    """Why it is down."""
+    """The reason, if the source is down."""
     packets: int = 0
     ipv4: int = 0
     ipv6: int = 0
@@ -44,14 +45,14 @@ class ExporterRow:
 
     address: str
     protocol: str
-    """Several are joined by commas."""
+    """Several protocols are joined by commas."""
     datagrams: int = 0
     records: int = 0
     sequence_gaps: int = 0
     missing_templates: int = 0
     sampling_rate: float = 1
     dropped: Mapping[str, int] = field(default_factory=dict)
-    """By reason."""
+    """How many records were dropped, for each reason."""
     up: bool = True
     silent_seconds: float = 0.0
     templates: int = 0
@@ -68,7 +69,7 @@ class LoopHealth:
     interval_seconds: float
     intervals: int = 0
     overruns: int = 0
-    """Times that it came to read more than a whole interval late."""
+    """How often the loop was more than a whole interval late."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,9 +77,9 @@ class Delays:
     """The times from the start of the evidence for a prefix to its `detected` event."""
 
     counts: tuple[int, ...] = (0,) * (len(DELAY_BOUNDS) + 1)
-    """One for each of `DELAY_BOUNDS` and one for the rest; not cumulative."""
+    """There is one count for each of `DELAY_BOUNDS` and one for the rest. They do not cumulate."""
     seconds: float = 0.0
-    """Their sum."""
+    """The sum of all the delays."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,7 +95,7 @@ class ReloadStatus:
 @dataclass(frozen=True, slots=True)
 class StoreHealth:
     path: str = ""
-    """Empty when state is kept only in memory."""
+    """The path is empty when state is kept only in memory."""
     ok: bool = True
     detail: str = ""
     failures: int = 0
@@ -106,25 +107,25 @@ class SensorStatus:
     input: str
     """`packets` or `flows`. A sensor with both has two rows."""
     up: bool
-    """Its counts are in the sums."""
+    """Whether the sensor's counts are included in the sums."""
     detail: str = ""
-    """Why not."""
+    """The reason, if they are not."""
     version: str = ""
     pps: float = 0.0
     delay_seconds: float = 0.0
-    """From the end of an interval to the arrival of its counts."""
+    """The time from the end of an interval to the arrival of its counts."""
     round_trip_seconds: float = 0.0
     skew_seconds: float = 0.0
     """How far its clock is ahead of the detector's, give or take half the round trip."""
     skewed: bool = False
-    """The skew is surely over `max_skew`."""
+    """Whether the skew is surely over `max_skew`."""
     intervals: int = 0
-    """Summed with its counts."""
+    """How many intervals were summed with the sensor's counts."""
     missed_intervals: int = 0
-    """Summed without them."""
+    """How many were summed without them."""
     received_bytes: int = 0
     rejected: Mapping[str, int] = field(default_factory=dict)
-    """Messages, by reason."""
+    """How many messages were rejected, for each reason."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -138,9 +139,9 @@ class ClusterStatus:
     detail: str = ""
     """What is wrong with NATS or JetStream."""
     terms: int = 0
-    """Times that this daemon began to lead."""
+    """How often this daemon began to lead."""
     dropped_messages: int = 0
-    """That could not be sent, or came faster than they could be read."""
+    """Messages that could not be sent, or that came faster than they could be read."""
     sensors: tuple[SensorStatus, ...] = ()
 
 
@@ -150,34 +151,38 @@ class Snapshot:
     time: int
     started_at: int
     ready: bool = True
-    """Detection is running, and at least one source is up."""
+    """Whether detection is running and at least one source is up."""
     detectors: tuple[DetectorStatus, ...] = ()
     floods: tuple[Flood, ...] = ()
-    """Those that are open, the heaviest first."""
-    incidents: tuple[Incident, ...] = ()
+    """The floods that are not over, the heaviest first."""
     sources: tuple[SourceRow, ...] = ()
     exporters: tuple[ExporterRow, ...] = ()
     outputs: tuple[OutputHealth, ...] = ()
     loops: tuple[LoopHealth, ...] = ()
     events: Mapping[tuple[str, str], int] = field(default_factory=dict)
-    """How many so far, by detector and event."""
+    """How many events have been raised, for each detector and kind of event."""
     delays: Mapping[str, Delays] = field(default_factory=dict)
-    """By detector."""
+    """The delays of each detector."""
     unjudged: Mapping[str, int] = field(default_factory=dict)
-    """By detector, the packets that lacked a field which its class needs."""
+    """For each detector, the packets that lacked a field which its class needs."""
     unwritten_lines: int = 0
-    """Lost because nothing was reading standard output or standard error."""
+    """Lines that were lost because nothing was reading standard output or standard error."""
     reload: ReloadStatus = ReloadStatus()
     store: StoreHealth = StoreHealth()
     cluster: ClusterStatus | None = None
     mitigation: Mapping[str, Any] | None = None
-    """In its JSON form: `mode`, `paused`, `rules`, `targets`, `events` and `refusals`."""
+    """The JSON form, with `mode`, `paused`, `rules`, `targets`, `events` and `refusals`."""
     rules: tuple[RuleStatus, ...] = ()
     """Every rule that stands or is proposed, whether or not it belongs to a flood."""
     names: Names = NO_NAMES
     version: str = __version__
 
+    @property
+    def incidents(self) -> list[Incident]:
+        return [incident for flood in self.floods for incident in flood.open_incidents]
+
     def prefixes(self) -> Iterator[Prefix]:
+        yield from (flood.prefix for flood in self.floods)
         yield from (incident.prefix for incident in self.incidents)
         yield from (hitter.prefix for detector in self.detectors for hitter in detector.hitters)
 
@@ -204,14 +209,28 @@ class Snapshot:
                 for flood in self.floods
                 if flood.open_incidents
             ],
+            "flood_records": [flood_json(flood) for flood in self.floods],
             "names": self.names.known(self.prefixes()),
             **({"cluster": _cluster_json(self.cluster)} if self.cluster else {}),
-            **({"mitigation": self.mitigation} if self.mitigation else {}),
+            **(
+                {"mitigation": _mitigation_json(self.mitigation, self.rules)}
+                if self.mitigation
+                else {}
+            ),
         }
 
 
 def _row_json(row: Any) -> dict[str, Any]:
     return {column.name: getattr(row, column.name) for column in fields(row)}
+
+
+def _mitigation_json(
+    mitigation: Mapping[str, Any], rules: tuple[RuleStatus, ...]
+) -> dict[str, Any]:
+    """Each rule also gets the fields that it has in a flood's record."""
+    known = {rule["id"]: rule for rule in mitigation["rules"]}
+    merged = [rule_json(each) | known.get(each.mitigation.id, {}) for each in rules]
+    return {**mitigation, "rules": merged}
 
 
 def _cluster_json(cluster: ClusterStatus) -> dict[str, Any]:
@@ -224,6 +243,7 @@ def detector_head(status: DetectorStatus) -> dict[str, Any]:
     return {
         "name": settings.name,
         "by": settings.by,
+        "search": settings.search,
         "threshold": {"value": settings.threshold.value, "unit": settings.threshold.unit},
         **({"match": str(settings.match)} if settings.match else {}),
         **({} if left is None else {"learning_seconds_left": round(left / SECOND, 3)}),

@@ -13,7 +13,7 @@ from hhhd.export.snapshot import Delays, ExporterRow, LoopHealth, Snapshot, Sour
 from tests.support.needs import PROJECT
 from tests.support.outputs import NOON, hitter, hosts, incident
 from tests.support.servers import lint_metrics, needs_prometheus
-from tests.support.snapshots import VICTIM, full_snapshot
+from tests.support.snapshots import DISCARD, VICTIM, flood_of, full_snapshot, hidden_snapshot
 
 AWKWARD = 'eth"0\\\n'
 
@@ -26,7 +26,7 @@ def snapshot(*hitters, **changes):
         NOON,
         NOON,
         detectors=(status,),
-        incidents=tuple(incident("opened", "198.18.0.0/20", name).incident for name in "ab"),
+        floods=tuple(flood_of(incident("opened", "198.18.0.0/20", name).incident) for name in "ab"),
         sources=(SourceRow(AWKWARD, "ring", packets=10, ipv4=7, dropped=2, skipped={"not_ip": 3}),),
         exporters=(ExporterRow("192.0.2.1", "sflow", sampling_rate=1000, dropped={"late": 1}),),
         outputs=(OutputHealth("mqtt", "mqtt", queued=4, dropped=Counter(overflow=5)),),
@@ -84,6 +84,17 @@ def test_values_of_the_optional_capabilities():
         ("hhhd_mitigation_rules", "discard", "active"): 1,
         ("hhhd_mitigation_rules", "discard", "proposed"): 0,
         ("hhhd_mitigation_target_up", "bgp", "192.0.2.2:179"): 1,
+        ("hhhd_mitigation_rules", "syn_proxy", "active"): 0,
+        ("hhhd_mitigation_uninstalled_rules",): 0,
+        ("hhhd_mitigation_target_standings", "bgp", "installed", "192.0.2.2:179"): 1,
+        (
+            "hhhd_mitigation_rule_dropped_packets_total",
+            "discard",
+            VICTIM,
+            DISCARD.mitigation.id,
+        ): 1200,
+        ("hhhd_flood_verdict_info", "syn", VICTIM, "hostile"): 1,
+        ("hhhd_flood_installed_rules", "syn", VICTIM): 1,
         ("hhhd_sensor_skew_seconds", "packets", "south"): -0.3,
         ("hhhd_cluster_leader", "border"): 1,
     }
@@ -91,6 +102,22 @@ def test_values_of_the_optional_capabilities():
     assert {key: found.get(key) for key in expected} == expected
     documented = {m.name for table in TABLES for m in table.metrics if m.type != "histogram"}
     assert documented | {"process_resident_memory_bytes"} <= {name for name, *_ in found}
+
+
+def test_a_hidden_flood_keeps_its_series():
+    found = series(hidden_snapshot())
+    assert found["hhhd_flood_peak_packets_per_second", "syn", VICTIM] == 48_000
+    assert found["hhhd_flood_visibility_info", "syn", VICTIM, "hidden"] == 1
+    assert found["hhhd_open_incidents", "syn"] == 0
+
+
+def test_a_rule_that_every_target_lacks_is_counted():
+    nowhere = replace(DISCARD, standings=DISCARD.standings[1:2])
+    rehearsed = replace(nowhere, mitigation=replace(DISCARD.mitigation, dry_run=True))
+    rules = nowhere, rehearsed, replace(nowhere, state="proposed")
+    assert (
+        series(replace(full_snapshot(), rules=rules))[("hhhd_mitigation_uninstalled_rules",)] == 1
+    )
 
 
 def test_a_name_that_is_not_utf_8_spoils_no_scrape():

@@ -4,7 +4,6 @@ from collections import Counter
 from dataclasses import replace
 
 from hhhd.counting import SECOND
-from hhhd.detect.events import rfc3339
 from hhhd.detect.settings import BaselineSettings, DetectorSettings, Threshold
 from hhhd.detect.status import DetectorStatus
 from hhhd.export.health import OutputHealth
@@ -17,14 +16,33 @@ from hhhd.export.snapshot import (
     Snapshot,
     SourceRow,
 )
+from hhhd.flood import Flood, Mitigation, RuleStatus, Sighting, Standing
 from hhhd.match import CLASSES
 from hhhd.names import Names
 from hhhd.prefix import Prefix
-from hhhd.signature import Rule, Signature
+from hhhd.signature import Rule, Shares, Signature, Verdict
 from tests.support.outputs import NOON, hitter, incident
 
 VICTIM = "198.18.8.0/22"
 RULE = Rule(Prefix.parse(VICTIM), term=CLASSES["syn"].terms[0])
+SHARES = Shares(0.98, 0.002, "TCP port 443", 0.01, 0.04)
+DISCARD = RuleStatus(
+    Mitigation("flowspec", RULE, NOON, NOON + 3600 * SECOND, incident="a", shares=SHARES),
+    "active",
+    "a flood of 48 kpps",
+    (
+        Standing("192.0.2.2:179", "bgp", "installed"),
+        Standing("192.0.2.3:179", "bgp", "down", "the hold timer expired"),
+        Standing("nftables", "nftables", "installed", dropped=1200, passed=30),
+    ),
+)
+
+
+def flood_of(*incidents, **changes):
+    first = incidents[0]
+    sightings = tuple(Sighting(each, "dst", NOON) for each in incidents)
+    peaks = first.peak_pps, first.peak_bps
+    return Flood(first.id, first.detector, first.prefix, NOON, sightings, *peaks, **changes)
 
 
 def detector_status(settings, *hitters, **changes):
@@ -38,7 +56,10 @@ def full_snapshot():
     in_bits = {"normal": Threshold(2e6, "bps"), "threshold": Threshold(4e6, "bps")}
     flood = replace(
         incident("opened", VICTIM).incident,
-        signature=Signature((RULE,), 0.98, 0.002),
+        signature=Signature(
+            (RULE,), verdict=Verdict("hostile", "no handshake completes"), **SHARES._asdict()
+        ),
+        sensors={"north": {"share": 0.75}, "south": {"share": 0.25}},
         bps=23e6,
         peak_bps=23e6,
     )
@@ -56,10 +77,16 @@ def full_snapshot():
             ),
             detector_status(volume, learning_left=600 * SECOND),
         ),
-        incidents=(
-            replace(flood, id="a", detector="syn", pps=48e3, peak_pps=48e3, match="syn", **usual),
-            replace(flood, id="b", detector="volume", pps=47e3, peak_pps=47e3, **in_bits),
+        floods=(
+            flood_of(
+                replace(
+                    flood, id="a", detector="syn", pps=48e3, peak_pps=48e3, match="syn", **usual
+                ),
+                replace(flood, id="b", detector="volume", pps=47e3, peak_pps=47e3, **in_bits),
+                rules=(DISCARD,),
+            ),
         ),
+        rules=(DISCARD,),
         sources=(SourceRow("eth0", "ring", packets=10, ipv4=7, dropped=2, skipped={"not_ip": 3}),),
         exporters=(ExporterRow("192.0.2.1", "sflow", sampling_rate=1000, dropped={"late": 1}),),
         outputs=(OutputHealth("mqtt", "mqtt", queued=4, dropped=Counter(overflow=5)),),
@@ -72,6 +99,18 @@ def full_snapshot():
     )
 
 
+def hidden_snapshot():
+    """The same, after a router has dropped the flood for long enough to close its incidents."""
+    snapshot = full_snapshot()
+    (flood,) = snapshot.floods
+    closed = replace(flood.sightings[0], is_open=False, is_heavy=False)
+    return replace(
+        snapshot,
+        floods=(replace(flood, sightings=(closed,), visibility="hidden"),),
+        detectors=tuple(replace(each, hitters=()) for each in snapshot.detectors),
+    )
+
+
 _SENSORS = (
     SensorStatus("north", "packets", True, pps=6e4, delay_seconds=0.004, rejected={"late": 2}),
     SensorStatus("south", "packets", True, pps=3e4, skew_seconds=-0.3, skewed=True),
@@ -79,21 +118,7 @@ _SENSORS = (
 _MITIGATION = {
     "mode": "auto",
     "paused": [],
-    "rules": [
-        {
-            "id": "3fa91c20",
-            "state": "active",
-            "dry_run": False,
-            "prefix": VICTIM,
-            "action": "discard",
-            "summary": f"discard {RULE}",
-            "incident": "a",
-            "coverage": 0.98,
-            "collateral": 0.002,
-            "since": rfc3339(NOON),
-            "expires": rfc3339(NOON + 3600 * SECOND),
-        }
-    ],
+    "rules": [{"id": DISCARD.mitigation.id, "commands": {"nftables": ["add rule"]}}],
     "targets": [
         {
             "name": "192.0.2.2:179",
@@ -101,6 +126,7 @@ _MITIGATION = {
             "up": True,
             "detail": "",
             "rules": 1,
+            "routes": 1,
             "failures": 0,
         }
     ],

@@ -8,7 +8,6 @@ from dataclasses import replace
 import pytest
 from playwright.sync_api import expect
 
-from hhhd.cli.lines import paste_forms
 from hhhd.counting import SECOND
 from hhhd.detect.status import WalkStatus
 from hhhd.export.health import OutputHealth
@@ -19,14 +18,15 @@ from hhhd.synth.background import Background
 from hhhd.synth.capture import write_capture
 from hhhd.synth.flood import Flood
 from hhhd.synth.packets import generate
+from hhhd.wording.paste import paste_forms
 from tests.support.browser import PHONE, chromium, visit
 from tests.support.command import HHHD, hhhd
 from tests.support.daemon import Daemon
 from tests.support.needs import PROJECT, needs_programs
 from tests.support.scene import Scene
-from tests.support.served_page import serve
+from tests.support.served_page import follow_floods, serve
 from tests.support.servers import wait_until
-from tests.support.snapshots import RULE, VICTIM, full_snapshot
+from tests.support.snapshots import RULE, VICTIM, full_snapshot, hidden_snapshot
 
 pytestmark = needs_programs("chromium")
 
@@ -61,7 +61,7 @@ def test_on_a_running_daemon_a_flood_appears_is_opened_and_clears(browser, tmp_p
         play(Flood(Prefix.parse(HOST), 10_000, senders=100, vector="ntp"))
         expect(page.locator("h1")).to_have_text(f"NTP reflection to {HOST}")
         expect(page.locator(".cell.hot")).to_contain_text(HOST)
-        page.locator("#incidents .summary").click()
+        page.locator("#floods .summary").click()
         expect(page.locator(".details")).to_contain_text(f"dst net {HOST}")
         play()
         expect(page.locator("h1")).to_have_text("All quiet")
@@ -76,7 +76,7 @@ def test_five_hundred_prefixes_fit_a_phone_and_can_be_searched_and_zoomed(browse
         expect(page.locator("h1")).to_have_text("Waiting for traffic")
         expect(page.locator(".card h2")).to_have_text(["Health"])
         served.play(5, {NET: 800, ipv6: 100})
-        expect(page.locator("#incidents .incident")).to_have_count(2)
+        expect(page.locator("#floods .flood")).to_have_count(2)
         expect(page.locator("#prefixes tbody tr")).to_have_count(8)
         page.locator("#prefixes .more").click()
         assert page.locator("#prefixes tbody tr").count() >= 500
@@ -84,13 +84,13 @@ def test_five_hundred_prefixes_fit_a_phone_and_can_be_searched_and_zoomed(browse
 
         page.get_by_label("Find an address").fill("198.18.17.77")
         expect(page.locator("#prefixes tbody code")).to_have_text(["198.18.17.72/29"])
-        page.locator("#incidents .summary").first.click()
+        page.locator("#floods .summary").first.click()
         page.get_by_text("Show in the tree").click()
         page.get_by_text(f"Zoom out of {NET}").click()
         expect(page.locator(".icicle")).to_contain_text("IPv4")
 
 
-def test_a_walk_moves_down_the_tree(browser):
+def test_a_block_of_counters_moves_down_the_tree(browser):
     with serve(Scene(NET)) as served, visit(browser, served.url) as page:
         served.play(3, {NET: 1.6})
         (status,) = served.snapshot.detectors
@@ -98,7 +98,9 @@ def test_a_walk_moves_down_the_tree(browser):
         def walk_to(prefix):
             walks = (WalkStatus(7, Prefix.parse(prefix), "roaming"),)
             served.snapshot = replace(served.snapshot, detectors=(replace(status, walks=walks),))
-            expect(page.locator(".walk")).to_have_text(f"Walk 7, roaming at {prefix}")
+            expect(page.locator(".walk")).to_have_text(
+                re.compile(f"^Block of counters at {prefix},")
+            )
 
         walk_to("198.0.0.0/8")
         dot = page.locator(".walk").element_handle()
@@ -119,7 +121,7 @@ def test_names_stay_text_and_trouble_is_shown(browser):
         expect(page.locator(".warnings p")).to_have_text(
             [f"{MARKUP} is down", "pager is down", "198.18.0.1 is silent"]
         )
-        expect(page.locator("#incidents")).to_contain_text(MARKUP)
+        expect(page.locator("#floods")).to_contain_text(MARKUP)
         assert page.locator("img").count() == 0
 
         served.stop()
@@ -138,19 +140,33 @@ def test_one_flood_is_one_row_with_its_normal_signature_rule_and_sensors(browser
             )
         with visit(browser, f"{served.url}#b", PHONE) as page:
             expect(page.locator("h1")).to_have_text(f"Heavy traffic to {VICTIM} customer-a")
-            expect(page.locator(".headline p")).to_contain_text("48 kpps, usually under 5 ·")
-            expect(page.locator("#incidents .summary")).to_contain_text(["Filteredsyn, volume"])
+            expect(page.locator(".headline p")).to_contain_text(
+                "48 kpps · 23 Mbps · usually under 5 kpps · Looks hostile"
+            )
+            expect(page.locator("#floods .summary")).to_contain_text(
+                ["Discard: stands on 2 of 3syn, volume"]
+            )
             expect(page.locator(".notice")).to_contain_text("10 min")
             expect(page.locator(".warnings")).to_contain_text("The clock of south is off")
             expect(page.locator("#rules")).to_contain_text(f"discard {RULE}")
             expect(page.locator(".signature")).to_contain_text("98% of the flood and 0.2% of")
-            forms = paste_forms(served.snapshot.incidents[0].signature.as_json())
+            details = page.locator(".details")
+            expect(details).to_contain_text("It looks hostile (no handshake completes).")
+            expect(details).to_contain_text("4.0% of the new connections to TCP port 443")
+            expect(details.locator(".standings .down")).to_contain_text("the hold timer expired")
+            expect(details.locator(".standings")).to_contain_text("dropped 1,200 packets")
+            expect(details.locator(".share")).to_have_text(["north75%", "south25%"])
+            forms = paste_forms(served.snapshot.incidents[0].signature)
             for language, lines in forms.items():
                 page.get_by_role("button", name=language).click()
                 expect(page.locator(".paste pre")).to_have_text("\n".join(lines))
             band = page.locator(".curve .normal").bounding_box()
             assert band["y"] > page.locator(".curve .threshold").bounding_box()["y"]
             assert not overflows(page)
+
+            served.snapshot = hidden_snapshot()
+            expect(page.locator(".headline p")).to_contain_text("Hidden by a rule · Peak 48 kpps")
+            expect(page.locator("#floods .rates b")).to_have_text("peak 48 kpps")
 
             standby = ClusterStatus("border", "standby", "edge-2", True)
             served.snapshot = Snapshot("edge-1", 0, 0, cluster=standby)
@@ -166,12 +182,12 @@ def test_the_report_of_a_replay_shows_the_flood_and_its_end_from_one_file(browse
         expect(page.locator("h1")).to_have_text(f"DNS reflection to {NET}")
         expect(page.locator("#input")).to_contain_text(capture.name)
         expect(page.locator(".cell.hot")).to_have_count(16)
-        page.locator("#incidents .summary").click()
-        expect(page.locator("#incidents .details")).to_contain_text("udp/53")
+        page.locator("#floods .summary").click()
+        expect(page.locator("#floods .details")).to_contain_text("udp/53")
         page.get_by_label("Moment").press("End")
         expect(page.locator("#prefixes")).to_contain_text("No prefix is over its threshold")
         page.get_by_role("button", name="Play").click()
-        expect(page.locator("#incidents")).to_contain_text(NET)
+        expect(page.locator("#floods")).to_contain_text(NET)
         page.set_viewport_size(PHONE)
         expect(page.locator(".chart")).to_have_attribute("width", re.compile(r"^3\d\d$"))
         assert not overflows(page)
@@ -180,20 +196,21 @@ def test_the_report_of_a_replay_shows_the_flood_and_its_end_from_one_file(browse
 
 def test_a_long_report_keeps_the_moment_of_a_short_flood(browser, tmp_path):
     scene = Scene(HOST, name=MARKUP, hold=SECOND)
-    report = Report(tmp_path / "report.html", scene.engine, [])
+    floods = follow_floods(scene, lambda changes: report.follow(changes))
+    report = Report(tmp_path / "report.html", scene.engine, [], floods=floods)
     scene.watchers.append(report.observe)
     scene.play(1, {HOST: 10})
     scene.interval = SECOND
     scene.play(1000)
     summary = {"packets": 1, "ipv4": 1, "ipv6": 0, "bytes": 1, "skipped": {}, "hitters": []}
-    report.write(scene.engine.finish(), summary, [MARKUP])
+    report.write(summary, [MARKUP])
     with visit(browser, (tmp_path / "report.html").as_uri()) as page:
-        expect(page.locator("#incidents")).to_contain_text(HOST)
+        expect(page.locator("#floods")).to_contain_text(HOST)
         expect(page.locator(".warnings")).to_have_text(MARKUP)
         assert int(page.get_by_label("Moment").get_attribute("max")) <= MAX_MOMENTS
 
 
-@pytest.mark.parametrize(("seconds", "heading"), [(0, "No incident"), (0.004, "The heaviest")])
+@pytest.mark.parametrize(("seconds", "heading"), [(0, "No flood"), (0.004, "The heaviest")])
 def test_an_empty_or_tiny_capture_still_gets_a_report(browser, tmp_path, seconds, heading):
     write_capture(tmp_path / "tiny.pcap", generate([Flood(Prefix.parse(HOST), 1000)], seconds))
     hhhd("replay", tmp_path / "tiny.pcap", "--report", tmp_path / "report.html")

@@ -8,59 +8,64 @@ SENSORS = Table[SensorStatus](
     lambda snapshot: snapshot.cluster.sensors if snapshot.cluster else (),
     {"sensor": lambda s: s.name, "input": lambda s: s.input},
     (
-        Metric("gauge", "hhhd_sensor_up", "1 while its counts are in the sums.", lambda s: s.up),
+        Metric(
+            "gauge",
+            "hhhd_sensor_up",
+            "1 while the sensor's counts are included in the sums.",
+            lambda s: s.up,
+        ),
         Metric(
             "gauge",
             "hhhd_sensor_packets_per_second",
-            "Packet rate that enters there.",
+            "The packet rate that enters at the sensor.",
             lambda s: s.pps,
         ),
         Metric(
             "gauge",
             "hhhd_sensor_skew_seconds",
-            "How far its clock is ahead.",
+            "How far the sensor's clock is ahead of the detector's.",
             lambda s: s.skew_seconds,
         ),
         Metric(
             "gauge",
             "hhhd_sensor_skewed",
-            "1 while that is surely over max_skew.",
+            "1 while the sensor's clock is surely off by more than max_skew.",
             lambda s: s.skewed,
         ),
         Metric(
             "gauge",
             "hhhd_sensor_delay_seconds",
-            "From the end of an interval to its counts' arrival.",
+            "The time from the end of an interval to the arrival of its counts.",
             lambda s: s.delay_seconds,
         ),
         Metric(
             "gauge",
             "hhhd_sensor_round_trip_seconds",
-            "There and back, through NATS.",
+            "The time that a message takes to the sensor and back, through NATS.",
             lambda s: s.round_trip_seconds,
         ),
         Metric(
             "counter",
             "hhhd_sensor_intervals_total",
-            "Intervals summed with its counts.",
+            "Intervals that were summed with the sensor's counts.",
             lambda s: s.intervals,
         ),
         Metric(
             "counter",
             "hhhd_sensor_missed_intervals_total",
-            "Intervals summed without them.",
+            "Intervals that were summed without the sensor's counts.",
             lambda s: s.missed_intervals,
         ),
         Metric(
             "counter",
             "hhhd_sensor_received_bytes_total",
-            "Bytes of its messages.",
+            "The bytes of the sensor's messages.",
             lambda s: s.received_bytes,
         ),
         Metric(
             "counter",
             "hhhd_sensor_rejected_messages_total",
-            "Messages skipped.",
+            "Messages from the sensor that were skipped.",
             lambda s: s.rejected,
             by="reason",
         ),
@@ -74,7 +79,10 @@ CLUSTER = Table[ClusterStatus](
     {"cluster": lambda c: c.name},
     (
         Metric(
-            "gauge", "hhhd_cluster_connected", "1 while NATS is reached.", lambda c: c.connected
+            "gauge",
+            "hhhd_cluster_connected",
+            "1 while the daemon is connected to NATS.",
+            lambda c: c.connected,
         ),
         Metric(
             "gauge",

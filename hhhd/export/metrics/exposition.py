@@ -12,14 +12,16 @@ from prometheus_client.samples import Sample
 from prometheus_client.utils import floatToGoString
 
 from hhhd.export.metrics.cluster import CLUSTER, SENSORS
+from hhhd.export.metrics.floods import FLOODS
 from hhhd.export.metrics.inputs import EXPORTERS, LOOPS, SOURCES
-from hhhd.export.metrics.mitigation import MITIGATION, RULES, TARGETS
+from hhhd.export.metrics.mitigation import COUNTERS, MITIGATION, RULES, TARGETS
 from hhhd.export.metrics.service import DAEMON, OUTPUTS
 from hhhd.export.metrics.table import Metric, Table
 from hhhd.export.metrics.traffic import DETECTORS, HITTERS, INCIDENTS, NAMES
 from hhhd.export.snapshot import DELAY_BOUNDS, Delays, Snapshot
 
 TABLES: tuple[Table[Any], ...] = (
+    FLOODS,
     HITTERS,
     INCIDENTS,
     NAMES,
@@ -31,6 +33,7 @@ TABLES: tuple[Table[Any], ...] = (
     LOOPS,
     MITIGATION,
     RULES,
+    COUNTERS,
     TARGETS,
     OUTPUTS,
     DAEMON,

@@ -12,10 +12,13 @@ _INTRODUCTION = """\
 
 <!-- Made by `python -m hhhd.export.metrics.reference > docs/metrics.md`. -->
 
-`hhhd run` serves these at `/metrics`, with the usual `process_*` metrics. Names that end in
-`_total` are counters, detection delay is a histogram, and the rest are gauges. A prefix's series go
-when it clears. A flood between two scrapes shows only in `hhhd_events_total`, so act on
-[events](events.md) and graph these.
+`hhhd run` serves these metrics at `/metrics`, with the usual `process_*` metrics. Names that end in
+`_total` are counters, the detection delay is a histogram, and the rest are gauges.
+
+The series of a prefix or an incident disappear when it clears. Those of a flood stay until the
+flood is known to be over, even while a router drops it, so alert on those. A flood that begins
+and ends between two scrapes shows only in `hhhd_events_total`. To hear of every flood, use
+[events](events.md).
 
 | File in `deploy/` | Use |
 |---|---|
@@ -30,10 +33,11 @@ thresholds and events.
 _CAP = f"""\
 ## The cap on series
 
-Prefixes, exporters and sensors come from the network, so `max_series` \
-({OutputSettings().max_series:,} by default) caps
-the series of each. Active prefixes come first, by how far they are over their thresholds, then
-incidents, then names. Exporters go by their number of records.
+Floods, prefixes, exporters and sensors come from the network, so `outputs.max_series` caps the
+series of each kind. The default is {OutputSettings().max_series:,}. The heaviest floods and the \
+busiest exporters are kept.
+Among prefixes, those that are furthest over their thresholds come first, then incidents,
+and then names.
 """
 
 
@@ -43,7 +47,7 @@ def reference() -> str:
         labels = ", ".join(f"`{label}`" for label in table.labels)
         parts += [
             f"## {table.title}\n",
-            *[f"Labels: {labels}\n"] * bool(labels),
+            *[f"Each has the label{'s' * (len(table.labels) > 1)} {labels}.\n"] * bool(labels),
             _list(table.metrics),
         ]
     return "\n".join([*parts, _CAP, _list([OMITTED])])

@@ -13,14 +13,20 @@ OUTPUTS = Table[OutputHealth](
         Metric(
             "gauge",
             "hhhd_output_up",
-            "1 while the broker is connected, or until an attempt on a hook fails.",
+            "1 while the broker is connected, or while the latest attempt on a hook has not "
+            "failed.",
             lambda o: o.up,
         ),
-        Metric("gauge", "hhhd_outbox_events", "Events not yet delivered.", lambda o: o.queued),
+        Metric(
+            "gauge",
+            "hhhd_outbox_events",
+            "Events that have not been delivered yet.",
+            lambda o: o.queued,
+        ),
         Metric(
             "gauge",
             "hhhd_outbox_capacity_events",
-            "How many the outbox holds before it sheds some.",
+            "How many undelivered events are kept before some are dropped.",
             lambda o: o.capacity,
         ),
         Metric(
@@ -45,7 +51,7 @@ OUTPUTS = Table[OutputHealth](
         Metric(
             "counter",
             "hhhd_output_spared_detections_total",
-            "Detections kept from a hook by its min_prefix, never_touch or max_active.",
+            "Detections that were kept from a hook by its min_prefix, never_touch or max_active.",
             lambda o: {guard: o.spared[guard] for guard in GUARDS},
             by="guard",
         ),
@@ -60,7 +66,7 @@ DAEMON = Table[Snapshot](
         Metric(
             "gauge",
             "hhhd_build_info",
-            "Always 1; the label gives the version.",
+            "Always 1. The label gives the version.",
             lambda s: {s.version: 1},
             by="version",
         ),
@@ -103,7 +109,7 @@ DAEMON = Table[Snapshot](
         Metric(
             "counter",
             "hhhd_unwritten_lines_total",
-            "Lines lost because nothing was reading standard output or standard error.",
+            "Lines that were lost because nothing was reading standard output or standard error.",
             lambda s: s.unwritten_lines,
         ),
     ),

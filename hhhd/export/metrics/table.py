@@ -15,7 +15,7 @@ class Metric(Generic[Row]):
     name: str
     help: str
     value: Callable[[Row], float | Mapping[str, float] | Delays | None]
-    """None leaves the series out."""
+    """A value of None leaves the series out."""
     by: str = ""
     """The name of one more label, whose values are the keys of the mapping that `value` gives."""
 
@@ -24,8 +24,8 @@ class Metric(Generic[Row]):
 class Table(Generic[Row]):
     title: str
     rows: Callable[[Snapshot], Iterable[Row]]
-    """Under a cap, the first are kept."""
+    """When the cap is reached, the first rows are kept."""
     labels: Mapping[str, Callable[[Row], str]]
     metrics: tuple[Metric[Row], ...]
     cap: str = ""
-    """For labels whose values come from the network: the cap that its series count against."""
+    """The cap that the series count against, if their labels come from the network."""

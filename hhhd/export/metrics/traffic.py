@@ -8,8 +8,8 @@ from hhhd.counting import SECOND
 from hhhd.detect.events import Hitter
 from hhhd.detect.incidents.events import Incident
 from hhhd.detect.status import DetectorStatus
-from hhhd.export.delivery.notice import INCIDENT_EVENTS, PREFIX_EVENTS
 from hhhd.export.metrics.table import Metric, Table
+from hhhd.export.notice import INCIDENT_EVENTS, PREFIX_EVENTS
 from hhhd.export.snapshot import Delays, Snapshot
 from hhhd.prefix import Prefix
 
@@ -27,19 +27,20 @@ HITTERS = Table[Hitter](
         Metric(
             "gauge",
             "hhhd_hitter_packets_per_second",
-            "Packet rate of a whole active prefix.",
+            "The packet rate of a whole active prefix.",
             lambda h: h.pps,
         ),
         Metric(
             "gauge",
             "hhhd_hitter_bits_per_second",
-            "Bit rate of a whole active prefix, on the wire.",
+            "The bit rate of a whole active prefix, on the wire.",
             lambda h: h.bps,
         ),
         Metric(
             "gauge",
             "hhhd_hitter_threshold_ratio",
-            "Its rate, less that of the active prefixes inside it, over its threshold.",
+            "The prefix's rate divided by its threshold. Active prefixes inside it are left out "
+            "of the rate.",
             lambda h: h.load,
         ),
     ),
@@ -68,43 +69,45 @@ INCIDENTS = Table[list[Incident]](
         Metric(
             "gauge",
             "hhhd_incident_packets_per_second",
-            "Packet rate of the members of an open incident, whose cover is the prefix.",
+            "The packet rate of the prefixes in an open incident. The label gives the prefix that"
+            " covers them.",
             lambda same: sum(incident.pps for incident in same),
         ),
         Metric(
             "gauge",
             "hhhd_incident_bytes_per_second",
-            "Byte rate of its members, on the wire.",
+            "The byte rate of the incident's prefixes, on the wire.",
             lambda same: sum(incident.bps for incident in same) / 8,
         ),
         Metric(
             "gauge",
             "hhhd_incident_members",
-            "Active prefixes that it holds.",
+            "How many active prefixes the incident holds.",
             lambda same: sum(incident.members for incident in same),
         ),
         Metric(
             "gauge",
             "hhhd_incident_normal_packets_per_second",
-            "What its members usually stay under, if that was learned in packets.",
+            "The rate that the incident's prefixes usually stay under, if it was learned in "
+            "packets.",
             lambda same: _normal(same, "pps"),
         ),
         Metric(
             "gauge",
             "hhhd_incident_normal_bytes_per_second",
-            "The same, if it was learned in bits.",
+            "The rate that they usually stay under, if it was learned in bits.",
             lambda same: (bits := _normal(same, "bps")) and bits / 8,
         ),
         Metric(
             "gauge",
             "hhhd_incident_signature_coverage_ratio",
-            "The share of the flood that its signature takes.",
+            "The share of the flood that the incident's signature takes.",
             lambda same: same[0].signature.coverage if same[0].signature else None,
         ),
         Metric(
             "gauge",
             "hhhd_incident_signature_collateral_ratio",
-            "The share of the usual traffic that it takes, if known.",
+            "The share of the usual traffic that the signature takes, if that is known.",
             lambda same: same[0].signature.collateral if same[0].signature else None,
         ),
     ),
@@ -124,7 +127,7 @@ NAMES = Table[tuple[str, str]](
         Metric(
             "gauge",
             "hhhd_prefix_info",
-            "Always 1, for each active prefix or cover with a name.",
+            "Always 1. It gives the name of each prefix in the metrics above that has one.",
             lambda _: 1,
         ),
     ),
@@ -159,32 +162,32 @@ DETECTORS = Table[_Detector](
         Metric(
             "gauge",
             "hhhd_detector_info",
-            "Always 1; the label gives its class of traffic.",
+            "Always 1. The label gives the detector's class of traffic.",
             lambda d: {str(d.status.settings.match or "all"): 1},
             by="match",
         ),
         Metric(
             "counter",
             "hhhd_unjudged_packets_total",
-            "Packets left out because they lacked a field which its class needs.",
+            "Packets that were left out because they lacked a field which the class needs.",
             lambda d: d.unjudged,
         ),
         Metric(
             "gauge",
             "hhhd_baseline_learning_seconds",
-            "How long its baseline must still learn.",
+            "How much longer the detector's baseline must learn.",
             lambda d: (left := d.status.learning_left) and left / SECOND,
         ),
         Metric(
             "gauge",
             "hhhd_detector_packets_per_second",
-            "Packet rate of all that the detector watches.",
+            "The packet rate of all that the detector watches.",
             lambda d: d.status.pps,
         ),
         Metric(
             "gauge",
             "hhhd_detector_bytes_per_second",
-            "Byte rate of all that the detector watches.",
+            "The byte rate of all that the detector watches.",
             lambda d: d.status.bps / 8,
         ),
         Metric(
@@ -202,17 +205,23 @@ DETECTORS = Table[_Detector](
         Metric(
             "gauge", "hhhd_open_incidents", "Incidents that are open now.", lambda d: d.incidents
         ),
-        Metric("counter", "hhhd_events_total", "Events raised.", lambda d: d.events, by="event"),
+        Metric(
+            "counter",
+            "hhhd_events_total",
+            "Events that the detector has raised.",
+            lambda d: d.events,
+            by="event",
+        ),
         Metric(
             "histogram",
             "hhhd_detection_delay_seconds",
-            "Time from the start of the evidence for a prefix to its detected event.",
+            "The time from the start of the evidence for a prefix to its detected event.",
             lambda d: d.delays,
         ),
         Metric(
             "gauge",
             "hhhd_counters_in_use",
-            "Counters now placed on prefixes.",
+            "Counters that are placed on prefixes now.",
             lambda d: d.status.counters_in_use,
         ),
         Metric(
@@ -227,9 +236,20 @@ DETECTORS = Table[_Detector](
             "Times that a heavy subtree had to wait for counters.",
             lambda d: d.status.shortages,
         ),
-        Metric("gauge", "hhhd_walks", "Walks on the prefix tree.", lambda d: len(d.status.walks)),
         Metric(
-            "counter", "hhhd_walk_moves_total", "Steps taken by walks.", lambda d: d.status.moves
+            "gauge",
+            "hhhd_walks",
+            "Places on the prefix tree where the search holds counters. With search: paper, each "
+            "is one walk or one target. With search: lookahead, each is a root's block, a busy "
+            "block or a target.",
+            lambda d: len(d.status.walks),
+        ),
+        Metric(
+            "counter",
+            "hhhd_walk_moves_total",
+            "Moves on the prefix tree. With search: paper, they are a walk's steps up or down. "
+            "With search: lookahead, they are blocks of counters placed and walks' steps down.",
+            lambda d: d.status.moves,
         ),
     ),
 )

@@ -7,10 +7,11 @@ from operator import attrgetter
 
 from hhhd.detect.incidents.events import Incident
 from hhhd.export.web.timeline import milliseconds, rounded
+from hhhd.flood import Flood
 
 MAX_POINTS = 64
 MAX_FOLLOWED = 24
-"""Of the open incidents, the heaviest."""
+"""Only this many of the open incidents, the heaviest, get a curve."""
 
 
 @dataclass(slots=True)
@@ -33,7 +34,7 @@ class _Curve:
 
 class Curves:
     def __init__(self, most: int) -> None:
-        """Past `most`, those that have not been followed for longest are forgotten."""
+        """Beyond `most` curves, the one that has gone longest without a point is forgotten."""
         self._most = most
         self._curves: dict[str, _Curve] = {}
 
@@ -45,10 +46,10 @@ class Curves:
         while len(self._curves) > self._most:
             del self._curves[next(iter(self._curves))]
 
-    def as_json(self, ids: Iterable[str]) -> dict[str, list[list[float]]]:
-        """Unix milliseconds, and the rate in bps if the threshold is, else in pps."""
+    def as_json(self, floods: Iterable[Flood]) -> dict[str, list[list[float]]]:
+        """Each point is a time in Unix milliseconds and a rate, in bps if the threshold is."""
         return {
             id: [[milliseconds(time), rounded(rate)] for time, rate in curve.points]
-            for id in ids
+            for id in (each.incident.id for flood in floods for each in flood.sightings)
             if (curve := self._curves.get(id))
         }

@@ -7,14 +7,14 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-# One scope, in this order.
+# The scripts share one scope, and run in this order.
 _SCRIPTS = (
     "dom",
     "format",
     "timeline",
     "icicle",
     "details",
-    "incidents",
+    "floods",
     "rules",
     "tables",
     "health",

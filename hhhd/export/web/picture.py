@@ -2,14 +2,9 @@
 
 import heapq
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from datetime import datetime
-from operator import itemgetter
 from typing import Any
 
-from hhhd.counting import SECOND, Side
 from hhhd.detect.events import Hitter
-from hhhd.detect.incidents.events import Incident
-from hhhd.detect.incidents.floods import floods
 from hhhd.detect.status import DetectorStatus, Traffic
 from hhhd.export.snapshot import detector_head
 from hhhd.export.web.timeline import milliseconds, rounded
@@ -17,7 +12,7 @@ from hhhd.names import Names
 from hhhd.prefix import Prefix
 
 MAX_TREE_PREFIXES = 600
-"""The busiest are drawn, and every detected prefix besides."""
+"""The tree shows this many of the busiest prefixes, and every detected prefix besides."""
 _NAMED_SHARE = 0.1
 """A narrower part of the tree has no room for a name."""
 
@@ -54,36 +49,20 @@ def _tree(traffic: Iterable[Traffic], hitters: Iterable[Hitter], *, in_bits: boo
 
 
 def names_in(
-    incidents: Iterable[Mapping[str, Any]], pictures: Iterable[Mapping[str, Any]], names: Names
+    floods: Iterable[Mapping[str, Any]], pictures: Iterable[Mapping[str, Any]], names: Names
 ) -> dict[str, str]:
-    """Of the prefixes that a reader sees in these."""
+    """The names of the prefixes that a reader sees in these floods and pictures."""
 
     def texts() -> Iterator[str]:
-        for incident in incidents:
-            yield incident["prefix"]
-            others = incident.get("profile", {}).get("other_side", {}).get("prefixes", ())
-            yield from (other["prefix"] for other in others)
+        for flood in floods:
+            yield from (rule["prefix"] for rule in flood["rules"])
+            for incident in flood["incidents"]:
+                yield incident["prefix"]
+                others = incident.get("profile", {}).get("other_side", {}).get("prefixes", ())
+                yield from (other["prefix"] for other in incident.get("attackers", others))
         for picture in pictures:
             yield from (row[0] for row in picture["hitters"])
             least = _NAMED_SHARE * max((rate for _, rate in picture["tree"]), default=0)
             yield from (prefix for prefix, rate in picture["tree"] if rate > least)
 
     return names.known(map(Prefix.parse, set(texts()))) if names else {}
-
-
-def past_floods(
-    incidents: Iterable[Mapping[str, Any]], sides: Mapping[str, Side]
-) -> list[list[str]]:
-    """The ids of each flood's incidents, from their JSON. Only those open together can be one."""
-    together: list[list[Incident]] = []
-    end = ""
-    for past in sorted(incidents, key=itemgetter("first_seen")):
-        if past["first_seen"] > end:
-            together.append([])
-        end = max(end, past.get("time", "still open"))
-        began = round(datetime.fromisoformat(past["first_seen"]).timestamp() * SECOND)
-        cover = Prefix.parse(past["prefix"])
-        together[-1].append(
-            Incident(past["id"], past["detector"], cover, 0, (), began, began, past["peak_pps"])
-        )
-    return [[each.id for each in flood] for group in together for flood in floods(group, sides)]

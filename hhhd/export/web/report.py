@@ -1,32 +1,31 @@
 """A replay as one HTML file: the page's views, at moments along a timeline."""
 
 import heapq
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import groupby
 from operator import attrgetter, itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from hhhd import __version__
-from hhhd.counting import Interval, Side
+from hhhd.counting import Interval
 from hhhd.detect.engine import Engine
 from hhhd.detect.events import SCHEMA, Event, rfc3339
-from hhhd.detect.incidents.events import Incident, IncidentEvent
-from hhhd.detect.incidents.floods import floods
 from hhhd.detect.status import DetectorStatus, Traffic
 from hhhd.errors import HhhdError, InputError
 from hhhd.export.web.curves import Curves
 from hhhd.export.web.document import document
-from hhhd.export.web.history import endings
-from hhhd.export.web.picture import names_in, past_floods, picture
+from hhhd.export.web.floods import flood_in_full
+from hhhd.export.web.picture import names_in, picture
 from hhhd.export.web.timeline import Timeline
+from hhhd.flood import Flood, FloodChange, Floods
 from hhhd.names import NO_NAMES, Names
 from hhhd.prefix import Prefix
 
 MAX_MOMENTS = 48
-MAX_INCIDENTS = 500
+MAX_FLOODS = 500
 MAX_PREFIXES = 1000
-"""Of both, the heaviest are kept, and the report says how many there were."""
+"""The heaviest floods and prefixes are kept, and the report says how many there were."""
 
 _FINEST_STEP = 100_000
 _FIRST_STEP_INTERVALS = 4
@@ -37,35 +36,40 @@ _BUSIER = 1.1
 class _Moment(NamedTuple):
     time: int
     pps: float
-    """In all of its incidents. Of the moments in one step, the busiest is kept."""
-    incidents: list[Incident]
+    """The rate of all its floods. Of the moments in one step, the busiest is kept."""
+    floods: list[Flood]
     detectors: list[tuple[DetectorStatus, list[Traffic]]]
 
-    def as_json(self, sides: Mapping[str, Side]) -> dict[str, Any]:
+    def as_json(self) -> dict[str, Any]:
         return {
             "time": rfc3339(self.time),
-            "incidents": [incident.as_json() for incident in self.incidents],
-            "floods": [[each.id for each in flood] for flood in floods(self.incidents, sides)],
+            "floods": [flood_in_full(flood) for flood in self.floods],
             "detectors": [picture(*detector) for detector in self.detectors],
         }
 
 
 class Report:
     def __init__(
-        self, path: Path, engine: Engine, inputs: Sequence[str], names: Names = NO_NAMES
+        self,
+        path: Path,
+        engine: Engine,
+        inputs: Sequence[str],
+        names: Names = NO_NAMES,
+        floods: Floods | None = None,
     ) -> None:
         self._path = Path(path)
         self._engine = engine
+        self._floods = floods or Floods()
         self._names = names
-        self._curves = Curves(2 * MAX_INCIDENTS)
+        self._curves = Curves(2 * MAX_FLOODS)
         self._sample_due = 0
         self._inputs = [Path(name).name for name in inputs]
-        self._timelines = [Timeline(_FINEST_STEP, whole=True) for _ in engine.detectors]
+        self._timelines = {name: Timeline(_FINEST_STEP, whole=True) for name in engine.names}
         self._moments: list[_Moment] = []
         self._step = 0
         self._time = 0
-        self._closed: list[IncidentEvent] = []
-        self._closed_count = 0
+        self._ended: list[Flood] = []
+        self._ended_count = 0
 
     def open(self) -> None:
         """Fail now, rather than after a long replay. A report that is there stays until `write`."""
@@ -81,43 +85,43 @@ class Report:
         elif start and not start.startswith(b"<"):
             raise InputError(f"will not replace {self._path} with a report: it is not an HTML file")
 
+    def follow(self, changes: Iterable[FloodChange]) -> None:
+        """Keep the floods that end. One that was merged lives on in another."""
+        ended = [c.flood for c in changes if c.kind == "ended" and c.flood.end_reason != "merged"]
+        self._ended += ended
+        self._ended_count += len(ended)
+        if len(self._ended) > 2 * MAX_FLOODS:
+            self._ended = _heaviest(self._ended)
+
     def observe(self, interval: Interval, events: Sequence[Event]) -> None:
-        for timeline, counts in zip(self._timelines, interval.counts, strict=True):
+        """Call this after the table of floods has taken the interval and its events."""
+        for timeline, counts in zip(self._timelines.values(), interval.counts, strict=True):
             timeline.add(interval, counts)
         self._time = interval.end + interval.epoch
         self._step = self._step or _FIRST_STEP_INTERVALS * (interval.end - interval.start)
-        if not events and self._time < self._sample_due:
+        if not self._step or (not events and self._time < self._sample_due):
             return
-        self._record(events)
-        if not self._step:
-            return
-        incidents = self._engine.incidents()
-        self._curves.sample(self._time, incidents)
+        floods = self._measured()
+        self._curves.sample(self._time, (each for f in floods for each in f.open_incidents))
         self._sample_due = self._time + self._step // _SAMPLES_PER_STEP
         if not self._moments or self._slot(self._moments[-1].time) != self._slot(self._time):
-            self._moments.append(self._moment(incidents))
+            self._moments.append(self._moment(floods))
             self._thin_out()
-        elif _pps(incidents) > _BUSIER * self._moments[-1].pps:
-            self._moments[-1] = self._moment(incidents)
+        elif _pps(floods) > _BUSIER * self._moments[-1].pps:
+            self._moments[-1] = self._moment(floods)
 
-    def write(
-        self, closing_events: Sequence[Event], summary: Mapping[str, Any], notes: Sequence[str]
-    ) -> None:
-        self._record(closing_events)
-        still_open = self._engine.incidents()
+    def write(self, *arguments: Any) -> None:
+        summary, notes = arguments[-2:]
+        still_open = self._measured()
         moments = [moment for moment in self._moments if moment.time != self._time]
         moments = sorted([*moments, self._moment(still_open)], key=attrgetter("time"))
-        incidents: list[tuple[Incident, Incident | IncidentEvent]]
-        incidents = [(event.incident, event) for event in self._closed]
-        incidents += [(incident, incident) for incident in still_open]
-        kept = heapq.nlargest(MAX_INCIDENTS, incidents, key=lambda pair: pair[0].peak_pps)
-        history = [last_word.as_json() for _, last_word in kept]
+        drawn = [moment.as_json() for moment in moments]
+        kept = _heaviest([*self._ended, *still_open])
+        past = [flood_in_full(flood) for flood in kept]
         hitters = heapq.nlargest(MAX_PREFIXES, summary["hitters"], itemgetter("residual_packets"))
-        sides = {each.settings.name: each.settings.by for each in self._engine.detectors}
-        drawn = [moment.as_json(sides) for moment in moments]
         names = self._names.known(Prefix.parse(hitter["prefix"]) for hitter in hitters)
         for moment in drawn:
-            names |= names_in(moment["incidents"], moment["detectors"], self._names)
+            names |= names_in(moment["floods"], moment["detectors"], self._names)
         report = {
             "schema": SCHEMA,
             "version": __version__,
@@ -126,13 +130,12 @@ class Report:
             "summary": {key: value for key, value in summary.items() if key != "hitters"},
             "hitters": hitters,
             "hitters_total": len(summary["hitters"]),
-            "timelines": {n: t.as_json() for n, t in zip(sides, self._timelines, strict=True)},
+            "timelines": {name: line.as_json() for name, line in self._timelines.items()},
             "moments": drawn,
-            "history": history,
-            "past_floods": past_floods(history, sides),
-            "curves": self._curves.as_json(past["id"] for past in history),
-            "names": names | names_in(history, (), self._names),
-            "history_total": self._closed_count + len(still_open),
+            "past": past,
+            "past_total": self._ended_count + len(still_open),
+            "curves": self._curves.as_json(kept),
+            "names": names | names_in(past, (), self._names),
         }
         try:
             self._path.write_text(document(report), "utf-8")
@@ -142,18 +145,14 @@ class Report:
     def _cannot_write(self, error: OSError) -> str:
         return f"cannot write the report to {self._path}: {error.strerror or error}"
 
-    def _record(self, events: Sequence[Event]) -> None:
-        closed = endings(events)
-        self._closed += closed
-        self._closed_count += len(closed)
-        if len(self._closed) > 2 * MAX_INCIDENTS:
-            self._closed = heapq.nlargest(
-                MAX_INCIDENTS, self._closed, attrgetter("incident.peak_pps")
-            )
+    def _measured(self) -> list[Flood]:
+        if self._floods.open:
+            self._floods.measure(self._engine.measurements(), self._time)
+        return list(self._floods.open.values())
 
-    def _moment(self, incidents: list[Incident]) -> _Moment:
+    def _moment(self, floods: list[Flood]) -> _Moment:
         detectors = [(detector.status(), detector.traffic()) for detector in self._engine.detectors]
-        return _Moment(self._time, _pps(incidents), incidents, detectors)
+        return _Moment(self._time, _pps(floods), floods, detectors)
 
     def _slot(self, time: int) -> int:
         return time // self._step
@@ -165,5 +164,9 @@ class Report:
             self._moments = [max(slot, key=attrgetter("pps", "time")) for _, slot in slots]
 
 
-def _pps(incidents: Sequence[Incident]) -> float:
-    return sum(incident.pps for incident in incidents)
+def _pps(floods: Iterable[Flood]) -> float:
+    return sum(flood.pps for flood in floods)
+
+
+def _heaviest(floods: Iterable[Flood]) -> list[Flood]:
+    return heapq.nlargest(MAX_FLOODS, floods, attrgetter("peak_pps"))

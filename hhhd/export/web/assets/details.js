@@ -1,21 +1,6 @@
-// What an incident is made of, and how to stop it.
+// What a flood is made of, and how to stop it.
 
-const REASONS = {
-  below_threshold: "fell below the threshold",
-  refined: "gave way to narrower prefixes",
-  displaced: "was displaced by heavier prefixes",
-  reconfigured: "lost its detector to a reload",
-  stopped: "was still open as the daemon stopped",
-  not_confirmed: "was not seen again after a restart",
-};
 const CURVE = { height: 96, top: 18, labels: 20 };
-
-/** Each language's lines for a signature's rules. */
-const PASTE_FORMS = {
-  tcpdump: (rules) => [rules.map(({ filter }) => (rules.length > 1 ? `(${filter})` : filter)).join(" or ")],
-  nftables: (rules) => rules.flatMap((rule) => rule.nftables).map((match) => `${match} drop`),
-  FlowSpec: (rules) => rules.map((rule) => `route { match { ${rule.flowspec} } then { discard; } }`),
-};
 
 /** An incident's rate since it was found, over the band of what is usual. */
 function curveView(view, incident, width) {
@@ -54,23 +39,20 @@ function copyButton(text) {
   return navigator.clipboard && h("button.plain", { onclick: copy }, ui.copied === text ? "Copied" : "Copy");
 }
 
-function signatureView({ signature, prefix }, by) {
+function signatureView({ signature, prefix, paste, text, by }) {
   if (!signature?.rules.length) {
     return h("div", h("h3", "Signature"),
       h("p.note", signature?.note ?? "None is known.", " To capture all of it: ",
-        h("code.filter", `${by ? `${by} ` : ""}net ${prefix}`)));
+        h("code.filter", `${by} net ${prefix}`)));
   }
-  const { rules, coverage, collateral } = signature;
-  const text = PASTE_FORMS[ui.language](rules).join("\n");
+  const lines = paste[ui.language].join("\n");
   return h("div.signature", h("h3", "Signature"),
-    h("p", rules.length > 1 ? `${rules.length} rules take ` : "One rule takes ",
-      h("b", percent(coverage)), " of the flood",
-      collateral !== null && [" and ", h("b", percent(collateral)), " of the usual traffic"], "."),
+    h("p", text.shares),
     signature.note && h("p.warning", signature.note),
     h("div.paste",
-      h("div.tools", tabs("Language", Object.keys(PASTE_FORMS), ui.language, (language) => choose({ language })),
-        copyButton(text)),
-      h("pre", text)));
+      h("div.tools", tabs("Language", Object.keys(paste), ui.language, (language) => choose({ language })),
+        copyButton(lines)),
+      h("pre", lines)));
 }
 
 function shareList(title, entries, describe) {
@@ -81,10 +63,9 @@ function shareList(title, entries, describe) {
   }));
 }
 
-function profileView(view, { profile, sensors = {} }, by) {
-  const entries = Object.entries(sensors).map(([name, entry]) => ({ name, ...entry }));
-  const entrances = shareList("Enters at", entries, (entry) => entry.name);
-  if (!profile) return [entrances, h("p.note", "No packets have been sampled.")];
+function profileView(view, { profile, attackers, entrances: places, by }) {
+  const entrances = shareList("Enters at", places, (place) => place.name);
+  if (!profile) return [h("div.profile", entrances), h("p.note", "No packets have been sampled.")];
   const port = (entry) => `${entry.protocol}/${entry.port}`;
   const { sizes, other_side: others } = profile;
   const fact = (name, value) => h("div.fact", h("span", name), h("span", value));
@@ -94,7 +75,7 @@ function profileView(view, { profile, sensors = {} }, by) {
     shareList("Source ports", profile.src_ports, port),
     shareList("Destination ports", profile.dst_ports, port),
     shareList("TCP flags", profile.tcp_flags, (entry) => entry.flags),
-    shareList(by === "src" ? "Heavy destinations" : "Heavy sources", others.prefixes,
+    shareList(by === "src" ? "Heavy destinations" : "Heavy sources", attackers ?? others.prefixes,
       (entry) => [entry.prefix, nameOf(view, entry.prefix)]),
     h("div.shares", h("h3", `In ${plural(profile.packets, "sampled packet")}`),
       fact("Size", sizes.min === sizes.max ? `${sizes.min} B` : `${sizes.min}–${sizes.max} B, mean ${sizes.mean}`),
@@ -102,35 +83,41 @@ function profileView(view, { profile, sensors = {} }, by) {
       fact(by === "src" ? "Destinations" : "Sources", count(others.addresses))));
 }
 
-function floodDetails(view, flood, by) {
-  const incident = flood.find(({ id }) => ui.chosen.has(id)) ?? flood[0];
-  const pick = (name) => {
-    for (const { id, detector } of flood) ui.chosen[detector === name ? "add" : "delete"](id);
-    render();
-  };
+function floodDetails(view, flood, past) {
+  const seenBy = (name) => flood.incidents.find(({ detector }) => detector === name);
+  const incident = seenBy(ui.seenBy[flood.id]) ?? flood.incidents.find(({ signature }) => signature?.rules.length)
+    ?? leadOf(flood);
+  const pick = (name) => choose({ seenBy: { ...ui.seenBy, [flood.id]: name } });
   const unlisted = incident.members - incident.prefixes.length;
   const [members, more] = shortened(incident.id, incident.prefixes, 12);
-  const actions = (view.actions ?? []).filter((action) => flood.some(({ id }) => id === action.incident));
+  const ids = [flood.id, ...flood.incidents.map(({ id }) => id)];
+  const actions = (view.actions ?? []).filter((action) => ids.includes(action.incident));
+  const rules = past ? [] : flood.rules;
   const show = () => {
-    if (view.report) seekToPeak(incident);
+    if (view.report) seekToPeak(flood);
     choose({ detector: incident.detector, zoom: bitsOf(incident.prefix) });
-    document.getElementById("tree").scrollIntoView({ block: "center" });
+    document.getElementById("tree")?.scrollIntoView({ block: "center" });
   };
+  const { verdict, visibility, peak, refusal } = flood.text;
   return h("div.details",
-    flood.length > 1 && h("div.tools", h("span.note", "As seen by"),
-      tabs("Seen by", flood.map(({ detector }) => detector).sort(), incident.detector, pick)),
+    h("p.account", [verdict, peak, !past && visibility, refusal].filter(Boolean).join(" ")),
+    rules.length > 0 && h("div", h("h3", "Rules"), rules.map((rule) => ruleRow(view, rule))),
+    flood.detectors.length > 1 && h("div.tools", h("span.note", "As seen by"),
+      tabs("Seen by", flood.detectors, incident.detector, pick)),
     curveView(view, incident, view.width - view.indent),
-    signatureView(incident, by),
-    actions.length > 0 && h("div", h("h3", "What hhhd did"), actionList(view, `did ${incident.id}`, actions)),
-    profileView(view, incident, by),
+    signatureView(incident),
+    profileView(view, incident),
     incident.members > 1 && h("div", h("h3", plural(incident.members, "prefix", "prefixes")),
       h("div.members", members.map((prefix) => h("code", prefix)), more,
         unlisted > 0 && h("span.note", `and ${count(unlisted)} lighter ones`))),
-    h("p.note",
-      `Opened ${dated(timeOf(incident.opened_at), view.now)} UTC by detector ${incident.detector}`,
-      incident.match && incident.match !== incident.detector && `, which counts ${incident.match}`,
-      incident.reason && `; closed when it ${REASONS[incident.reason]}`,
-      incident.estimated && ". Rates are estimated",
-      `. Id ${incident.id}. `,
-      (view.report || !incident.reason) && h("button.link", { onclick: show }, "Show in the tree")));
+    actions.length > 0 && h("details", { open: past ? "" : undefined },
+      h("summary.link", "What hhhd did"), actionList(view, `did ${flood.id}`, actions)),
+    h("p.note", factLine([
+      `Detector ${incident.detector}`,
+      incident.match !== incident.detector && incident.match,
+      `opened ${dated(timeOf(incident.opened_at), view.now)} UTC`,
+      incident.estimated && "estimated from samples",
+      `incident ${incident.id}`,
+      (view.report || !past) && h("button.link", { onclick: show }, "Show in the tree"),
+    ])));
 }

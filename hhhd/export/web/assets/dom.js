@@ -60,7 +60,7 @@ function setProp(node, name, value) {
 
 /** What the reader has chosen. */
 const ui = {
-  opened: new Set(), expanded: new Set(), chosen: new Set(), search: "", unit: "pps", language: "tcpdump",
+  opened: new Set(), expanded: new Set(), seenBy: {}, search: "", unit: "pps", language: "tcpdump",
 };
 
 function choose(choices) {

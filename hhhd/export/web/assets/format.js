@@ -12,24 +12,17 @@ function rate(value, unit) {
   return `${+(rounded / 1000 ** power).toPrecision(3)}\u00a0${["", "k", "M", "G", "T"][power]}${unit}`;
 }
 
-/** All and none are never a matter of rounding. */
+/** A share is shown as 0% or 100% only if it is exactly that. */
 function percent(share) {
   if (share > 0 && share < 0.0005) return "<0.1%";
   if (share >= 0.995 && share < 1) return `${(100 * Math.min(share, 0.999)).toFixed(1)}%`;
   return `${(100 * share).toFixed(share > 0 && share < 0.0995 ? 1 : 0)}%`;
 }
 
-/** To two digits. */
+/** Rounds up to two digits. */
 function roundedUp(value) {
   const step = 10 ** (Math.floor(Math.log10(value || 1)) - 1);
   return Math.ceil(+(value / step).toPrecision(6)) * step;
-}
-
-/** As in "48 kpps, usually under 5": `after` a rate in the same unit, that goes unsaid. */
-function usually({ value, unit }, after) {
-  const [number, scale] = rate(roundedUp(value), unit).split("\u00a0");
-  const isSame = !scale || rate(after, unit).endsWith(`\u00a0${scale}`);
-  return `usually under ${isSame ? number : `${number}\u00a0${scale}`}`;
 }
 
 function duration(time) {

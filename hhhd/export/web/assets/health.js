@@ -17,6 +17,8 @@ function problemsOf(view) {
   if (view.report) return [];
   const sensors = view.cluster?.sensors ?? [];
   return [
+    ...(view.mitigation?.rules ?? []).filter((rule) => moodOf(rule) === "failed")
+      .map(({ summary, text }) => `A rule ${text.state}: ${summary}`),
     ...[...view.sources, ...sensors, ...view.outputs].filter(({ up }) => !up).map(({ name }) => `${name} is down`),
     ...sensors.filter(({ skewed }) => skewed).map(({ name }) => `The clock of ${name} is off`),
     ...(view.mitigation?.targets ?? []).filter(({ up }) => !up).map(({ name }) => `Rules cannot reach ${name}`),
@@ -81,7 +83,8 @@ function healthCard(view) {
       ...view.detectors.map((detector) => healthRow(true, detector.name, detector.match ?? detector.name, [
         detector.learning_seconds_left > 0 && "learning",
         `${count(detector.counters_in_use)} of ${count(detector.counters)} counters`,
-        plural(detector.walks.length, "walk"),
+        detector.search === "paper"
+          && plural(detector.walks.filter(([, , state]) => state !== "guarding").length, "walk"),
         view.unjudged[detector.name] > 0 && `${plural(view.unjudged[detector.name], "packet")} not judged`])),
     ])));
 }

@@ -1,10 +1,22 @@
-// The prefix tree: width is traffic, depth is prefix length. Dots are the walks.
+// The prefix tree: width is traffic, depth is prefix length. Dots show where the search is.
 
 const ICICLE = {
   height: 300, gutter: 34, roots: 22, labelHeight: 17, endHeight: 44, letter: 6.8, shrinkAfter: 15000,
 };
 const FAMILY_WIDTH = { 4: 32, 6: 128 };
 const SAME_TRAFFIC = 0.85;
+
+/** What a dot stands for in each search: its name in the legend, and its tooltip. */
+const DOTS = {
+  lookahead: {
+    roaming: ["Busy block of counters", (id, prefix) =>
+      `Block of counters at ${prefix}, placed where traffic was heavy; every prefix in it is being tested`],
+  },
+  paper: {
+    roaming: ["Walk", (id, prefix) => `Walk ${id}, testing ${prefix}`],
+    resting: ["Idle walk", (id, prefix) => `Walk ${id}, waiting at the top of its subtree, ${prefix}`],
+  },
+};
 
 /** Links the counted prefixes into a tree. Their counters differ in age, so sums are evened out. */
 function buildTree(detector) {
@@ -94,12 +106,13 @@ function walkViews(detector, root, focus, depthOf) {
   return detector.walks.toSorted((a, b) => a[0] - b[0]).flatMap(([id, prefix, state]) => {
     const bits = bitsOf(prefix);
     const node = nearest(root, bits);
-    if (state === "guarding" || !bits.startsWith(focus.bits) || node.x === undefined) return [];
+    const dot = DOTS[detector.search][state];
+    if (!dot || !bits.startsWith(focus.bits) || node.x === undefined) return [];
     // Off centre where the cell is wide enough for a label.
     const across = node.width > 80 ? 9 : node.width / 2;
     const place = `translate(${node.x + across}px, ${depthOf(bits) - 1}px)`;
     return h("circle.walk", { key: id, class: state, r: 4, style: `transform: ${place}` },
-      h("title", `Walk ${id}, ${state} at ${prefix}`));
+      h("title", dot[1](id, prefix)));
   });
 }
 
@@ -152,10 +165,12 @@ function treeCard(view, detector, width) {
     detector.match && `${detector.match}, `, detector.by === "src" ? "by source" : "by destination")];
   if (!root.rate) return card("tree", title, tools, h("p.empty", "No traffic to draw."));
 
-  const roaming = detector.walks.filter(([, , state]) => state === "roaming").length;
-  const resting = detector.walks.some(([, , state]) => state === "resting");
-  const covers = view.incidents
-    .filter((incident) => incident.detector === detector.name && incident.members > 1)
+  const dots = Object.entries(DOTS[detector.search]).map(([state, [name]]) => {
+    const number = detector.walks.filter((walk) => walk[2] === state).length;
+    return h("span", h("i.key.dot", { class: state }), name, number > 0 && ` (${number})`);
+  });
+  const covers = view.open.flatMap((flood) => flood.incidents)
+    .filter((incident) => incident.open && incident.detector === detector.name && incident.members > 1)
     .map((incident) => bitsOf(incident.prefix));
   const { value, unit } = detector.threshold;
   return card("tree", title, tools,
@@ -163,8 +178,7 @@ function treeCard(view, detector, width) {
     h("div.legend",
       h("span", h("i.key.hot"), `Over ${rate(value, unit)}`, "learning_seconds_left" in detector && " and its normal"),
       covers.length > 0 && h("span", h("i.key.warm"), "One incident"),
-      h("span", h("i.key.dot"), "Walk searching", roaming > 0 && ` (${roaming})`),
-      resting && h("span", h("i.key.dot.resting"), "Walk resting"),
+      dots,
       focus === root
         ? h("span.aside", "Select a prefix to zoom in")
         : h("button.link.aside", { onclick: () => choose({ zoom: "" }) }, `Zoom out of ${focus.prefix}`)));

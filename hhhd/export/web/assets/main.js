@@ -12,43 +12,42 @@ function currentView() {
   const view = report ? { ...report, ...report.moments[ui.moment ?? 0], report } : feed.latest;
   if (!view) return null;
   const length = (name) => parseFloat(getComputedStyle(page).getPropertyValue(name));
-  const past = floodsOf(view.history, view.past_floods);
   return {
     ...view,
     now: timeOf(view.time),
     end: report && timeOf(report.moments.at(-1).time),
-    open: byUrgency(view, floodsOf(view.incidents, view.floods), false),
-    past: report ? byUrgency(view, past, true) : past,
+    open: byUrgency(view.floods, false),
+    past: report ? byUrgency(view.past, true) : view.past,
     width: Math.max(page.clientWidth - 2 * (length("--inset") + 1), NARROWEST),
     indent: length("--indent"),
   };
 }
 
 /** An input that was too short for a verdict has an exact answer, and no rates worth drawing. */
-const isExactOnly = (view) => view.report && !view.history_total && view.hitters.length > 0;
+const isExactOnly = (view) => view.report && !view.past_total && view.hitters.length > 0;
 
 function headline(view, flood) {
   if (flood) {
-    const [worst] = flood;
-    const { main, usual, other } = ratesOf(worst, view.report);
-    const others = (view.report ? view.past.length + view.history_total - view.history.length : view.open.length) - 1;
-    const side = direction(sideOf(view, worst.detector));
-    return ["alarm",
-      [`${labelOf(flood) ?? "Heavy traffic"} ${side} `, h("code", worst.prefix), nameOf(view, worst.prefix)],
-      [`${view.report ? "Peak " : ""}${main}${usual ? `, ${usual}` : ""}`, other,
-        responseTo(view, flood)?.text.toLowerCase(), others > 0 && plural(others, "other incident")]];
+    const { isPeak, main, other, peak } = ratesOf(flood, view.report);
+    const others = (view.report ? view.past_total : view.open.length) - 1;
+    const isUnobserved = !view.report && !isObserved(flood);
+    return [isUnobserved || flood.verdict?.kind === "honest" ? "caution" : "alarm",
+      [`${flood.label ?? "Heavy traffic"} ${direction(flood.by)} `, h("code", flood.prefix), nameOf(view, flood.prefix)],
+      [isUnobserved && flood.text.visibility_label, `${isPeak ? "Peak " : ""}${main}`, other,
+        !isUnobserved && (peak || flood.text.usual), flood.text.verdict_label,
+        !view.report && gravestRule(flood)?.text.label, others > 0 && plural(others, "other flood")]];
   }
   if (isExactOnly(view)) return ["idle", "The heaviest prefixes", [plural(view.summary.packets, "packet")]];
-  if (view.report) return ["calm", "No incident", [plural(view.summary.packets, "packet")]];
+  if (view.report) return ["calm", "No flood", [plural(view.summary.packets, "packet")]];
   const { role, leader } = view.cluster ?? {};
   if (role === "standby") return ["idle", "Standing by", [leader ? `${leader} leads.` : "No detector leads."]];
   if (role === "sensor") return ["idle", "Sensor", ["It counts for a detector elsewhere, which has the incidents."]];
-  const inForce = view.mitigation?.rules.filter((rule) => effectOf(view, rule).mood === "done").length;
-  if (inForce) return ["idle", `${plural(inForce, "rule")} in force`, ["A flood may go on behind a rule, unseen."]];
+  const inForce = view.mitigation?.rules.filter(({ installed }) => installed).length;
+  if (inForce) return ["idle", `${plural(inForce, "rule")} in force`, ["No flood is open."]];
   if (!view.ready || !view.detectors.length) return ["idle", "Not counting", ["No source is up."]];
   const { pps, bps } = view.detectors.reduce((a, b) => (b.pps > a.pps ? b : a));
   if (!pps) return ["idle", "Waiting for traffic", ["No packet has been counted lately."]];
-  return ["calm", "All quiet", [rate(pps, "pps"), rate(bps, "bps"), "no incident is open"]];
+  return ["calm", "All quiet", [rate(pps, "pps"), rate(bps, "bps"), "no flood is open"]];
 }
 
 function masthead(view) {
@@ -70,15 +69,15 @@ function learningNotice(view) {
     "Until then alerts are marked, and nothing acts on them.");
 }
 
-/** Messages link to an incident by its id. */
+/** Messages link to a flood by its id, or by that of one of its incidents. */
 function followLink(view) {
   const id = location.hash.slice(1);
   if (!id || id === ui.linked) return;
   ui.linked = id;
-  for (const [list, state, floods] of [["incidents", "open", view.open], ["history", "past", view.past]]) {
-    const place = floods.findIndex((flood) => flood.some((incident) => incident.id === id));
+  for (const [list, state, floods] of [["floods", "open", view.open], ["history", "past", view.past]]) {
+    const place = floods.findIndex((flood) => [flood, ...flood.incidents].some((each) => each.id === id));
     if (place < 0) continue;
-    ui.opened.add(`${state} ${id}`);
+    ui.opened.add(`${state} ${floods[place].id}`);
     if (place > 3) ui.expanded.add(list);
     queueMicrotask(() => page.querySelector(`#${list} .rows`).children[place].scrollIntoView({ block: "nearest" }));
     return;
@@ -90,7 +89,7 @@ function body(view) {
   const [flood] = view.report ? view.past : view.open;
   const named = (name) => view.detectors.find((detector) => detector.name === name);
   const breadth = ({ by, match }) => (by === "dst") + 2 * !match;
-  const detector = named(ui.detector) ?? named(flood?.[0].detector)
+  const detector = named(ui.detector) ?? named(flood && leadOf(flood).detector)
     ?? view.detectors.toSorted((a, b) => breadth(b) - breadth(a))[0];
   const [mood, title, facts] = headline(view, flood);
   const warnings = [...(view.notes ?? []), ...problemsOf(view).slice(0, 5)];
@@ -106,19 +105,19 @@ function body(view) {
 
 function cards(view, detector) {
   if (isExactOnly(view)) return [totalsCard(view), inputCard(view)];
-  const now = view.incidents.length > 0;
+  const now = view.open.length > 0;
   const traffic = detector && timelineCard(view, detector, view.width);
   const tree = detector && treeCard(view, detector, view.width);
   if (view.report) {
-    return [view.history_total > 0 && historyCard(view), traffic, tree, now && incidentsCard(view),
+    return [view.past_total > 0 && historyCard(view), traffic, tree, now && floodsCard(view),
       prefixesCard(view), totalsCard(view), inputCard(view)];
   }
   // Empty cards would only repeat the headline, and push away the health that explains it.
   const counted = Object.values(view.timelines).flat().some(([, , pps]) => pps)
     || view.detectors.some(({ pps }) => pps);
   const heavy = view.detectors.some(({ hitters }) => hitters.length);
-  return [now && incidentsCard(view), rulesCard(view), counted && [tree, traffic], heavy && prefixesCard(view),
-    view.history_total > 0 && historyCard(view), healthCard(view)];
+  return [now && floodsCard(view), rulesCard(view), counted && [tree, traffic], heavy && prefixesCard(view),
+    view.past_total > 0 && historyCard(view), healthCard(view)];
 }
 
 function render() {
@@ -127,7 +126,7 @@ function render() {
   patch(page, [masthead(view), view ? body(view) : waiting]);
 }
 
-/** One request at a time, and none from a hidden tab. */
+/** Sends one request at a time, and none while the tab is hidden. */
 async function poll() {
   if (!document.hidden) {
     try {
@@ -151,10 +150,10 @@ function seekTo(time) {
   seek((moment) => -Math.abs(timeOf(moment.time) - time));
 }
 
-function seekToPeak(incident) {
-  const distance = (moment) => Math.abs(timeOf(moment.time) - timeOf(incident.opened_at));
+function seekToPeak(flood) {
+  const distance = (moment) => Math.abs(timeOf(moment.time) - timeOf(flood.began_at));
   seek((moment) => {
-    const then = moment.incidents.find(({ id }) => id === incident.id);
+    const then = moment.floods.find(({ id }) => id === flood.id);
     return then ? then.pps : -distance(moment);
   });
 }
@@ -170,7 +169,7 @@ function playOrPause() {
 
 addEventListener("resize", render);
 if (report) {
-  const worst = currentView().past[0]?.[0];
+  const worst = currentView().past[0];
   if (worst) {
     ui.opened.add(`past ${worst.id}`);
     seekToPeak(worst);

@@ -1,20 +1,21 @@
-// Mitigation: the rules that stand, and what was done.
+// Mitigation: each rule, where it really stands, and what was done.
 
 const MODES = { dry_run: "dry run: nothing is sent", confirm: "a person approves each rule", auto: "automatic" };
-const EFFECTS = { blackhole: "Blackholed", discard: "Filtered", rate_limit: "Rate-limited" };
+const STANDING_LIGHTS = { installed: "", pending: "caution", down: "down", refused: "down" };
 
-/** What a rule does now. One that no router or firewall can have taken does nothing. */
-function effectOf(view, rule) {
-  if (rule.state === "proposed") return { text: "Awaits approval", mood: "waiting" };
-  if (rule.dry_run) return { text: `Would be ${EFFECTS[rule.action].toLowerCase()}`, mood: "neutral" };
-  if (!view.mitigation.targets.some(({ up }) => up)) return { text: "Not delivered", mood: "waiting" };
-  return { text: EFFECTS[rule.action], mood: "done" };
+function moodOf(rule) {
+  if (rule.state === "proposed") return "waiting";
+  if (rule.dry_run) return "neutral";
+  const states = rule.standings.map(({ state }) => state);
+  if (!rule.installed) return states.includes("pending") ? "waiting" : "failed";
+  return states.every((state) => state === "installed") ? "done" : "waiting";
 }
 
-function responseTo(view, flood) {
-  const rules = (view.mitigation?.rules ?? []).filter((rule) => flood.some(({ id }) => id === rule.incident));
-  const gravest = rules.find(({ action }) => action === "blackhole") ?? rules[0];
-  return gravest && effectOf(view, gravest);
+/** The rule that a flood's row shows: one that needs a person, or else the most drastic. */
+function gravestRule({ rules }) {
+  const gravity = (rule) => 3 * ["waiting", "failed"].includes(moodOf(rule))
+    + ["divert", "blackhole"].indexOf(rule.action);
+  return rules.toSorted((a, b) => gravity(b) - gravity(a))[0];
 }
 
 function actionList(view, id, actions) {
@@ -24,22 +25,21 @@ function actionList(view, id, actions) {
 }
 
 function ruleRow(view, rule) {
-  const { text, mood } = effectOf(view, rule);
   const commands = Object.entries(rule.commands ?? {}).filter(([, lines]) => lines.length);
   const facts = [
     view.names[rule.prefix],
-    rule.coverage !== null && `takes ${percent(rule.coverage)} of the flood`
-      + (rule.collateral === null ? "" : ` and ${percent(rule.collateral)} of the usual traffic`),
-    !rule.incident && "added by hand",
     `for ${duration(view.now - timeOf(rule.since))}`,
     `expires in ${duration(timeOf(rule.expires) - view.now)}`,
   ];
-  return h("div.measure", { key: rule.id },
-    h("span.label", { class: mood }, text),
-    h("div", h("code", rule.summary), h("p.note", facts.filter(Boolean).join(" · ")),
-      rule.state === "proposed" && h("code.filter", `hhhd mitigate approve ${rule.id}`),
+  return h("div.mitigation", { key: rule.id },
+    h("span.label", { class: moodOf(rule) }, rule.text.state),
+    h("div", h("p", h("code", rule.summary), " ", h("span.note", factLine(facts))),
+      h("p.note", rule.text.why),
+      h("div.standings", rule.standings.map(({ state }, index) =>
+        h("span", { class: STANDING_LIGHTS[state] }, h("i.light"), rule.text.standings[index]))),
+      rule.state === "proposed" && !view.report && h("code.filter", `hhhd mitigate approve ${rule.id}`),
       commands.length > 0 && h("details",
-        h("summary.link", rule.dry_run || rule.state === "proposed" ? "What would be sent" : "What was sent"),
+        h("summary.link", rule.installed ? "What was sent" : "What would be sent"),
         commands.map(([target, lines]) => [h("h3", target), h("pre.filter", lines.join("\n"))]))));
 }
 

@@ -1,4 +1,4 @@
-// Detected prefixes, one a row.
+// Tables of detected prefixes.
 
 /** A logarithmic bar from a quarter of the threshold to 128 times it, with a tick at one and a band
  * behind what is usual. */
@@ -10,7 +10,7 @@ function gauge(load, usual) {
 }
 
 function prefixCell(view, name, prefix) {
-  const by = sideOf(view, name);
+  const by = view.detectors.find((detector) => detector.name === name)?.by;
   return h("div.prefix", h("span.side", direction(by)), h("code", prefix),
     h("span.note", [view.names[prefix], by !== name && name].filter(Boolean).join(" · ")));
 }

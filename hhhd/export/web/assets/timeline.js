@@ -1,4 +1,4 @@
-// Total traffic over time, with the incidents marked beneath it.
+// Total traffic over time, with the floods marked beneath it.
 
 const CHART = { height: 104, top: 18, strip: 5, labels: 22 };
 const TICKS = [1, 2, 5, 10, 20, 50, 100, 200, 500, 1e3, 2e3, 5e3, 1e4, 15e3, 3e4, 6e4, 12e4, 3e5,
@@ -50,8 +50,8 @@ function timelineCard(view, detector, width) {
   const x = (time) => clamp((time - from) / (to - from || 1), 0, 1) * width;
   const y = (value) => CHART.height - (value / ceiling) * (CHART.height - CHART.top);
   const { line, area } = trace(points, x, y, column);
-  const marks = [...view.history, ...view.incidents]
-    .map((incident) => [timeOf(incident.first_seen), incident.time ? timeOf(incident.time) : to])
+  const marks = [...view.past, ...(view.report ? [] : view.open)]
+    .map((flood) => [timeOf(flood.began_at), flood.ended_at ? timeOf(flood.ended_at) : to])
     .filter(([, end]) => end > from);
   const seek = (event) => event.buttons && seekTo(from + (event.offsetX / width) * (to - from));
 

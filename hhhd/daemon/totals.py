@@ -1,4 +1,4 @@
-"""Running totals of events, of how long detection took, and of what no class could judge."""
+"""Running totals of events, of detection delays, and of packets that a class could not judge."""
 
 from bisect import bisect_left
 from collections import Counter
@@ -9,7 +9,7 @@ from hhhd.detect.events import Event, PrefixEvent
 from hhhd.export.snapshot import DELAY_BOUNDS, Delays
 
 
-class Tally:
+class Totals:
     def __init__(self) -> None:
         self.events: Counter[tuple[str, str]] = Counter()
         self.delays: dict[str, Delays] = {}
