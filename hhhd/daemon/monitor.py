@@ -33,7 +33,7 @@ class Monitor:
     ) -> None:
         self.instance = ""
         self.names = NO_NAMES
-        self.tally = Totals()
+        self.totals = self.tally = Totals()
         self.reload = ReloadStatus(time.time_ns())
         self._started_at = self.reload.loaded_at
         self._detection = detection
@@ -83,9 +83,9 @@ class Monitor:
             exporters=tuple(row for p in pipelines for row in exporter_rows(p.source)),
             outputs=tuple(self._outputs.health()),
             loops=tuple(pipeline.health() for pipeline in pipelines),
-            events=dict(self.tally.events),
-            delays=dict(self.tally.delays),
-            unjudged=dict(self.tally.unjudged),
+            events=dict(self.totals.events),
+            delays=dict(self.totals.delays),
+            unjudged=dict(self.totals.unjudged),
             unwritten_lines=self._unwritten_lines(),
             reload=self.reload,
             store=self._store.health(),

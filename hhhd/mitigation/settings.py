@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from hhhd import units
 from hhhd.counting import SECOND
@@ -237,6 +237,7 @@ class MitigationSettings:
         """Whether anything would take such a rule. A dry run with no target shows them all."""
         if not (self.bgp or self.nftables):
             return True
-        return any(kind in peer.send for peer in self.peers) or (
-            bool(self.nftables) and kind == "flowspec"
-        )
+        if kind not in get_args(RouteKind):
+            return self.stateful
+        in_kernel = bool(self.nftables) and kind == "flowspec"
+        return in_kernel or any(kind in peer.send for peer in self.peers)

@@ -61,6 +61,15 @@ def test_a_mistake_is_named(tmp_path, mitigation, message):
         read(tmp_path, mitigation)
 
 
+@pytest.mark.parametrize(
+    ("nftables", "kinds"),
+    [(True, ["flowspec"]), ({"stateful": True}, ["flowspec", "syn_proxy"])],
+)
+def test_only_stateful_nftables_takes_defences(tmp_path, nftables, kinds):
+    settings = read(tmp_path, section(nftables=nftables)).mitigation
+    assert list(filter(settings.sends, ["flowspec", "blackhole", "syn_proxy"])) == kinds
+
+
 def test_it_needs_a_detector_by_destination(tmp_path):
     with pytest.raises(InputError, match="counts by dst"):
         read(tmp_path, section(PEER), detectors={"only": {"by": "src"}})
