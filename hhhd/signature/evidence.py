@@ -15,9 +15,9 @@ from hhhd.match import AMPLIFIERS, FIRST_FRAGMENT, ranges
 from hhhd.match.terms import ICMP, TCP, UDP
 from hhhd.prefix import Prefix
 from hhhd.signature.crowds import resembles
-from hhhd.signature.headers import ABSENT, Mask, Table, first_alike, join, within
+from hhhd.signature.headers import Mask, Table, first_alike, join, within
 from hhhd.signature.services import QUERY_PORTS, Role, Service, name_of
-from hhhd.signature.table import FIN, OTHER_SIDE, PSH, RST, SYN, has_flags
+from hhhd.signature.table import FIN, OTHER_SIDE, PSH, RST, SYN, has_flags, is_record
 from hhhd.signature.vectors import (
     BUSY_FLOW,
     FEWEST_PACKETS,
@@ -149,7 +149,6 @@ class Evidence:
             or len(vector) >= BUSY_FLOW * len(vector.flows)
             or vector.role == Role.NONE
             or (vector.stage == Stage.SYN_ACK and vector.sources >= _CROWD)
-            or (vector.rows["length"] == ABSENT).all()  # A flow record tells how its flow ended.
         )
         if is_plain:
             return _finding(vector, "hostile", f"{what}, with no completed handshakes")
@@ -288,7 +287,8 @@ class Evidence:
 
         def firsts(finding: Finding) -> int:
             rows = finding.vector.rows
-            is_first = (rows["fragment"] == FIRST_FRAGMENT) & (rows["protocol"] == vector.protocol)
+            is_first = (rows["fragment"] == FIRST_FRAGMENT) | is_record(rows)
+            is_first &= rows["protocol"] == vector.protocol
             return int(np.count_nonzero(is_first & np.isin(rows["src"], vector.rows["src"])))
 
         if others and firsts(leader := max(others, key=firsts)):
@@ -311,7 +311,8 @@ class Evidence:
         is_endless = is_suspect and self._chance_of_repeat and lone >= 100 * max(repeated, 1)
         if whole and (is_endless or self._is_single(vector)):
             return vector.only(vector.seen < BUSY_FLOW)
-        if lone * self._chance_of_repeat < _EXPECTED_REPEATS:
+        # A flow record's size is a mean, so it depends on how many packets the flow has.
+        if lone * self._chance_of_repeat < _EXPECTED_REPEATS or is_record(vector.rows).any():
             return None
         # A flood can share its port with honest flows, and differ from them only in its sizes.
         sizes = vector.rows["wire_length"]

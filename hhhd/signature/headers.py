@@ -1,6 +1,7 @@
 """Sampled packets as the rows of an array, with the fields that profiles and signatures need.
 
-dpkt takes a hundred times as long, and finds no ports in a cut TCP header. Tests hold this to it.
+The decoder is our own because dpkt takes a hundred times as long, and finds no ports in a cut TCP
+header. Tests compare the two.
 """
 
 from collections.abc import Iterable
@@ -30,17 +31,20 @@ HEADER = np.dtype(
 """`struct header` in native/packet/headers.h."""
 
 Table = NDArray[np.void]
-"""Of HEADER. `compress` and `take` choose rows ten times as fast as an index does."""
+"""An array of HEADER. `compress` and `take` choose rows ten times as fast as an index does."""
 Mask = NDArray[np.bool_]
 
 
 def decode(packets: Iterable[SampledPacket], *, for_terms: bool = False) -> Table:
-    """Those that begin with a whole IP header, if asked with protocols and ports as in terms."""
+    """A row for each packet that begins with a whole IP header.
+
+    With `for_terms`, ICMPv6 has the number of ICMP, and only TCP and UDP have ports.
+    """
     return np.frombuffer(_headers.decode(tuple(packets), for_terms), HEADER)
 
 
 def join(tables: Iterable[Table]) -> Table:
-    """As plain bytes, which are copied many times faster than fields."""
+    """Concatenates them as plain bytes, which are copied many times faster than fields."""
     return np.frombuffer(bytearray().join(tables), HEADER)  # type: ignore[arg-type]
 
 

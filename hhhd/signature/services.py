@@ -174,9 +174,12 @@ def _service(key: int, rows: Table, by: Side, least_weight: float) -> Service | 
     """None if the rows are only the scans and stray answers that every address gets."""
     protocol, role, _ = parts_of(key)
     is_opening = has_flags(rows, SYN)
+    has_sessions = _repeats(flow_of(rows.compress(~is_opening))) > len(rows) / 50
+    peers: tuple[Prefix, ...] = ()
+    if role != Role.TO_PORT and by == "dst":
+        peers, is_stranger = _usual_peers(rows)
+        rows["src"][is_stranger] = b""  # No exception spares this address.
     packets, openings = rows.compress(~is_opening), rows.compress(is_opening)
-    has_sessions = _repeats(flow_of(packets)) > len(packets) / 50
-    peers = () if role == Role.TO_PORT or by == "src" else _regular_peers(rows)
     if protocol == TCP:
         talks = (packets["tcp_flags"] == ABSENT) | has_flags(packets, ACK)
         if np.count_nonzero(talks & ~has_flags(packets, RST)) < 2:
@@ -193,10 +196,11 @@ def _repeats(firsts: NDArray[np.intp]) -> int:
     return int(np.count_nonzero(firsts != np.arange(len(firsts))))
 
 
-def _regular_peers(rows: Table) -> tuple[Prefix, ...]:
-    """The sources that were seen on two occasions, if a few of them send most of the rows.
+def _usual_peers(rows: Table) -> tuple[tuple[Prefix, ...], Mask]:
+    """The few sources that send most of the rows, if there are such, and the rows of the others.
 
-    A source that was seen only once is left out. Its rows stand for the peers not seen yet.
+    A source that was seen on only one occasion counts among the others as well. Its rows stand for
+    the peers that have not been seen yet.
     """
     source = first_alike(rows, "src")
     seconds = (rows["time"] - rows["time"].min()) // SECOND
@@ -204,11 +208,13 @@ def _regular_peers(rows: Table) -> tuple[Prefix, ...]:
     occasions = np.bincount(source[once], minlength=len(rows))
     busiest = (-occasions).argsort(kind="stable")[:_MOST_PEERS]
     regular = busiest[occasions[busiest] > 1]
-    if np.isin(source, regular).mean() < 1 / 2:
-        return ()
+    is_stranger = ~np.isin(source, regular)
+    if is_stranger.mean() > 1 / 2:
+        return (), np.zeros(len(rows), np.bool_)
+    chosen = np.flatnonzero(occasions) if np.count_nonzero(occasions) <= _MOST_PEERS else regular
     version = int(rows["version"][0])
-    hosts = addresses(rows.take(regular), "src")
-    return tuple(Prefix(version, host, WIDTH[version]) for host in sorted(hosts))
+    hosts = sorted(addresses(rows.take(chosen), "src"))
+    return tuple(Prefix(version, host, WIDTH[version]) for host in hosts), is_stranger
 
 
 def _typical_openings(packets: Table, role: Role, count: int) -> Table:

@@ -25,7 +25,7 @@ _OF_A_FLOW = ["length", "src_port", "dst_port", "tcp_flags", "weight"]
 def tabulate(packets: Iterable[SampledPacket]) -> Table:
     """A flow record joins the TCP flags of all its packets, but a rule sees one at a time."""
     rows = decode(packets, for_terms=True)
-    if not np.count_nonzero(rows["length"] == ABSENT):
+    if not is_record(rows).any():
         return rows
     parts = [_parts(*row) for row in rows[_OF_A_FLOW].tolist()]
     rows = rows.repeat([len(each) for each in parts])
@@ -62,6 +62,12 @@ def flow_of(rows: Table) -> NDArray[np.intp]:
 def has_flags(rows: Table, flags: int) -> Mask:
     """Whether each row is TCP with any of these flags."""
     found: Mask = (rows["tcp_flags"] != ABSENT) & (rows["tcp_flags"] & flags != 0)
+    return found
+
+
+def is_record(rows: Table) -> Mask:
+    """Whether each row was rebuilt from a flow record, which tells only a mean size."""
+    found: Mask = rows["length"] == ABSENT
     return found
 
 

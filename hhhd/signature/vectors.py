@@ -35,6 +35,7 @@ from hhhd.signature.table import (
     flow_of,
     has_flags,
     ip_header_bytes,
+    is_record,
 )
 
 FEWEST_PACKETS = 12
@@ -91,24 +92,23 @@ class Flows:
 
     def _times_seen(self) -> NDArray[np.intp]:
         rows = self.rows
-        is_record = rows["length"] == ABSENT
         # `tabulate` makes two rows of a record with PSH, though it may be a single packet.
-        packets = (~(is_record & has_flags(rows, PSH))).astype(np.float64)
-        if (is_whole := is_record & (rows["protocol"] != TCP)).any():
+        packets = (~(is_record(rows) & has_flags(rows, PSH))).astype(np.float64)
+        if (is_whole := is_record(rows) & (rows["protocol"] != TCP)).any():
             weights = rows["weight"][is_whole]
             packets[is_whole] = np.floor(weights / weights.min())
         return np.maximum(np.bincount(self.flow, packets)[self.flow], 1).astype(np.intp)
 
 
 def _stages(rows: Table) -> Column:
-    flags, length = rows["tcp_flags"], rows["length"]
     syn, ack, ends = has_flags(rows, SYN), has_flags(rows, ACK), has_flags(rows, FIN | RST)
     stage = np.select([syn & ack, syn, ends], [Stage.SYN_ACK, Stage.SYN, Stage.END], Stage.DATA)
-    size = length - ip_header_bytes(rows)
+    size = rows["length"] - ip_header_bytes(rows)
     is_odd_size = (size < _SHORTEST_SYN) | ((size % 4 > 0) & (size < _LONGEST_SYN))
     is_odd = (syn & ends) | ~has_flags(rows, SYN | ACK | RST) | (syn & ~ack & is_odd_size)
     # Some routers export no flags, and a record's flags are those of all its packets together.
-    stage[is_odd & (flags != ABSENT) & (length != ABSENT)] = Stage.FORGED
+    is_bare = (stage == Stage.SYN) & (rows["wire_length"] < ip_header_bytes(rows) + _SHORTEST_SYN)
+    stage[np.where(is_record(rows), is_bare, is_odd & (rows["tcp_flags"] != ABSENT))] = Stage.FORGED
     return stage.astype(np.int32)
 
 

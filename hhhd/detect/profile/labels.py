@@ -1,9 +1,10 @@
-"""A plain name for a flood, where the sample leaves little doubt. Otherwise none."""
+"""A plain name for a flood, such as "NTP reflection", where its sample makes that evident."""
 
 from collections import defaultdict
 
 from hhhd.counting import Side
 from hhhd.match import AMPLIFIERS
+from hhhd.match.classes import SESSION_PORTS
 from hhhd.match.terms import ICMP, ICMPV6, TCP, UDP
 from hhhd.native.packet._headers import shares_by
 from hhhd.signature.headers import ABSENT, Table
@@ -11,7 +12,7 @@ from hhhd.signature.headers import ABSENT, Table
 FEWEST_PACKETS = 8
 
 _EVIDENT = 0.6
-"""The share of the packets that a label must explain; for reflection, of packets or bytes."""
+"""The share of the packets that a label must explain. A reflection may explain the bytes."""
 _OVERWHELMING = 0.9
 _ANSWERS = frozenset((UDP, port) for port in AMPLIFIERS)
 _FEWEST_REFLECTORS = 3
@@ -71,6 +72,9 @@ def _reflection(headers: Table, by: Side) -> str | None:
     (packets, size), (all_packets, all_bytes) = _totals(flood), _totals(headers)
     share = max(packets / all_packets, size / max(all_bytes, 1))
     if share < _EVIDENT or (port == 53 and size < _AMPLIFIED_DNS * packets):
+        return None
+    # Calls, tunnels and games come in lasting flows from a few servers.
+    if port in SESSION_PORTS and len(shares_by(flood, ("src",))) < len(flood) / 2:
         return None
     # A server answers many clients, and a client hears one server. Neither is a reflection.
     if by == "src":

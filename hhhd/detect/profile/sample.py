@@ -24,7 +24,7 @@ class Sample(NamedTuple):
 def study(
     hitter: Hitter, by: Side, packets: Sequence[SampledPacket], inner: Sequence[Prefix]
 ) -> Sample:
-    """Profile a prefix's residual: a flood on a detected prefix inside it is not its own."""
+    """Profiles a prefix without the packets of the detected prefixes inside it."""
     headers = outside(decode(packets), by, inner)
     return Sample(hitter, by, headers, summarise(headers, by, hitter.match))
 

@@ -13,7 +13,7 @@ from hhhd.prefix import WIDTH, Prefix
 from hhhd.signature.headers import ABSENT, Table
 
 MAX_ENTRIES = 5
-"""In each list of a profile."""
+"""Each list of a profile has at most this many entries."""
 
 _LEAST_SHARE = 0.03
 _HEAVY_PEER = 0.1
@@ -55,7 +55,7 @@ def _packet_shares(headers: Table, field: str) -> dict[Any, float]:
 
 
 def _leading(headers: Table, *fields: str) -> list[tuple[Any, dict[str, float]]]:
-    """The values that lead by packets or by bytes: amplified floods are few, large packets."""
+    """The values that lead by packets or by bytes, since an amplified flood has few packets."""
     # In a small sample, one packet alone is no pattern.
     shares = shares_by(headers, fields, max(_LEAST_SHARE, min(1.5 / len(headers), 0.5)))
     notable = [key for key in shares if (key[-1] if fields[1:] else key) != ABSENT]
