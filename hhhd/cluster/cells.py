@@ -1,9 +1,9 @@
-"""The cells of all the detectors in one interval, in few bytes.
+"""Packs the cells of all the detectors in one interval into few bytes.
 
-They are numbered through the detectors' budgets in turn. Packed, they are a header and then,
-compressed: a bit for each cell that is not empty, the packets of those, and their bytes beyond what
-so many packets of the least size would have. Each of the two rows is written a byte of its numbers
-at a time, so that the compressor finds the high ones nearly empty.
+The cells are numbered through each detector's budget in turn. A packed report has a header, and
+then three things, compressed: a bit for each cell that is not empty, the packets of those cells,
+and their bytes beyond what so many packets of the least size would have. Each row of numbers is
+written one byte position at a time, so that the compressor finds the high bytes nearly empty.
 """
 
 import struct
@@ -21,13 +21,13 @@ from hhhd.counting import BYTES, PACKETS, Counts, Placement
 Numbers = NDArray[np.uint64]
 
 _HEADER = struct.Struct("<BBH")
-"""The bytes in each number of the two rows, and the least size of a packet."""
+"""It holds how many bytes the numbers of each row take, and the least size of a packet."""
 _LARGEST_PACKET = 0xFFFF
 _COMPRESSOR = zstandard.ZstdCompressor(level=1)
 
 
 class Cells(NamedTuple):
-    """Those that are not empty."""
+    """The cells that are not empty."""
 
     positions: NDArray[np.intp]
     packets: Numbers
@@ -69,7 +69,7 @@ class Layout:
         pieces = [np.packbits(is_used).tobytes(), *rows[PACKETS], *rows[BYTES]]
         stream = _COMPRESSOR.compressobj(size=sum(map(len, pieces)))
         packed = [_HEADER.pack(*map(len, rows), least)]
-        for piece in pieces:  # a block of its own gives each its own code
+        for piece in pieces:  # In a block of its own, each piece gets its own Huffman code.
             packed += stream.compress(piece), stream.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK)
         return b"".join([*packed, stream.flush()])
 
@@ -94,7 +94,7 @@ class Layout:
 
 
 def _planes(numbers: Numbers) -> list[bytes]:
-    """The lowest byte of each, then the next, for as long as any has more."""
+    """Return the lowest byte of every number, then the next byte, and so on while any has more."""
     count = (int(numbers.max(initial=0)).bit_length() + 7) // 8
     return [(numbers >> np.uint64(8 * n)).astype(np.uint8).tobytes() for n in range(count)]
 

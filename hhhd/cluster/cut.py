@@ -1,11 +1,11 @@
-"""Which cells a sensor may add together, so that its reports do not grow with its traffic.
+"""Decides which cells a sensor may add together, so that its reports do not grow with traffic.
 
-The search tests a prefix only while its traffic since some moment is over the threshold. Of any
-other it needs just the sum. So the detector cuts each block into *spans* of cells, finely only
-where there is traffic to speak of, and a sensor reports one count for each span.
+The search tests a prefix only while its traffic since some moment is over the threshold. For any
+other prefix it needs just the sum. So the detector cuts each block into *spans* of cells, finely
+only where there is much traffic, and a sensor reports one count for each span.
 
-A cut is a bit for each cell, set where a span begins. Each prefix of a block has its own bit: that
-of the cell with which its upper half begins.
+A *cut* has a bit for each cell, which is set where a span begins. So each prefix of a block has one
+bit that splits it: the bit of the cell with which its upper half begins.
 """
 
 from collections.abc import Sequence
@@ -21,28 +21,28 @@ from hhhd.counting import BYTES, PACKETS, SECOND, Counts, Placement
 from hhhd.detect.settings import DetectorSettings, Threshold, thresholds_of
 
 _MARGIN = 1 / 2
-"""A prefix is split from this much of the threshold on, so that few become heavy unsplit."""
+"""A prefix is split once it has this part of the threshold, so that few become heavy unsplit."""
 _LARGEST_SHARE = 1 / 32
-"""And from this much of the traffic, for the page's picture under a high threshold."""
+"""It is also split once it has this share of the traffic, so that the page can show it."""
 _HOLD = 80
-"""Intervals for which it then stays split."""
+"""A prefix then stays split for this many intervals."""
 _REVIEW = 10
-"""Intervals from one cut to the next, unless one is needed sooner."""
+"""A new cut is sent after this many intervals, unless one is needed sooner."""
 _ROUNDING = 1 - 1e-9
-"""The search works out the same allowance in another order."""
+"""The search computes the same allowance in another order, and so may round it differently."""
 _NEVER = np.iinfo(np.int64).max
 _GOLDEN_RATIO = 0x9E3779B9
-"""Its fractional part, in 32 bits. No other number's multiples spread as evenly."""
+"""The ratio's fractional part, in 32 bits. No other number's multiples spread as evenly."""
 
 
 def floor_of(detector: DetectorSettings) -> Threshold:
-    """The lowest threshold by which it searches or learns."""
+    """Return the lowest threshold by which the detector searches or learns."""
     value, unit = thresholds_of([detector])[0]
     return Threshold(value / (detector.baseline.factor if detector.baseline else 1), unit)
 
 
 class Spans:
-    """A sensor's side."""
+    """A cut, as a sensor applies it."""
 
     def __init__(self, layout: Layout, cut: bytes) -> None:
         """Raises WireError."""
@@ -53,8 +53,10 @@ class Spans:
         self._numbers = np.unpackbits(bits).cumsum(dtype=np.int32)
 
     def abridge(self, cells: Cells, index: int) -> Cells:
-        """Each span's sum, in the cell of one of its packets. That one is picked anew for each
-        interval, so over time every cell still gets its share."""
+        """Put each span's sum in the cell of one of its packets.
+
+        That packet is picked anew for each interval, so over time every cell still gets its share.
+        """
         (firsts,) = np.diff(self._numbers[cells.positions], prepend=-1).nonzero()
         lasts = np.append(firsts, len(cells.positions))[1:] - 1
         packets, size = (np.add.reduceat(row, firsts) for row in (cells.packets, cells.bytes))
@@ -64,17 +66,17 @@ class Spans:
         return Cells(cells.positions[picked], packets, size)
 
 
-class _BitMap(NamedTuple):
+class _BitLayout(NamedTuple):
     """What the bits of one placement stand for."""
 
     placement: Placement
     slots: NDArray[np.intp]
-    """Where its blocks begin."""
+    """The first cell of each block."""
     halves: NDArray[np.intp]
-    """For each bit, the cells in a half of its prefix. Zero if it has none."""
+    """For each bit, how many cells are in a half of its prefix. It is zero if it has no prefix."""
 
     @classmethod
-    def of(cls, placement: Placement) -> "_BitMap":
+    def of(cls, placement: Placement) -> "_BitLayout":
         offsets = np.zeros(placement.size, np.intp)
         for _, bits, slot in placement.blocks:
             if bits:
@@ -90,7 +92,7 @@ class _BitMap(NamedTuple):
 
 
 class CutChooser:
-    """The detector's side. Cuts are numbered by the plans that carry them."""
+    """Chooses the cuts, at the detector. A cut has the number of the plan that carries it."""
 
     def __init__(self, layout: Layout, floors: Sequence[Threshold], length: int) -> None:
         self.is_due = False
@@ -98,28 +100,29 @@ class CutChooser:
         self._layout, self._floors, self._seconds = layout, floors, length / SECOND
         self._clock = self._latest_plan = 0
         self._surplus = np.zeros(layout.width)
-        """Never less than that of the search's test of the prefix, which ends with it."""
+        """Each prefix's traffic beyond its threshold. While this is zero, no test of it is
+        running."""
         self._split_until = np.full(layout.width, _REVIEW)
         self._split_since = np.zeros(layout.width, np.int64)
-        """The plan from which on every cut has had the bit."""
-        self._shapes = [_BitMap.of(Placement()) for _ in floors]
+        """For each bit, the first plan since which every cut has had it."""
+        self._shapes = [_BitLayout.of(Placement()) for _ in floors]
 
     def place(self, old: Sequence[Placement], new: Sequence[Placement], lead: int) -> None:
-        """A new block, whose counts begin `lead` intervals on, is split until some are known."""
+        """Split each new block fully until it has counts, which begin `lead` intervals from now."""
         moved = self._layout.moved(old, new)
         self._surplus[moved], self._split_until[moved] = 0, self._clock + lead + _REVIEW
         self.is_due |= self._lacks(moved, self._latest_plan)
 
     def accept(self, counts: Sequence[Counts], plan: int | None) -> bool:
-        """Learn from a sum, unless it may be wrong about a prefix that the search will test.
+        """Learn from a sum. Return False if it may be wrong about a prefix that will be tested.
 
-        `plan` is the oldest by which any of its reports was abridged.
+        `plan` is the oldest plan by whose cut any of the sum's reports was abridged.
         """
         surplus = self._surplus.copy()
         needed, notable = np.zeros((2, self._layout.width), bool)
         for detector, (start, each) in enumerate(zip(self._layout.starts, counts, strict=True)):
             if self._shapes[detector].placement is not each.placement:
-                self._shapes[detector] = _BitMap.of(each.placement)
+                self._shapes[detector] = _BitLayout.of(each.placement)
             shape, own = self._shapes[detector], slice(start, start + each.placement.size)
             measure, allowed = self._allowance(self._floors[detector], each)
             amounts = shape.amounts(each.cells[measure])
@@ -136,7 +139,7 @@ class CutChooser:
         return True
 
     def cut(self, plan: int) -> bytes:
-        """The next cut, packed for the plan of that number."""
+        """Return the next cut, packed for the plan of that number."""
         self._latest_plan, self.is_due = plan, False
         is_split = self._split_until > self._clock
         self._split_since = np.where(is_split, np.minimum(self._split_since, plan), _NEVER)

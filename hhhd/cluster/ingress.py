@@ -9,16 +9,16 @@ from hhhd.counting import MAX_BLOCK_BITS, SECOND, Block, Placement
 from hhhd.prefix import Prefix
 
 Shares = dict[str, tuple[float, float]]
-"""By sensor, heaviest first: its share of the packets and of the bytes."""
+"""Each sensor's share of the packets and of the bytes, heaviest first."""
 
 _EVERY = SECOND // 10
-"""One interval in so much time tells the shares well enough."""
+"""To look at one interval in this much time is enough to tell the shares."""
 _HALF_LIFE = 10
-"""In such intervals."""
+"""The sums are halved after this many such intervals."""
 
 
 def shares_of(amounts: Mapping[str, Sequence[float]]) -> Shares:
-    """From each sensor's packets and bytes."""
+    """Turn each sensor's packets and bytes into its shares."""
     heaviest = sorted(amounts.items(), key=lambda item: -item[1][0])
     all_packets, all_bytes = (sum(each[n] for each in amounts.values()) or 1 for n in range(2))
     return {name: (n / all_packets, size / all_bytes) for name, (n, size) in heaviest if n}
@@ -31,7 +31,7 @@ class Ingress:
         self._layout = layout
         self._sums: dict[str, Numbers] = {}
         self._ages = np.zeros(layout.width)
-        """How many intervals each cell's sums are of."""
+        """How many intervals have gone into each cell's sums."""
         self._skipped = self._taken = 0
         self._placements = [Placement() for _ in layout.starts]
         self._blocks: list[dict[Prefix, list[Block]]] = [{} for _ in layout.starts]
@@ -56,7 +56,7 @@ class Ingress:
             cells.add_to(self._sums[name])
 
     def shares(self, detector: int, prefixes: Iterable[Prefix]) -> Shares:
-        """A prefix that has no counter is left out."""
+        """Return the sensors' shares of these prefixes. One that has no counter is left out."""
         cells = sorted({cell for prefix in prefixes for cell in self._cells(detector, prefix)})
         used = np.array(cells, np.intp)
         weights = 1 / self._ages[used]
@@ -73,7 +73,7 @@ class Ingress:
                 sums[:, stale] = 0
 
     def _cells(self, detector: int, prefix: Prefix) -> range:
-        """Those that have counted it for longest."""
+        """Return the cells that have counted the prefix for longest."""
         blocks = self._blocks[detector]
         if not blocks:
             for block in self._placements[detector].blocks:

@@ -34,7 +34,7 @@ class Candidate(Protocol):
 
     def lead(self) -> None: ...
     async def step_down(self) -> None: ...
-    def stand_by(self) -> None: ...
+    def stand_by(self, leader: str) -> None: ...
 
 
 class Leadership:
@@ -154,7 +154,7 @@ class Leadership:
             return True
         if not self._is_standing_by:
             self._is_standing_by = True
-            self._candidate.stand_by()
+            self._candidate.stand_by(latest.instance)
             log.info("standing by, while %s leads", latest.instance)
         if self._watched is None or self._watched[0] is not latest:
             self._watched = latest, time.monotonic()

@@ -1,4 +1,4 @@
-"""How to prove who we are to a NATS server, and check who it is."""
+"""Proves to a NATS server who we are, and checks who it is."""
 
 import re
 import ssl
@@ -26,7 +26,7 @@ class Login:
         self._key = _key_options(settings.credentials.reveal()) if settings.credentials else {}
 
     def options(self, server: Server) -> dict[str, Any]:
-        """Arguments of the client's `connect`."""
+        """Return the arguments for the client's `connect`."""
         user = self._settings.username or server.user
         password = self._settings.password or server.password
         if self._key:

@@ -63,7 +63,7 @@ def moves_between(
 def after_moves(
     old: Sequence[Placement], moves: Sequence[PlacementChange], tasks: Sequence[Task]
 ) -> tuple[Placement, ...]:
-    """Raises WireError. What did not move stays the same object, which sources find cheapest."""
+    """Apply the moves, or raise WireError. What did not move stays the same object."""
     new = list(old)
     for move in moves:
         if move.detector >= len(tasks) or move.size > tasks[move.detector].counters:

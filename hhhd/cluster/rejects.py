@@ -10,7 +10,7 @@ log = logging.getLogger(__name__)
 
 
 class Rejects(Counter[str]):
-    """By reason. The first is logged, and the tenth, the hundredth and so on."""
+    """Counts by reason. It logs the first, the tenth, the hundredth and so on."""
 
     def add(self, sender: str, reason: str, detail: str) -> None:
         self[reason] += 1

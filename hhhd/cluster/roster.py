@@ -15,12 +15,12 @@ from hhhd.ingest.source import SourceHealth
 from hhhd.units import format_duration, printable
 
 UNNAMED = "(others)"
-"""Stands for senders with an impossible name, and for those past the most sensors."""
+"""This name stands for senders with an impossible name, and for those over the limit."""
 
 _SILENT = 3 * HEARTBEAT
-"""After this a sensor is taken to be gone, and another process may have its name."""
+"""A sensor that is silent for this long is gone, and another process may take its name."""
 _JOINING = 2 * SECOND
-"""For how long the counts of a sensor are expected once it has said that it is there."""
+"""Once a sensor has announced itself, its counts are expected for this long."""
 _ROUND_TRIPS = 16
 _DELAY_DECAY = 0.99
 
@@ -36,15 +36,15 @@ class KnownSensor:
     process: int | None = None
     heartbeat: wire.Heartbeat | None = None
     awaited: bool = False
-    """An interval waits for it. That ends when it misses one, until it is on time again."""
+    """Whether intervals wait for it. After it misses one, they do not until it is on time again."""
     reached: int = 0
     """The end of the latest interval that it has counted."""
     progressed: int = 0
-    """When that last grew."""
+    """When `reached` last grew."""
     delay: int = 0
-    """From the end of an interval to its report: the longest of late."""
+    """The longest recent time from the end of an interval to its report."""
     expected_for: int = 0
-    """How much more time may be summed without it before the sums are taken to be whole."""
+    """Sums that lack it are incomplete until this much more time has been summed."""
     summed: int = 0
     """When its counts were last in a sum."""
     up: bool = False
@@ -57,7 +57,7 @@ class KnownSensor:
     clock_readings: deque[tuple[int, int]] = field(
         default_factory=lambda: deque(maxlen=_ROUND_TRIPS)
     )
-    """Round trips, each with the skew that it showed. The shortest is the most telling."""
+    """Recent round trips, each with the skew that it showed. The shortest is the most accurate."""
 
     def reject(self, reason: str, detail: str) -> None:
         self.rejects.add(f"the sensor {self.name}", reason, detail)
@@ -67,7 +67,7 @@ class KnownSensor:
 
 
 class SensorRoster:
-    """Of one kind of input. It outlasts reloads and terms."""
+    """The sensors of one kind of input. It is kept across reloads and changes of leader."""
 
     def __init__(self, kind: str, settings: ClusterSettings) -> None:
         self.kind = kind
@@ -79,7 +79,7 @@ class SensorRoster:
         return sorted(name for name, member in self.members.items() if member.expected_for > 0)
 
     def expect(self, names: Iterable[str]) -> None:
-        """Those that the leader before knew of: no sum is whole without them."""
+        """Expect the sensors that the last leader knew of, so that no sum is whole without them."""
         for member in self.members.values():
             member.expected_for = min(member.expected_for, _JOINING)
         for name in names:
@@ -89,7 +89,7 @@ class SensorRoster:
     def admit(
         self, name: str, data: bytes, now: int
     ) -> tuple[KnownSensor, wire.SensorReport | wire.Heartbeat] | None:
-        """Read a message, or count why not."""
+        """Decode a message. If it cannot be used, count the reason and return None."""
         member = self.members.get(name) or self._enrol(name)
         if member is None:
             return None
@@ -123,7 +123,7 @@ class SensorRoster:
         member.expected_for = self.settings.forget_after
 
     def note_missed(self, member: KnownSensor, length: int) -> None:
-        """Only time that others counted brings a sensor nearer to being forgotten."""
+        """A sensor is forgotten only after time that other sensors have counted without it."""
         member.missed += 1
         member.expected_for -= length
         if member.expected_for <= 0 and member.intervals:
@@ -162,7 +162,7 @@ class SensorRoster:
             )
 
     def health(self, now: int) -> Iterator[SourceHealth]:
-        """The sensors' own sources."""
+        """Yield the health of each source of each sensor."""
         for member in self.members.values():
             is_silent = now - member.heard > _SILENT
             sources = member.heartbeat.sources if member.heartbeat else ()
@@ -193,7 +193,7 @@ class SensorRoster:
         return self.members[name]
 
     def _read_clock(self, member: KnownSensor, heartbeat: wire.Heartbeat, now: int) -> None:
-        """As NTP does, from the times at which a plan and its answer left and came."""
+        """Measure the skew as NTP does, from when a plan and its answer were sent and received."""
         if heartbeat.echo is None:
             return
         out, back = heartbeat.echo[1] - heartbeat.echo[0], now - heartbeat.sent

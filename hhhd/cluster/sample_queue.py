@@ -9,9 +9,9 @@ MAX_WAITING = 16_384
 
 _BYTES_A_SECOND = 48_000
 _BURST_BYTES = 32_000
-"""A whole sample of the default size, so that the first of a flood is not held up."""
+"""This holds a whole sample of the default size, so the first sample of a flood is not held up."""
 _USUAL_BYTES = 100
-"""Of one packet, compressed."""
+"""The usual size of one sampled packet, compressed."""
 
 
 class SampleQueue:
@@ -20,12 +20,12 @@ class SampleQueue:
         self._credit = _BURST_BYTES
 
     def add(self, packets: Sequence[SampledPacket], requests: Sequence[SampleRequest]) -> None:
-        """Those of requests that have closed are let go."""
+        """Queue the packets, and drop any whose request has closed."""
         wanted = {request.key for request in requests}
         self._waiting = [p for p in (*self._waiting, *packets) if p.key in wanted][:MAX_WAITING]
 
     def take(self, elapsed: int) -> bytes:
-        """The oldest, packed."""
+        """Return the oldest packets, packed, as far as the rate allows."""
         self._credit = min(self._credit + _BYTES_A_SECOND * elapsed // SECOND, _BURST_BYTES)
         count = min(len(self._waiting), self._credit // _USUAL_BYTES)
         if count <= 0:

@@ -21,7 +21,7 @@ class Sampling:
         self._packets: list[SampledPacket] = []
 
     def request(self, requests: Sequence[SampleRequest], sensors: int) -> bool:
-        """Whether that is a change."""
+        """Replace the open requests, and return whether they changed."""
         if tuple(requests) == self._asked:
             return False
         before = {request: self.requests[request.key] for request in self._asked}
@@ -31,7 +31,7 @@ class Sampling:
         return True
 
     def offer(self, member: KnownSensor, packed: bytes) -> None:
-        """Those of a request that has just closed are of no use, and no fault."""
+        """Take a sensor's samples. Those for a request that has just closed are ignored."""
         try:
             samples = wire.unpack(packed, wire.Samples, wire.MAX_MESSAGE_BYTES).each
         except wire.WireError as error:

@@ -21,23 +21,23 @@ from hhhd.ingest.source import LiveSource, SourceHealth
 
 HEARTBEAT = SECOND // 2
 _ASK_AGAIN = SECOND // 10
-"""For a keyframe."""
+"""A sensor that needs a keyframe asks for it this often."""
 _ORPHANED = 15 * SECOND
-"""With no plan for this long there is no leader, and nothing is kept for one."""
+"""After this long without a plan, the sensor assumes that nobody leads, and stops reporting."""
 _OUT_OF_STEP = SECOND
-"""When every plan for this long seems old, it is the latest one taken that was wrong."""
+"""If every plan seems old for this long, the latest plan that was followed had a wrong number."""
 _REOPEN = 5 * SECOND
 _PREPARATION = SECOND // 250
-"""For putting a placement in force."""
+"""The time that it takes to put a placement in force."""
 _TRANSITS, _SLOW_TRANSITS = 32, 2
-"""The notice asked for would have done for all but so many of so many recent plans."""
+"""The sensor asks for as much notice as its last 32 plans needed, apart from the slowest two."""
 _MAX_REVISIONS = 1024
 _SETTLING = SECOND // 500
-"""How often a source is asked for an interval that is over."""
+"""A source is asked this often for an interval that has ended but is not yet ready."""
 _WORTH_ABRIDGING = 1000
-"""Bytes of cells. Fewer go in full, which no recall can hold up."""
+"""Cells that take fewer bytes than this are sent in full, so no recall can hold them up."""
 _RECALLABLE = 4 * SECOND
-"""For how long the whole of an abridged report is kept."""
+"""The full form of an abridged report is kept for this long."""
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ class Input(Protocol):
         """Close the source before, if any. Raises an `HhhdError`."""
 
     def hold(self, time: int | None) -> None:
-        """If it trails: count nothing past this Unix time for now."""
+        """Have a source that trails count nothing past this Unix time, for now."""
 
 
 class _Revision(NamedTuple):
@@ -75,14 +75,14 @@ class Sensor:
         self._fault = ""
         self._reopen_at = 0
         self._plan: SensorPlan | None = None
-        """The latest that was understood."""
+        """The latest plan that was understood."""
         self._is_lost = True
         self._revisions: deque[_Revision] = deque(maxlen=_MAX_REVISIONS)
         self._requests: list[SampleRequest] = []
         self._samples = SampleQueue()
         self._spans: Spans | None = None
         self._in_full: deque[SensorReport] = deque()
-        """Of the reports that were sent abridged."""
+        """The full forms of the reports that were sent abridged."""
         self._next: int | None = None
         """The number of the next interval that the source will give."""
         self._reached: int | None = None
@@ -91,7 +91,7 @@ class Sensor:
         self._transits: deque[int] = deque(maxlen=_TRANSITS)
 
     def start(self, assignment: Assignment) -> None:
-        """Count under any assignment until told, so that a bad input raises an `HhhdError` now."""
+        """Start counting before any detector has spoken, so that a bad input fails at once."""
         self._assignment = assignment
         self.source = self._input.open(assignment, [Placement()] * len(assignment.tasks))
 
@@ -114,7 +114,7 @@ class Sensor:
         self._steer(now)
 
     def step(self, now: int, source_time: int) -> int:
-        """Report what has been counted up to `source_time`. Gives how long to wait for more."""
+        """Report what has been counted up to `source_time`. Return how long to wait for more."""
         if self.source is None and abs(now - self._reopen_at) >= _REOPEN:
             self._open(now)
         self._steer(now)
@@ -133,7 +133,7 @@ class Sensor:
         known = self._plan.sequence if self._plan and self._plan.term == plan.term else None
         if known is not None and plan.sequence <= known:
             if abs(now - self._followed) < _OUT_OF_STEP:
-                if not plan.assignment:  # a keyframe may have been asked for twice
+                if not plan.assignment:  # A keyframe may have been asked for twice.
                     self.rejects.add("the detector", "repeated", f"plan {plan.sequence} is old")
                 return
             known = None
@@ -143,7 +143,7 @@ class Sensor:
             self._is_lost = True
             return
 
-        # Nothing changes until all of it is known to be sound.
+        # Nothing changes until the whole plan is known to be sound.
         is_reassigned = plan.assignment not in (b"", self._packed_assignment)
         assignment = _read_assignment(plan.assignment) if is_reassigned else self._assignment
         assert assignment
@@ -250,7 +250,7 @@ class Sensor:
         return replace(report, cells=packed, abridged_by=self._plan.sequence)
 
     def _counted_under(self, placements: Sequence[Placement]) -> int | None:
-        """The number of that revision. Those before it are done with."""
+        """Return the number of the revision with these placements, and forget the older ones."""
         for position, revision in enumerate(self._revisions):
             if all(a is b for a, b in zip(revision.placements, placements, strict=True)):
                 for _ in range(position):

@@ -1,11 +1,11 @@
 """The sensors of one kind of input, as one `LiveSource`. It has no socket of its own.
 
-An interval is summed as soon as every sensor that keeps up has reported it. Packet sensors count
-as time passes, so a placement is given a start far enough ahead to reach them all. Flow sensors
-count behind the clock, so they are let go one interval at a time.
+An interval is summed as soon as every sensor that keeps up has reported it. Packet sensors count as
+time passes, so a placement starts far enough ahead to reach them all. Flow sensors count behind the
+clock, so the detector can allow them one interval at a time.
 
-When a prefix turns out heavy inside what the reports had abridged, they are *recalled*: the
-interval waits one round trip, for the same reports in full.
+When a prefix turns out to be heavy where the reports were abridged, the reports are *recalled*: the
+interval waits for one round trip, until the same reports have come in full.
 """
 
 from collections import Counter
@@ -27,12 +27,12 @@ from hhhd.ingest.source import SourceHealth
 from hhhd.prefix import Prefix
 
 _GRACE = SECOND // 10
-"""What a packet sensor is allowed beyond twice its usual delay."""
+"""A packet sensor may be this much later than twice its usual delay."""
 _FLOW_TIMEOUT = 6 * HEARTBEAT
-"""How long a flow sensor is waited for while it gets no further."""
+"""A flow sensor that makes no progress is waited for this long."""
 _REVIEW = SECOND // 4
 _MAX_WAITING_BYTES = 64 << 20
-"""Of reports that wait for their interval to be summed. Each sensor has an equal part."""
+"""The limit on reports that wait to be summed. Each sensor has an equal part of it."""
 _REPORT_OVERHEAD = 1024
 
 
@@ -97,11 +97,11 @@ class ClusterSource:
         return list(self._roster.health(self._clock()))
 
     def ingress(self, detector: int, prefixes: Sequence[Prefix]) -> Shares:
-        """Where their recent traffic was counted."""
+        """Return each sensor's share of the recent traffic of these prefixes."""
         return self._summer.shares(detector, prefixes)
 
     def receive(self, name: str, data: bytes) -> bool:
-        """Take a sensor's message. Gives whether it is worth calling `read` at once."""
+        """Take a sensor's message. Return whether it is worth calling `read` at once."""
         now = self._clock()
         match self._roster.admit(name, data, now):
             case (member, wire.Heartbeat() as heartbeat):
@@ -112,7 +112,7 @@ class ClusterSource:
         return bool(self._waiting) and not (waiting and any(self._stragglers()))
 
     def read(self, now: int) -> Interval | None:
-        """It goes by its own clock, not by `now`."""
+        """This source goes by its own clock, and ignores `now`."""
         now = self._clock()
         if self._summer.cuts.is_due:
             self._planner.divide(self._summer.cuts.cut, now)
@@ -136,7 +136,7 @@ class ClusterSource:
             if now < self._deadline(member, self._waiting.get(first)):
                 return None
             member.awaited = False
-        if first > self._next:  # nobody has anything to say of the time up to there
+        if first > self._next:  # No sensor has reported the intervals up to there.
             passed = (member.reached // self.interval for member in members if member.awaited)
             return self._advance(min([first, *passed]), self._summer.nothing())
         if (summed := self._add_up(first, now)) is None:
@@ -146,7 +146,7 @@ class ClusterSource:
         return self._advance(first + 1, summed)
 
     def _add_up(self, index: int, now: int) -> Sum | None:
-        """None while the reports are recalled."""
+        """Return the sum of an interval, or None while its reports are recalled."""
         reports = self._waiting[index].reports
         if index in self._planner.recalled:
             owing = [member for member, report in reports.items() if _is_abridged(report)]
@@ -169,13 +169,13 @@ class ClusterSource:
         return Interval(start, stop, epoch=self._epoch, **summed._asdict())
 
     def _stragglers(self) -> Iterator[KnownSensor]:
-        """Those that the next interval waits for."""
+        """Yield the sensors that the next interval still waits for."""
         assert self._next is not None
         end = (self._next + 1) * self.interval
         return (m for m in self._roster.members.values() if m.awaited and m.reached < end)
 
     def _deadline(self, member: KnownSensor, waiting: _Waiting | None) -> int:
-        """It also runs from when others reported, in case it was the detector that was held up."""
+        """The wait also runs from the first report, in case the detector itself was held up."""
         assert self._next is not None
         others = waiting.since if waiting else member.progressed
         if self._trails:
@@ -193,7 +193,7 @@ class ClusterSource:
         return min(max(notices, default=0), self._roster.settings.max_delay)
 
     def _first_to_reach(self, now: int) -> int:
-        """The first interval that all can still count under a placement that is sent now."""
+        """Return the first interval for which a placement sent now reaches every sensor in time."""
         if not self._trails:
             return (now + self._notice()) // self.interval + 1
         _, allowed = self._planner.open_intervals or (0, 0)
@@ -239,7 +239,7 @@ class ClusterSource:
         return None
 
     def _note_progress(self, member: KnownSensor, index: int, now: int) -> bool:
-        """False for an interval that cannot have been counted yet."""
+        """Note how far a sensor has counted. Return False if that lies in the future."""
         end, max_delay = (index + 1) * self.interval, self._roster.settings.max_delay
         if end > now + max_delay:
             return False

@@ -1,4 +1,4 @@
-"""Who says what where. A sensor's name is in its subjects, so that NATS can hold it to them."""
+"""The NATS subjects. They hold each sensor's name, so that permissions can tie it to its own."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ class Subjects(NamedTuple):
         return f"hhhd.{self.cluster}.reports.{sensor}.{kind}"
 
     def plans(self, kind: str, sensor: str | None = None) -> str:
-        """For every sensor of a kind of input, or for one."""
+        """Return the subject for all sensors of a kind of input, or for the keyframes of one."""
         if sensor is None:
             return f"hhhd.{self.cluster}.plans.{kind}"
         return f"hhhd.{self.cluster}.keyframes.{sensor}.{kind}"

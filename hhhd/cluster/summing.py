@@ -18,11 +18,11 @@ from hhhd.detect.settings import Threshold
 from hhhd.prefix import Prefix
 
 _USUAL_WEIGHT = 1 / 16
-"""Of the latest interval, in a sensor's usual totals."""
+"""The weight of the latest interval in a sensor's usual totals."""
 
 
 class Sum(NamedTuple):
-    """Those fields of an `Interval`."""
+    """The fields of an `Interval` that come from its reports."""
 
     counts: tuple[Counts, ...]
     coverage: Coverage
@@ -45,10 +45,10 @@ class Summer:
         self.cuts = CutChooser(self._layout, floors, self._length)
         self._is_share = np.array([floor.unit == "share" for floor in floors])
         self._usual: dict[str, NDArray[np.float64]] = {}
-        """By sensor: a row of `Totals` for each detector."""
+        """Each sensor's usual `Totals`, with a row for each detector."""
 
     def shares(self, detector: int, prefixes: Sequence[Prefix] | None) -> Shares:
-        """Of the recent traffic under these prefixes, or in the detector's whole scope."""
+        """Return each sensor's share of the recent traffic of these prefixes, or of all traffic."""
         if prefixes is not None:
             return self._ingress.shares(detector, prefixes)
         return shares_of(
@@ -61,9 +61,9 @@ class Summer:
         return Sum(tuple(counts), Coverage.VOID)
 
     def add_up(self, reports: Mapping[KnownSensor, wire.SensorReport], now: int) -> Sum | None:
-        """Those under the placement that most of them have. The rest are missing.
+        """Add up the reports of the placement that most of them have. The rest count as missing.
 
-        None if they are abridged where they must not be.
+        Return None if they are abridged where the search needs the detail.
         """
         roster, revisions = self._roster, self._planner.revisions
         votes = Counter(r.revision for r in reports.values() if r.revision in revisions)
@@ -142,7 +142,8 @@ class Summer:
     def _stand_in(
         self, missing: Sequence[KnownSensor], mean: NDArray[np.float64]
     ) -> NDArray[np.int64]:
-        """Their usual totals, without which every share of what is left would seem to rise."""
+        """Return the missing sensors' usual totals. Without those, every share would seem to
+        rise."""
         usual = np.sum([self._usual.get(member.name, mean) for member in missing], axis=0)
         stand_in: NDArray[np.int64] = np.ceil(usual[self._is_share, :2]).astype(np.int64)
         return stand_in

@@ -28,7 +28,8 @@ from hhhd.export.snapshot import ClusterStatus, Snapshot, SourceRow
 from hhhd.units import format_duration
 
 FLOW_INTERVAL = SECOND // 10
-"""Sensors must agree on one, so it cannot follow the sampling rates as a lone collector's does."""
+"""Sensors must agree on one interval, so it cannot follow the sampling rates as it otherwise
+does."""
 
 
 class Cluster(Part):

@@ -1,4 +1,4 @@
-"""The life of a sensor's process: its inputs, its connection, and what it says of itself."""
+"""A sensor's process: its inputs, its connection to NATS, and its status."""
 
 import asyncio
 import gc
@@ -35,7 +35,7 @@ from hhhd.export.store import Store
 from hhhd.ingest.source import LiveSource
 
 _UNASSIGNED = Assignment(SECOND // 10, (Task("dst", counters=0),), ((1.0, "pps"),))
-"""What is counted until a detector speaks."""
+"""A sensor counts under this assignment until a detector gives it one."""
 _SAVE_SECONDS = 5
 
 log = logging.getLogger(__name__)

@@ -1,7 +1,8 @@
 /* Moves records into, out of and within batches. _rows.pyi says what each call does. */
 #include "rows.h"
 
-#define SHORT_HEADER 64 /* most are no longer, and then the rest of the row is not copied */
+/* Most headers are no longer, and then the rest of the row is not copied. */
+#define SHORT_HEADER 64
 
 INLINE void copy_header(uint8_t *to, const uint8_t *from, uint8_t captured)
 {
@@ -93,7 +94,7 @@ struct borrowed {
     struct batch batch;
 };
 
-/* Gives the number of rows in all the batches, or -1. */
+/* Returns the number of rows in all the batches, or -1. */
 static Py_ssize_t find_places(PyObject *batches, struct borrowed *each, struct place *places,
                               size_t room)
 {

@@ -14,7 +14,8 @@ static inline void free_instance(PyObject *self)
     Py_DECREF(type);
 }
 
-/* Gives the module back with one more class, or releases it and gives NULL. It may be NULL. */
+/* Adds a class to a module, which may be NULL. On failure it releases the module and returns
+ * NULL. */
 static inline PyObject *with_class(PyObject *module, PyType_Spec *class_spec)
 {
     PyObject *type = module ? PyType_FromSpec(class_spec) : NULL;
@@ -29,7 +30,7 @@ static inline PyObject *module_with_class(PyModuleDef *definition, PyType_Spec *
     return with_class(PyModule_Create(definition), class_spec);
 }
 
-/* Borrows a contiguous array, and gives its number of items or -1. Release `view` unless -1. */
+/* Borrows a contiguous array and returns its number of items, or -1. On success, release `view`. */
 static inline Py_ssize_t borrow_array(PyObject *array, Py_buffer *view, size_t item_size, int flags)
 {
     if (PyObject_GetBuffer(array, view, flags) < 0)

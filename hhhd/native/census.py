@@ -14,7 +14,7 @@ from hhhd.native.records import Batch
 from hhhd.prefix import WIDTH
 
 MAX_ADDRESSES = 50_000_000
-"""For each scope. The table then takes 2 GB."""
+"""The limit for each scope, at which its table takes 2 GB."""
 
 
 class Census:
@@ -40,13 +40,14 @@ class Census:
             self._latest = last
 
     def unjudged(self) -> list[int]:
-        """For each scope, as in `Counts`."""
+        """Return for each scope the packets that its class could not judge, as in `Counts`."""
         return [self._addresses[scope].unjudged() for scope in self._scopes]
 
     def tables(self) -> list[dict[int, NDArray[np.uint64]]]:
-        """For each scope and IP version, a row for each address, in no order.
+        """Return, for each scope and IP version, a table with a row for each address, in no order.
 
-        A row holds the address's high and low half, aligned to the left, its packets and bytes.
+        A row holds the high and the low half of the address, aligned to the left, and then its
+        packets and its bytes.
         """
         return [
             {

@@ -36,11 +36,11 @@ struct batch {
     struct packet_fields *fields;
     uint8_t *versions, *captured, *synthetic;
     uint8_t (*headers)[HEADER_BYTES]; /* or NULL */
-    int file; /* or -1. It takes the place of `headers`, since few of those are ever looked at. */
+    int file; /* Unless -1, headers are read from this file, since few are ever looked at. */
     uint64_t count;
 };
 
-/* Rows `start` to `stop` of memory that has columns of `capacity` rows, a multiple of 8. */
+/* Returns rows `start` to `stop` of memory whose columns have `capacity` rows, a multiple of 8. */
 static inline struct batch batch_in(uint8_t *memory, size_t capacity, bool has_headers,
                                     size_t start, size_t stop)
 {

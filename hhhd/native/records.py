@@ -31,7 +31,8 @@ ROW_BYTES = 87
 
 Records = NDArray[np.void]
 Rows = tuple[NDArray[np.uint8], int, int, int, int]
-"""For C: a batch's memory, the length of its columns, where it starts and stops, and its file."""
+"""A batch as C takes it: its memory, the length of its columns, its start and stop, and its
+file."""
 NO_FILE = -1
 
 _NO_HEADERS = np.empty((0, HEADER_BYTES), np.uint8)
@@ -45,17 +46,17 @@ class Batch:
     def __init__(
         self, records: Records, headers: NDArray[np.uint8] = _NO_HEADERS, stray: bool = False
     ) -> None:
-        """A copy of the records, and of their first `captured` bytes from the IP header on."""
+        """Copy the records, and the first `captured` bytes of each from its IP header on."""
         capacity = len(records) + -len(records) % 8
         size = capacity * (ROW_BYTES + HEADER_BYTES * bool(headers.size))
         self._lay_out(np.empty(size, np.uint8), capacity, len(records), NO_FILE)
         self.stray = stray
-        """These have no place in time. They belong to the totals, but to no interval."""
+        """Stray records have no place in time. They belong to the totals, but to no interval."""
         pack(self.rows, records, headers)
 
     @classmethod
     def over(cls, memory: NDArray[np.uint8], capacity: int, file: int) -> "Batch":
-        """Rows that hold whatever the memory does. With a descriptor, their headers stay in it."""
+        """Make a batch of what the memory holds. Given a file, its headers are read from there."""
         batch = cls.__new__(cls)
         batch._lay_out(memory, capacity, capacity, file)
         batch.stray = False
@@ -120,7 +121,8 @@ class Batch:
         return batch
 
     def trimmed(self, start: int, stop: int | None = None) -> "Batch":
-        """A part to keep for long. A small one is copied, so as not to pin many headers."""
+        """Return a part that may be kept for long. A small one is copied, so that the rest is
+        freed."""
         part = self.part(start, stop)
         if 2 * len(part) >= len(self) or self.rows[4] != NO_FILE:
             return part

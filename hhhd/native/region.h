@@ -9,7 +9,7 @@ struct region {
     uint64_t count;
 };
 
-/* NULL past the end. */
+/* Returns the address of an item, or NULL if the index is past the end. */
 #define ITEM(type, region, index) ((type *)item_at(region, index, sizeof(type)))
 
 /* These two emit no code. OPAQUE keeps the compiler from using a value before it is checked, which
@@ -23,8 +23,9 @@ struct region {
 #define FORGET_MEMORY()
 #endif
 
-/* Where the pointer is the target of an addition, some verifiers lose its bounds on the path that
- * they follow speculatively, and then fence or refuse what comes after. */
+/* Adds the pointer to the number, and not the number to the pointer. Otherwise some verifiers lose
+ * its bounds on a path that they follow speculatively, and then fence or refuse what comes
+ * after. */
 INLINE void *past(const void *start, uint64_t bytes)
 {
 #ifdef __bpf__

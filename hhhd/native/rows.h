@@ -7,7 +7,7 @@
 
 #include <unistd.h>
 
-/* Sets an exception if it fails. Otherwise release `view`. */
+/* This sets an exception if it fails. Otherwise the caller must release `view`. */
 static inline bool borrow_batch(PyObject *rows, Py_buffer *view, struct batch *batch)
 {
     PyObject *memory;
@@ -28,7 +28,7 @@ static inline bool borrow_batch(PyObject *rows, Py_buffer *view, struct batch *b
     return true;
 }
 
-/* Gives its length, which is zero if the batch has none or its file has shrunk. */
+/* Copies a row's header and returns its length, or zero if there is none or its file has shrunk. */
 static inline size_t get_header(const struct batch *batch, size_t row, uint8_t to[HEADER_BYTES])
 {
     ssize_t length = Py_MIN(batch->captured[row], HEADER_BYTES);

@@ -1,25 +1,29 @@
 """One search for the sources of one incident: first the walk finds them, then they are counted."""
 
-from hhhd.counting import BYTES, PACKETS, SECOND, Block, Counts, Coverage, Interval, Placement
+from collections.abc import Mapping
+
+from hhhd.counting import SECOND, Block, Counts, Coverage, Interval, Placement
 from hhhd.detect.attackers.record import Attacker
 from hhhd.detect.detector import Detector
 from hhhd.detect.events import Window
 from hhhd.detect.settings import DetectorSettings, Threshold
-from hhhd.prefix import Prefix, PrefixSet
+from hhhd.prefix import Prefix, outermost
 
 LEAST_SHARE = 0.03
 """Of the incident's packets. A source with less is not named, so at most 33 are."""
-WIDEST_IPV4, WIDEST_IPV6 = 16, 32
+WIDEST = {4: 16, 6: 32}
 """Forged sources fill wider prefixes than these, and a rule on such a prefix would be useless."""
 _MOST_COUNTERS = 8192
 
-_SETTLED_SAMPLES = 30
+_SETTLED_SAMPLES = 40
 """The walk is done when it has found nothing new for this many intervals with traffic."""
 _FIRST_SAMPLES = 80
 """It gets this many for its first find, which is enough to go down to an IPv6 host."""
 _LONGEST_SEARCH = 15 * SECOND
 """A flood that has paused, or that keeps changing its sources, then makes way for another."""
 _WINDOW = SECOND // 2
+_LEAST_OF_NEIGHBOUR = 1 / 3
+"""A source is joined with the prefix beside it if that sends this much of what the source does."""
 
 
 class SourceSearch:
@@ -27,14 +31,14 @@ class SourceSearch:
 
     def __init__(self, counters: int, began: int) -> None:
         self.attackers: tuple[Attacker, ...] | None = None
-        """Heaviest first. They do not overlap, and neighbours are joined into one prefix."""
+        """They come heaviest first, and do not overlap."""
         self._walk = Detector(
             DetectorSettings(
                 "attackers",
                 "src",
                 Threshold(LEAST_SHARE, "share"),
-                min_prefix=WIDEST_IPV4,
-                min_prefix6=WIDEST_IPV6,
+                min_prefix=WIDEST[4],
+                min_prefix6=WIDEST[6],
                 counters=min(counters, _MOST_COUNTERS),
             )
         )
@@ -54,17 +58,29 @@ class SourceSearch:
         if any(event.event == "detected" for event in self._walk.observe(interval, counts)):
             self._samples_left = _SETTLED_SAMPLES
         if self._samples_left <= 0 or interval.end >= self._deadline:
-            if sources := tuple(PrefixSet(hitter.prefix for hitter in self._walk.hitters())):
-                self._measurement = _Measurement(sources)
+            if sources := tuple(outermost(hitter.prefix for hitter in self._walk.hitters())):
+                self._measurement = _Measurement(sources, self._walk.settings.counters)
             else:
                 self.attackers = ()
 
 
 class _Measurement:
-    """Gives each source one counter, so that all of them are counted over the same window."""
+    """Counts the sources, and the prefixes around them, over one window.
 
-    def __init__(self, sources: tuple[Prefix, ...]) -> None:
-        blocks = tuple(Block(prefix, 0, slot) for slot, prefix in enumerate(sources))
+    The walk reports a large network in pieces, each just over the least share, and the last ones
+    take long to prove. These counts show the whole network as soon as one piece of it is known.
+    """
+
+    def __init__(self, sources: tuple[Prefix, ...], counters: int) -> None:
+        self._sources = sources[:counters]
+        around = {
+            source.ancestor(length)
+            for source in sources
+            for length in range(WIDEST[source.version], source.length)
+        }
+        longest_first = sorted(around, key=lambda prefix: (prefix.host_bits, prefix))
+        prefixes = [*self._sources, *longest_first][:counters]
+        blocks = tuple(Block(prefix, 0, slot) for slot, prefix in enumerate(prefixes))
         self.placement = Placement(blocks, len(blocks))
         self._counted: list[tuple[Interval, Counts]] = []
 
@@ -86,11 +102,21 @@ class _Measurement:
             for each, _ in self._counted
         )
         times = start + interval.epoch, interval.end + interval.epoch
+        prefixes = [block.prefix for block in self.placement.blocks]
+        packets, sizes = (dict(zip(prefixes, row, strict=True)) for row in cells.tolist())
+        networks = outermost(_widened(each, packets) for each in self._sources if packets[each])
         attackers = [
-            Attacker(block.prefix, packets / total, Window(*times, packets, size), estimated)
-            for block, packets, size in zip(
-                self.placement.blocks, cells[PACKETS].tolist(), cells[BYTES].tolist(), strict=True
+            Attacker(
+                each, packets[each] / total, Window(*times, packets[each], sizes[each]), estimated
             )
-            if packets
+            for each in networks
         ]
         return tuple(sorted(attackers, key=lambda attacker: -attacker.share))
+
+
+def _widened(source: Prefix, packets: Mapping[Prefix, int]) -> Prefix:
+    while True:
+        parent = source.ancestor(source.length - 1)
+        if packets.get(parent, 0) < (1 + _LEAST_OF_NEIGHBOUR) * packets[source]:
+            return source
+        source = parent

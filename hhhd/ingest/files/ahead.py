@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 def ahead(items: Generator[T, None, None], depth: int) -> Generator[T, None, None]:
-    """The same items and the same exception, made from now on and up to `depth` items early."""
+    """Start making the items now, up to `depth` ahead. An exception is passed on in its turn."""
     made: SimpleQueue[tuple[T] | BaseException] = SimpleQueue()
     permits: SimpleQueue[bool] = SimpleQueue()
 
@@ -35,7 +35,7 @@ def ahead(items: Generator[T, None, None], depth: int) -> Generator[T, None, Non
     for _ in range(depth):
         permits.put(True)
     try:
-        # Not joined: it may be waiting on a pipe that never delivers.
+        # The thread is never joined, since it may be waiting on a pipe that never delivers.
         threading.Thread(target=make, name="read-ahead", daemon=True).start()
     except RuntimeError:  # The system has no thread to spare.
         return items

@@ -24,22 +24,22 @@ _CHUNKS_AHEAD = 3
 Warn = Callable[[str], None]
 
 
-class Totals(NamedTuple):
+class CaptureTotals(NamedTuple):
     ipv4: int = 0
     ipv6: int = 0
     bytes: int = 0
     skipped: tuple[int, ...] = (0, 0, 0, 0, 0)
-    """By SKIP_REASONS, and then the packets of interfaces with an unknown link type."""
+    """The packets for each of SKIP_REASONS, and then those of an unknown link type."""
     offloaded: int = 0
     foreign_sections: int = 0
     offset: int = 0
-    """How far the plain bytes have been understood."""
+    """How many of the decompressed bytes have been parsed."""
     waiting: int = 0
-    """The bytes after that, which are not yet a whole record."""
+    """How many bytes follow those, and are not yet a whole record."""
 
 
 class _Descriptor(int):
-    """It stays open for as long as a batch may have to read a header from it."""
+    """A file descriptor that stays open for as long as a batch may read a header from it."""
 
     def __del__(self, close: Callable[[int], None] = os.close) -> None:
         close(self)
@@ -52,7 +52,7 @@ class BatchPool:
         self._free: list[mmap.mmap] = []
 
     def take(self, file: int = NO_FILE) -> Batch:
-        """Rows of one packet each, as the reader expects them."""
+        """Return a batch whose rows each stand for one packet, as the reader expects."""
         size, is_fresh = BATCH_RECORDS * (ROW_BYTES + HEADER_BYTES), not self._free
         memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE) if is_fresh else self._free.pop()
         used = np.frombuffer(
@@ -66,12 +66,12 @@ class BatchPool:
 
 
 class Capture:
-    """Opens its file only while one of its generators runs."""
+    """The file is open only while one of the generators runs."""
 
     def __init__(self, path: str, decap: bool, warn: Warn, reads_fields: bool = False) -> None:
         self.path = path
         self.name = "standard input" if path == STDIN else path
-        self.totals = Totals()
+        self.totals = CaptureTotals()
         self._options = decap, reads_fields
         self._warn = warn
         self._stored: Stored | None = None
@@ -82,7 +82,7 @@ class Capture:
         return self._stored.position if self._stored else self.totals.offset + self.totals.waiting
 
     def size(self) -> int | None:
-        """None for what can be read only once."""
+        """Return the size in bytes, or None for a pipe."""
         with self._explained():
             status = None if self.path == STDIN else os.stat(self.path)
         return status.st_size if status and stat.S_ISREG(status.st_mode) else None
@@ -90,7 +90,7 @@ class Capture:
     def batches(
         self, pool: BatchPool, is_alone: bool = False
     ) -> Generator[tuple[Batch, bool], None, None]:
-        """Full batches and then a last one, each with whether its stamps need putting in order.
+        """Yield each batch, with whether its stamps are out of order. Only the last is not full.
 
         Rows that will not be merged with another capture's can leave their headers in the file.
         """
@@ -114,25 +114,25 @@ class Capture:
             yield batch.trimmed(0, filled), disordered
 
     def udp_packets(self) -> Generator[tuple[int, bytes, int], None, None]:
-        """What `Reader.next_udp` gives."""
+        """Yield each result of `Reader.next_udp`."""
         with self._explained(), closing(self._supplied()) as supplies:
             for reader, _ in supplies:
                 try:
                     for count, packet in enumerate(iter(reader.next_udp, None)):
                         if count % 256 == 0:
-                            self.totals = Totals(*reader.totals())
+                            self.totals = CaptureTotals(*reader.totals())
                         yield packet
                 finally:
-                    self.totals = Totals(*reader.totals())
+                    self.totals = CaptureTotals(*reader.totals())
 
     def _fill(self, reader: Reader, batch: Batch, start: int) -> tuple[int, bool]:
         try:
             return reader.fill(batch.rows, start)
         finally:
-            self.totals = Totals(*reader.totals())
+            self.totals = CaptureTotals(*reader.totals())
 
     def _supplied(self) -> Generator[tuple[Reader, int], None, None]:
-        """The reader and any file that it reads, again each time that it is given more bytes."""
+        """Yield the reader, and any file that it reads, each time that it is given more bytes."""
         file = io.FileIO(os.dup(0) if self.path == STDIN else self.path)
         was_cut = False
         with file:

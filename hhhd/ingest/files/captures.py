@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from hhhd.ingest.files.datagrams import Datagram
 
 _BATCHES_AHEAD = 8
-"""Enough for the reader to go on while the detectors work through a busy interval."""
+"""With this many, the reader can go on while the detectors work through a busy interval."""
 _SKIP_REASONS = (*SKIP_REASONS, "unknown_link")
 
 
@@ -34,7 +34,7 @@ class Captures:
     def __init__(
         self, paths: Sequence[str], *, decap: bool = False, warn: Warn, for_classes: bool = True
     ) -> None:
-        """Without `for_classes` it is faster, and no scope with a `match` can judge its records."""
+        """Without `for_classes`, reading is faster but leaves out the fields that `match` needs."""
         self._captures = [
             Capture(path, decap, warn, for_classes) for path in sorted(paths, key=_natural)
         ]
@@ -44,7 +44,7 @@ class Captures:
         self._size: int | None = None
 
     def read_ahead(self) -> None:
-        """Begin now on what `batches` will give."""
+        """Start reading now, before `batches` is called."""
         self._begun = ahead(self._read_batches(), _BATCHES_AHEAD)
 
     def batches(self) -> Generator[Batch, None, None]:
@@ -59,7 +59,7 @@ class Captures:
         self._explain(unstamped, late)
 
     def datagrams(self) -> Iterator["Datagram"]:
-        """Every UDP datagram, in place of `batches`."""
+        """Yield every UDP datagram. Use either this or `batches`."""
         return merge_items(
             [
                 Waiting(start, partial(self._datagrams_of, capture))
@@ -99,7 +99,8 @@ class Captures:
         return datagrams(capture.udp_packets())
 
     def _by_start(self, pool: BatchPool) -> list[tuple[int, Capture]]:
-        """A look into each file, which also refuses a bad one before any work is done."""
+        """Sort the files by their first packets. This refuses a bad file before any work is
+        done."""
         if sum(capture.path == STDIN for capture in self._captures) > 1:
             raise InputError("standard input can be given only once")
         sizes = [capture.size() for capture in self._captures]

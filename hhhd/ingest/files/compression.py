@@ -15,7 +15,7 @@ MAGIC_BYTES = 6
 STORED_BYTES = 1 << 18
 CHUNK_BYTES = 1 << 20
 MAX_WINDOW_BYTES = 1 << 31
-"""What `zstd --long=31` needs. A stream takes only as much memory as its own window."""
+"""`zstd --long=31` needs this much. A stream takes only as much memory as its own window."""
 
 _XZ_OVERHEAD = 1 << 20
 _WINDOW_TOO_LARGE = ("Memory usage limit", "Frame requires too much memory")
@@ -42,12 +42,12 @@ class Stored:
         return data
 
     def chunks(self) -> Generator[bytes, None, None]:
-        """The plain bytes, and then EOFError if the stream was cut or ValueError if it is bad."""
+        """Yield the decompressed bytes. Raises EOFError if cut short, and ValueError if damaged."""
         decoder = self._decoder()
         yield from decoder(self) if decoder else iter(self.read, b"")
 
     def _decoder(self) -> "Callable[[Stored], Iterator[bytes]] | None":
-        if is_skippable(self.magic):  # pzstd starts with such a frame
+        if is_skippable(self.magic):  # The output of pzstd starts with such a frame.
             return _zstd
         return next((decoder for start, decoder in _DECODERS if self.magic.startswith(start)), None)
 
@@ -61,7 +61,7 @@ class _Decompressor(Protocol):
 
 
 def _members(stored: Stored, start_member: Callable[[], _Decompressor]) -> Iterator[bytes]:
-    """Each of the streams that lie end to end, perhaps with zeros for padding between them."""
+    """Decompress streams that lie end to end, perhaps with zeros for padding between them."""
     data = b""
     while data or (data := stored.read()):
         if not (data := data.lstrip(b"\0")):
@@ -70,7 +70,7 @@ def _members(stored: Stored, start_member: Callable[[], _Decompressor]) -> Itera
         while not member.eof:
             if plain := member.decompress(data, CHUNK_BYTES):
                 yield plain
-            data = getattr(member, "unconsumed_tail", b"")  # only zlib hands input back
+            data = getattr(member, "unconsumed_tail", b"")  # Only zlib hands input back.
             if not (plain or data or member.eof or (data := stored.read())):
                 raise EOFError
         data = member.unused_data or b""
@@ -78,7 +78,7 @@ def _members(stored: Stored, start_member: Callable[[], _Decompressor]) -> Itera
 
 @contextmanager
 def _explained(error_type: type[Exception]) -> Iterator[None]:
-    """Each library has one exception for every cause, so only the words tell them apart."""
+    """Each library has one exception for all causes, so only its message tells them apart."""
     try:
         yield
     except error_type as error:

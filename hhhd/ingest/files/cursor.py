@@ -13,8 +13,8 @@ from hhhd.native.records import NO_TIME, Batch
 _SCANNED_RECORDS = 2048
 
 
-class Limits:
-    """Watches for the first record that takes a tick's traffic past either limit."""
+class TickLimits:
+    """Watches for the first record that takes a tick past its limit of packets or of bytes."""
 
     def __init__(self, start: int, tick: int, packets: float, size: float) -> None:
         self.passed = False
@@ -28,7 +28,7 @@ class Limits:
         return self._start + (self._current + 1) * self._tick
 
     def admit(self, batch: Batch) -> int:
-        """How many of the records come before that one, itself included."""
+        """Return how many records there are up to and including the first that passes a limit."""
         ticks = (batch.times - self._start) // self._tick
         begins_tick = ticks != np.concatenate([[self._current], ticks[:-1]])
         self._current = int(ticks[-1])
@@ -48,7 +48,7 @@ class Cursor:
 
     def __init__(self, batches: Iterator[Batch], sink: Callable[[Batch], None]) -> None:
         self.passed = 0
-        """How many records have gone to the sink, strays apart."""
+        """How many records have gone to the sink, not counting those that have no place in time."""
         self.latest = NO_TIME
         """The time of the last of them."""
         self._batches = batches
@@ -59,7 +59,7 @@ class Cursor:
         self._position = 0
 
     def peek(self, limit: int) -> tuple[NDArray[np.int64], bool]:
-        """At the start: up to `limit` of the first times, and whether they are all there is."""
+        """Before the first record, return up to `limit` times, and whether there are no others."""
         count = 0
         while count <= limit and (batch := self._queue()) is not None:
             count += len(batch)
@@ -77,7 +77,7 @@ class Cursor:
         return time if time >= self.latest else None
 
     def time_after(self, records: int) -> int | None:
-        """Of the record that many after the upcoming one. None if the cursor will stop sooner."""
+        """Return the time of a record so far ahead, or None if the cursor will stop before it."""
         times, position, queued = self._times, self._position + records, 0
         while position >= len(times):
             if queued == len(self._queued) and self._queue() is None:
@@ -88,25 +88,8 @@ class Cursor:
                 return None
         return times[position]
 
-    def times_ahead(self) -> Sequence[int]:
-        """From the upcoming record on, as far as they are at hand. It never waits for more."""
-        times = self._times[self._position :]
-        return times if times and times[0] >= self.latest else ()
-
-    def ahead(self, records: int) -> Batch:
-        """The first of those records."""
-        assert self._batch is not None
-        return self._batch.part(self._position, self._position + records)
-
-    def skip(self, records: int) -> None:
-        """Move past records that were counted `ahead`."""
-        if records:
-            self.passed += records
-            self._position += records
-            self.latest = self._times[self._position - 1]
-
     def resume(self) -> int | None:
-        """Go on past a step back. Gives the next record's time, or None at the end."""
+        """Go on where the clock stepped back. Return the next record's time, or None at the end."""
         self.latest = NO_TIME
         return self.upcoming()
 
@@ -117,8 +100,9 @@ class Cursor:
             if stop < len(self._times):
                 return
 
-    def advance_within(self, limits: Limits, enough: int) -> None:
-        """Pass on records until one passes the limits, or to the end of the tick with `enough`."""
+    def advance_within(self, limits: TickLimits, enough: int) -> None:
+        """Pass on records until one passes the limits, or until the tick that makes `enough`
+        ends."""
         goal, until = self.passed + enough, math.inf
         while not limits.passed and (time := self.upcoming()) is not None and time < until:
             assert self._batch is not None
@@ -130,9 +114,11 @@ class Cursor:
                 until = limits.end_of_tick
 
     def _pass_on(self, stop: int) -> None:
-        records = stop - self._position
-        self._sink(self.ahead(records))
-        self.skip(records)
+        assert self._batch is not None
+        self._sink(self._batch.part(self._position, stop))
+        if stop > self._position:
+            self.passed += stop - self._position
+            self._position, self.latest = stop, self._times[stop - 1]
 
     def _queue(self) -> Batch | None:
         for batch in self._batches:
@@ -142,3 +128,6 @@ class Cursor:
                 self._queued.append(batch)
                 return batch
         return None
+
+
+Limits = TickLimits

@@ -18,10 +18,10 @@ _UDP, _FRAGMENT = 17, 44
 
 class Datagram(NamedTuple):
     time: int
-    """Unix time. One that was captured without a stamp has that of the one before, or zero."""
+    """Unix time. A datagram without a stamp has the time of the one before, or zero."""
     sender: str
     port: int
-    """The sender's."""
+    """The sender's port."""
     payload: bytes
     lacks: Literal["fragments", "end"] | None = None
     """Why the payload is shorter than it was sent: a fragment is missing, or it was trimmed."""
@@ -35,7 +35,7 @@ class _Partial:
     length: int | None = None
 
     def start(self) -> bytes:
-        """As much as has come without a gap."""
+        """Return the bytes that have come so far, up to the first gap."""
         data = b""
         while piece := self.pieces.get(len(data)):
             data += piece
@@ -43,7 +43,7 @@ class _Partial:
 
 
 def datagrams(packets: Iterable[tuple[int, bytes, int]]) -> Iterator[Datagram]:
-    """`packets` are as `Reader.next_udp` gives them."""
+    """Join fragments, and yield the datagrams. The packets come from `Reader.next_udp`."""
     partials: dict[bytes, _Partial] = {}
     time = 0
     for stamp, packet, udp_offset in packets:
@@ -76,7 +76,7 @@ def datagrams(packets: Iterable[tuple[int, bytes, int]]) -> Iterator[Datagram]:
 
 
 def _fragment(packet: bytes) -> tuple[bytes, int, bool, bytes] | None:
-    """What names its datagram, its offset, whether it is the last, and its data."""
+    """Return a fragment's datagram id, its offset, whether it is the last, and its data."""
     if packet[0] >> 4 == 4:
         if not (place := int.from_bytes(packet[6:8]) & 0x3FFF):
             return None

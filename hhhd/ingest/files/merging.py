@@ -61,7 +61,7 @@ def merge_batches(captures: Sequence[Waiting[Batch]]) -> Generator[Batch, None, 
 
 
 def _advance(lanes: list[_Lane], rank: int, batches: Iterator[Batch]) -> Iterator[Batch]:
-    """Give a capture its lane, if it has more, and pass on the strays met on the way."""
+    """Queue a capture's next batch, if it has one, and yield any strays that come before it."""
     for batch in batches:
         if not batch.stray:
             lanes.append(_Lane(rank, batches, batch, last_time(batch)))
@@ -78,7 +78,7 @@ def _take_through(lane: _Lane, time: int, rank: int) -> Batch | None:
 
 
 def _not_before(batches: Iterator[Batch], time: int) -> Iterator[Batch]:
-    """A capture may turn out to begin before its first packets did, when that time has gone by."""
+    """Mark as strays the records that are earlier than the time which the merge has reached."""
     for batch in batches:
         pieces = [batch] if batch.stray else split_late(batch, time)
         yield from pieces
@@ -87,7 +87,7 @@ def _not_before(batches: Iterator[Batch], time: int) -> Iterator[Batch]:
 
 
 def merge_items(captures: Sequence[Waiting[Item]]) -> Generator[Item, None, None]:
-    """The same for single items, which keep their order within each capture."""
+    """Merge single items as `merge_batches` does. They keep their order within each capture."""
     heads: list[tuple[int, int, Item, Iterator[Item]]] = []
 
     def advance(rank: int, items: Iterator[Item]) -> None:

@@ -17,15 +17,15 @@ HORIZON = 32_768
 """A record finds its place if at most this many before it have later stamps."""
 CLOCK_STEP = SECOND // 2
 WITNESSES = 64
-"""The clock has stepped back where stamps fall by CLOCK_STEP, and this many after that point
-are all earlier than this many before it. Anything less is disorder, or a wild stamp."""
+"""A fall of CLOCK_STEP in the stamps is a step of the clock only if this many packets after it are
+all earlier than this many before it. Otherwise it is disorder, or a wild stamp."""
 
 Times = NDArray[np.int64]
 _NO_TIMES: Times = np.empty(0, np.int64)
 
 
 def in_order(batches: Iterable[tuple[Batch, bool]]) -> Generator[Batch, None, None]:
-    """Sort batches that come with whether they are disordered, even against the one before."""
+    """Sort batches. Each comes with whether it is out of order, in itself or with the last."""
     window = _Window()
     before = _NO_TIMES
     doubtful: Batch | None = None
@@ -44,7 +44,7 @@ def in_order(batches: Iterable[tuple[Batch, bool]]) -> Generator[Batch, None, No
 def _add_across_steps(
     window: "_Window", before: Times, batch: Batch, after: Times
 ) -> Generator[Batch, None, Times]:
-    """Add a batch, given the stamps around it. Returns what is `before` for the next one."""
+    """Add a batch, given the stamps around it. Return the `before` for the next batch."""
     own = batch.times
     times = np.concatenate([before, own, after[:WITNESSES]])
     latest = times[: len(before) + len(own)][-WITNESSES:].copy()
@@ -62,7 +62,8 @@ def _clock_steps(stamps: Times) -> list[int]:
     times = stamps[stamped]
     falls = np.flatnonzero(times[:-1] - times[1:] > CLOCK_STEP) + 1
     falls = falls[(falls >= WITNESSES) & (falls <= len(times) - WITNESSES)]
-    for distance in range(WITNESSES):  # thins out shuffled stamps before the exact test
+    # This cheaply rules out most shuffled stamps before the exact test.
+    for distance in range(WITNESSES):
         if len(falls := falls[times[falls + distance] < times[falls - 1 - distance]]) < WITNESSES:
             break
     return [
@@ -108,7 +109,7 @@ class _Window:
         self._count = self._released_until = 0
 
     def _take_tail(self, batch: Batch) -> deque[Batch]:
-        """Remove the held batches that some record of `batch` belongs before the end of."""
+        """Remove and return the held batches that end later than some record of `batch`."""
         times = batch.times
         earliest = times.min(where=times >= self._released_until, initial=np.iinfo(np.int64).max)
         tail: deque[Batch] = deque()
@@ -126,14 +127,14 @@ def last_time(batch: Batch) -> int:
 
 
 def split_late(batch: Batch, time: int) -> list[Batch]:
-    """A sorted batch as its strays, which are before `time`, and the rest. Neither is empty."""
+    """Split a sorted batch into strays, which are before `time`, and the rest. Omit empty parts."""
     late = int(batch.times.searchsorted(time))
     pieces = batch.part(0, late).as_stray(), batch.trimmed(late)
     return [piece for piece in pieces if len(piece)]
 
 
 def sorted_together(batches: Sequence[Batch]) -> Sequence[Batch]:
-    """Sorts them in place, as one array. Equal stamps keep their order."""
+    """Sort the batches in place, as if they were one array. Equal stamps keep their order."""
     order = np.concatenate([batch.times for batch in batches]).argsort(kind="stable")
     permute(tuple(batch.rows for batch in batches), order.astype(np.int64, copy=False))
     return batches

@@ -1,4 +1,4 @@
-"""What replay is told about the detectors, to choose its intervals by."""
+"""What replay must know about the detectors in order to choose its intervals."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ class Pacing:
 
     interval: int
     fixed: bool = False
-    """The user chose `interval`. Otherwise it is only the usual length."""
+    """Whether the user chose `interval`. Otherwise it is only the usual length."""
     pps: float = math.inf
     bps: float = math.inf
     share: float = math.inf

@@ -9,9 +9,9 @@ from hhhd.native.records import Batch
 
 class Progress(NamedTuple):
     done: int
-    """Bytes of input, as stored."""
+    """How many bytes of the input have been read, before decompression."""
     total: int | None
-    """None when reading from a pipe."""
+    """The size of the input, or None for a pipe."""
 
 
 class RecordStream(Protocol):
@@ -19,9 +19,9 @@ class RecordStream(Protocol):
     """The records were scaled up from samples or spread out from flows."""
 
     def batches(self) -> Iterator[Batch]:
-        """All records, once, in batches that are not empty and whose times are Unix times.
+        """Yield every record once. No batch is empty, and times are Unix time.
 
-        A batch that begins before the one before it ended means that the clock stepped back.
+        If a batch begins before the one before it ended, the clock has stepped back.
         """
 
     def health(self) -> SourceHealth: ...

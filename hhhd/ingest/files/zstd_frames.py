@@ -38,7 +38,7 @@ class ZstdFrames:
         return data
 
     def _walk(self) -> Generator[tuple[int, int], bytes, None]:
-        """Says how many bytes to skip and how many to show it next."""
+        """Yield how many bytes to skip, and how many of the following ones to send in."""
         skip = 0
         while True:
             self._at_magic = True

@@ -17,14 +17,14 @@ log = logging.getLogger(__name__)
 
 
 class AutomaticInterfaces:
-    """Like `Interfaces`. Its links together are one interface, which is up if any of them is."""
+    """This works like `Interfaces`, but its links count as one interface, up if any link is."""
 
     def __init__(self, direction: Direction) -> None:
         self.each = [Interface(AUTO, attached=EVERY_LINK.number)]
         self._direction = direction
         self._watch = LinkWatch()
         self._tapped: dict[int, Link] = {}
-        """By position."""
+        """The links that have a tap, by position."""
         self._retry_at: int | None = None
         self.dark = False
 
@@ -32,7 +32,7 @@ class AutomaticInterfaces:
         self._watch.open()
 
     def attach(self, tap: Tap) -> None:
-        """Unlike later on, a link that refuses the tap is an error."""
+        """Attach to every link. At the start, a link that refuses the tap is an error."""
         if refusal := self._follow(tap):
             raise HhhdError(refusal)
         if self._direction == "both" and _may_route(list(self._tapped.values())):
@@ -61,7 +61,7 @@ class AutomaticInterfaces:
             tap.detach(self._tapped.popitem()[0])
 
     def _follow(self, tap: Tap) -> str:
-        """Gives the reason why a link is not tapped, if there is one."""
+        """Move the taps to the present links. Return why a link has none, if one does not."""
         before = _described(list(self._tapped.values()))
         known = [
             link

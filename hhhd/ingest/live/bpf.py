@@ -47,12 +47,12 @@ class Stage(NamedTuple):
 
 
 def create_array(name: str, entry_size: int, entries: int) -> int:
-    """Memory that this process can map. A program can address it directly if it is one entry."""
+    """Create an array that this process can map. A program can address a lone entry directly."""
     return _create_map(name, _ARRAY, entry_size, entries, _MAPPABLE)
 
 
 def create_program_array(name: str) -> int:
-    """A place for one program that another may end by calling."""
+    """Create a map that holds one program, which another can reach by a tail call."""
     return _create_map(name, _PROGRAM_ARRAY, 4, 1, 0)
 
 
@@ -75,7 +75,7 @@ def load_socket_filter(elf: bytes, stages: Sequence[Stage]) -> int:
     while True:
         try:
             return _tap.bpf(_LOAD_PROGRAM, attributes)
-        except BlockingIOError:  # a signal interrupted the verifier
+        except BlockingIOError:  # A signal interrupted the verifier.
             continue
         except OSError as error:
             objection = log.value.decode(errors="replace").partition("\n")[0]

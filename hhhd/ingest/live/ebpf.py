@@ -21,7 +21,7 @@ from hhhd.ingest.live.tap import DETECTOR, Dimensions, Tap
 from hhhd.native.live import _tap
 
 MAX_MAP_BYTES = (1 << 29) - 1
-"""The kernel cannot swap a map out."""
+"""Maps are limited because the kernel cannot swap them out."""
 
 _SO_ATTACH_BPF, _IGNORE_OUTGOING = 50, 23
 _LINK_SETS, _WAYS = 4096, 4
@@ -47,7 +47,7 @@ def check_suitable(settings: CaptureSettings) -> None:
 
 
 def _fits_socket(program: int) -> bool:
-    """A filter counts against net.core.optmem_max, and a program that it calls does not."""
+    """Try the program on a socket. It counts against net.core.optmem_max, unlike a tail call."""
     with packet_socket() as trial:
         try:
             trial.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_BPF, program)
@@ -129,7 +129,8 @@ class EbpfTap(Tap):
         self.learn(position, [])
 
     def learn(self, position: int, links: Sequence[Link]) -> None:
-        """Entries that stay do not move. A link that finds its set full has its packets missed."""
+        """Update the table of links in place. If a link's set is full, its packets count as
+        dropped."""
         self._links[position] = links
         wanted = {self._entry(at, link) for at, each in self._links.items() for link in each}
         table = self._link_table
@@ -162,6 +163,6 @@ class EbpfTap(Tap):
         ]
 
     def _entry(self, position: int, link: Link) -> int:
-        """A `union link`."""
+        """Return the link as a `union link` of tap.bpf.c."""
         layer = min(_tap.hardware_layer(link.hardware), _RESERVED_TYPE)
         return link.number | layer << 32 | position << 48 | self._directions(link) << 56

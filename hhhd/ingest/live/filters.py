@@ -14,7 +14,7 @@ from hhhd.ingest.live.links import EVERY_LINK, LOOPBACK, Link
 from hhhd.ingest.live.settings import Direction
 
 MAX_FILTER_TERMS = 200
-"""libpcap takes minutes to compile a few thousand, and cannot be interrupted."""
+"""libpcap takes minutes to compile a few thousand terms, and cannot be interrupted."""
 MAX_FILTER_INSTRUCTIONS = 4000
 
 _SO_ATTACH_FILTER = _SO_GET_FILTER = 26
@@ -72,7 +72,7 @@ def build_filter(link: Link, direction: Direction, text: str, snap: int) -> list
 
 
 def check_filter(text: str) -> None:
-    """Refuse what no Ethernet link could take. It needs neither a link nor privileges."""
+    """Refuse a filter that no Ethernet link could take. This needs no link and no privileges."""
     pcap = _libpcap()
     with _closing(pcap.pcap_open_dead(_DLT_ETHERNET, 65535)) as handle:
         pcap.pcap_freecode(ctypes.byref(_compile(handle, text)))
@@ -81,7 +81,7 @@ def check_filter(text: str) -> None:
 def _compile_for(link: Link, text: str, snap: int) -> list[Instruction]:
     """Let libpcap install the filter on a socket of its own, and read it back from there.
 
-    Only on a live link does it allow for VLAN tags that the kernel has taken off the frame.
+    Only on a live link does libpcap allow for VLAN tags that the kernel has taken off the frame.
     """
     pcap, reason = _libpcap(), ctypes.create_string_buffer(256)
     with _closing(pcap.pcap_create(link.name.encode(), reason)) as handle:
@@ -96,7 +96,7 @@ def _compile_for(link: Link, text: str, snap: int) -> list[Instruction]:
         raise InputError(f"the kernel cannot run the filter {text!r} on {link.name}; simplify it")
     if link is not EVERY_LINK:
         return installed
-    # There libpcap's socket starts at the network header, and ours at the link's.
+    # On such a link, libpcap's socket starts at the network header, and ours at the link header.
     return [
         step._replace(operand=step.operand + _NETWORK_HEADER)
         if step.code in _READS_PACKET and step.operand < 1 << 31
@@ -127,7 +127,7 @@ def _too_long(limit: str) -> InputError:
 
 
 def _installed_filter(descriptor: int) -> list[Instruction]:
-    # This option counts in instructions where all others count in bytes, which Python assumes.
+    # This option's length is in instructions, whereas Python assumes that it is in bytes.
     code = ctypes.create_string_buffer(MAX_FILTER_INSTRUCTIONS * _FORM.size)
     length = ctypes.c_uint(MAX_FILTER_INSTRUCTIONS)
     getsockopt = ctypes.CDLL(None).getsockopt

@@ -35,7 +35,7 @@ class Interfaces:
         self._watch = LinkWatch()
         self._retry_at: int | None = None
         self.dark = False
-        """No link is up."""
+        """Whether every link is down."""
 
     def open(self) -> None:
         """Check the names against the machine."""
@@ -70,7 +70,7 @@ class Interfaces:
             seen.add(link.number)
 
     def attach(self, tap: Tap) -> None:
-        """Start on every link. Unlike later on, a link that refuses the tap is an error."""
+        """Attach to every link. At the start, a link that refuses the tap is an error."""
         for position, interface in enumerate(self.each):
             try:
                 self._report(interface, self._follow(tap, position, interface))
@@ -101,7 +101,7 @@ class Interfaces:
                 interface.attached = None
 
     def _follow(self, tap: Tap, position: int, interface: Interface) -> str:
-        """A socket sleeps through a link's time down, so only a new link needs a new one."""
+        """A socket survives while its link is down, so only a link that was made anew needs one."""
         link = self._watch.find(interface.name)
         if link is EVERY_LINK:
             tap.learn(position, self._watch.all())

@@ -33,7 +33,8 @@ class Link(NamedTuple):
     enabled: bool = True
     carrier: bool = True
     kind: str = ""
-    """Such as `bridge` or `veth`. Hardware has none. Only `all` fills in the fields from here."""
+    """Its type, such as `bridge` or `veth`, or none for hardware. Only `all` fills in this field
+    and the later ones."""
     master: int = 0
     """The number of the bond or bridge that it belongs to."""
     leads_outside: bool = False

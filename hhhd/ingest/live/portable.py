@@ -19,7 +19,7 @@ from hhhd.native.live import _tap
 _WHOLE_FRAME = 1 << 18
 _HEADERLESS = 0xFFFE
 _POLL_SECONDS = 0.05
-_BATCH = 1024  # more than a socket holds
+_BATCH = 1024  # This is more than a socket holds.
 _LINUX = sys.platform == "linux"
 
 
@@ -97,7 +97,7 @@ class ScapyTap(Tap):
                 stop.wait(_POLL_SECONDS)
 
     def _count_waiting(self, reader: _ScapyReader) -> bool:
-        """Gives False if the link is in trouble."""
+        """Count the packets that are waiting. Return False if reading from the link failed."""
         listener, position, link, _ = reader
         is_sound = True
         with self._reading:

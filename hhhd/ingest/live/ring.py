@@ -24,7 +24,7 @@ BLOCK_BYTES = 1 << 17
 _RX_RING, _VERSION, _OFFLOAD_HEADER, _FANOUT = 5, 10, 15, 18
 _TPACKET_V3 = 2
 _TAKE_TURNS, _NEW_GROUP = 1, 0x2000
-_FRAME_BYTES = 2048  # version 3 packs its frames, but the kernel still checks this
+_FRAME_BYTES = 2048  # Version 3 packs its frames, but the kernel still checks this.
 _MILLISECOND = 1_000_000
 
 
@@ -38,7 +38,8 @@ class RingTap(Tap):
 
     def __init__(self, settings: CaptureSettings, interval: int) -> None:
         super().__init__(settings)
-        # An older kernel may take two of these to hand a block over, all within one interval.
+        # An older kernel may take two timeouts to hand a block over, and both must fit in an
+        # interval.
         self._block_timeout = min(max(interval // 3 // _MILLISECOND, 1), 8)
         self._links: dict[int, tuple[list[_RingReader], contextlib.ExitStack]] = {}
         self._drops: defaultdict[int, int] = defaultdict(int)
@@ -114,7 +115,7 @@ class RingTap(Tap):
 
 
 def _share_packets(taps: Sequence[socket.socket]) -> None:
-    """In turns, not by flow: counts add in any order, and a flood is often a single flow."""
+    """Deal packets out in turn and not by flow, since a flood is often a single flow."""
     if len(taps) > 1:
         taps[0].setsockopt(SOL_PACKET, _FANOUT, (_TAKE_TURNS | _NEW_GROUP) << 16)
         group = taps[0].getsockopt(SOL_PACKET, _FANOUT) & 0xFFFF

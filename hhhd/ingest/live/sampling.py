@@ -11,7 +11,7 @@ class SampleTurns:
     def __init__(self, detectors: int) -> None:
         self._detectors = detectors
         self._open: dict[str, SampleRequest] = {}
-        """In the order of their next turns."""
+        """The open requests, in the order of their next turns."""
         self._served: dict[str, int] = {}
         self._packets: list[SampledPacket] = []
         self.has_waiting = False
@@ -24,7 +24,7 @@ class SampleTurns:
         self._served = {key: self._served.get(key, 0) for key in wanted}
 
     def next_turn(self) -> list[SampleRequest | None]:
-        """For each detector, a request for what is still missing."""
+        """Return for each detector its next request, reduced to the packets that it still lacks."""
         turn: list[SampleRequest | None] = [None] * self._detectors
         self.has_waiting = False
         for key, request in list(self._open.items()):
@@ -37,7 +37,7 @@ class SampleTurns:
         return turn
 
     def offer(self, samples: Iterable[list[SampledPacket]]) -> None:
-        """Each sample was taken for one request, and has a packet."""
+        """Take what was sampled. Each list is for one request, and none is empty."""
         for sample in samples:
             if request := self._open.get(key := sample[0].key):
                 wanted = sample[: max(request.limit - self._served[key], 0)]

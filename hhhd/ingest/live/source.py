@@ -189,7 +189,8 @@ class CaptureSource:
         """Change what the next interval is counted under, unless it is about to begin."""
         if time.monotonic_ns() + _PREPARATION < self._due:
             self._banks.schedule(0)
-            if time.monotonic_ns() < self._due:  # or packets have been in the idle bank
+            # Any later, and packets may already be in the idle bank.
+            if time.monotonic_ns() < self._due:
                 self._banks.prepare(self._placements, self._turn, self._focus)
             self._arm(self._due)
 

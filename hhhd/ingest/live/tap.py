@@ -13,7 +13,7 @@ from hhhd.ingest.live.settings import CaptureSettings
 from hhhd.native.live import _tap
 
 MAX_BANK_BYTES = 4 << 30
-"""For all detectors' counts in all threads."""
+"""The most memory that the counts of all detectors in all threads may take."""
 DETECTOR = struct.Struct("=Q6I")
 
 
@@ -28,7 +28,7 @@ class Dimensions(NamedTuple):
 
 
 def start_thread(name: str, work: Callable[..., None], *arguments: object) -> threading.Thread:
-    """Raises OSError, like every other step of attaching to a link."""
+    """Start a thread, or raise OSError as every other step of attaching to a link does."""
     thread = threading.Thread(target=work, args=arguments, name=name, daemon=True)
     try:
         thread.start()
@@ -66,10 +66,10 @@ class Tap(abc.ABC):
 
     @abc.abstractmethod
     def detach(self, position: int) -> None:
-        """Stop, with everything that was captured counted. The link may be gone already."""
+        """Stop once everything that was captured has been counted. The link may already be gone."""
 
     def learn(self, position: int, links: Sequence[Link]) -> None:  # noqa: B027
-        """Hear which links `any` stands for now."""
+        """Take note of the links that `any` stands for now."""
 
     def catch_up(self) -> None:  # noqa: B027
         """Just before a flip, count any backlog that could not be told from later packets."""

@@ -10,7 +10,7 @@ _GUEST_KINDS = ("veth", "netkit", "tun")
 
 
 def edge_links(links: Sequence[Link], direction: Direction) -> list[Link]:
-    """Links that are up, each with its direction, such that a packet shows on only one.
+    """Return the links on which each packet shows just once, each with its direction.
 
     Bonds, bridges, VLANs and tunnels pass their packets on to one of these. A packet that is routed
     from one to another is the exception: it shows as it comes and as it goes.

@@ -4,7 +4,7 @@
 #include "counters/count.h"
 
 #define FIRST_CAPACITY 1024
-#define LOOKAHEAD 16 /* records, so that a row is in cache by the time it is needed */
+#define LOOKAHEAD 16 /* Rows are prefetched this many records ahead. */
 
 /* An empty row has no packets. */
 struct row {
@@ -23,7 +23,7 @@ typedef struct {
     struct rows families[2];
     size_t limit;
     uint64_t unjudged;
-    uint64_t key; /* secret, so that no input can be made to collide */
+    uint64_t key; /* It is secret, so that no input can be made to collide. */
 } Addresses;
 
 INLINE uint64_t mixed(uint64_t bits)

@@ -4,8 +4,8 @@
 
 #include "counters/scope.h"
 
-#define ABREAST 8 /* searches that run side by side, so that none waits for its own loads */
-#define RUN 256   /* rows that go through each stage together */
+#define ABREAST 8 /* This many searches run side by side, so that none waits for its loads. */
+#define RUN 256 /* This many rows go through each step together. */
 
 /* find_leaf() for IPv4 addresses in bulk. Both arrays are padded to a multiple of ABREAST. */
 static inline void find_ipv4_leaves(const struct table *table, const uint32_t *addresses,
@@ -36,11 +36,12 @@ static inline void count_run(const struct scope *scope, const struct table *tabl
                              struct lane *lane, const struct batch *shared, size_t start,
                              size_t count)
 {
-    const struct batch columns = *shared, *batch = &columns; /* which no store can then alias */
+    const struct batch columns = *shared, *batch = &columns; /* No store can alias a local copy. */
     uint32_t addresses[RUN + ABREAST], leaves[RUN + ABREAST];
     uint16_t ipv4[RUN], ipv6[RUN];
     size_t ipv4s = 0, ipv6s = 0;
-    for (size_t i = 0; i < count; i++) { /* no branch, since families and classes mix at random */
+    /* There is no branch, since families and classes mix at random. */
+    for (size_t i = 0; i < count; i++) {
         bool is_ipv4 = batch->versions[start + i] == 4;
         bool is_counted = is_in_class(scope, batch, start + i, &lane->unjudged);
         addresses[ipv4s] = ipv4_in(shared, start + i, scope->side);
@@ -49,7 +50,7 @@ static inline void count_run(const struct scope *scope, const struct table *tabl
         ipv6s += is_counted & !is_ipv4;
     }
     memset(addresses + ipv4s, 0, ABREAST * sizeof *addresses);
-    /* Another core has written these, and they arrive while the searches run. */
+    /* Another core has written these columns, so they are fetched while the searches run. */
     for (size_t i = 0; i < ipv6s; i++)
         __builtin_prefetch(shared->ipv6[scope->side][start + ipv6[i]]);
     for (size_t i = 0; i < count; i += 8) {

@@ -67,7 +67,7 @@ INLINE bool is_in_networks(const struct scope *scope, const struct batch *batch,
     return find_leaf(&scope->networks, batch->versions[row], counted_address(scope, batch, row));
 }
 
-/* If that cannot be told of a row in the scope's networks, its packets are added to `unjudged`. */
+/* If a row lacks a field that the class asks about, its packets are added to `unjudged`. */
 INLINE bool is_in_class(const struct scope *scope, const struct batch *batch, size_t row,
                         uint64_t *unjudged)
 {

@@ -4,14 +4,14 @@
 
 #include "counters/layout.h"
 
-#define SPARSE_ADDRESSES 128 /* sorting more than these costs as much as a pass over the leaves */
-#define SPARSE_ROWS 512      /* and so does looking through more than these at once */
+#define SPARSE_ADDRESSES 128 /* Sorting more than this costs as much as a pass over the leaves. */
+#define SPARSE_ROWS 512 /* So does looking through more rows than this. */
 #define NOTED_CELLS 1024
 
 /* Two rows of cells, and which of them may not be zero. */
 struct cells {
     uint64_t *packets, *bytes;
-    size_t size, used; /* past NOTED_CELLS, any may be */
+    size_t size, used; /* Once `used` passes NOTED_CELLS, any cell may be nonzero. */
     uint32_t noted[NOTED_CELLS];
 };
 
@@ -40,7 +40,7 @@ struct sparse_record {
     uint8_t version;
 };
 
-/* In the order of compare_blocks(). */
+/* The records are kept in the order of compare_blocks(). */
 struct sparse {
     size_t count;
     struct sparse_record records[SPARSE_ADDRESSES];
@@ -52,7 +52,7 @@ INLINE bool precedes(const struct sparse_record *record, uint8_t version, struct
                                       : is_before(record->address, address);
 }
 
-/* Gives false if it is a new address and there is no room. */
+/* Returns false if the address is new and there is no room for it. */
 static inline bool add_sparse(struct sparse *sparse, struct sparse_record record)
 {
     struct sparse_record *at = sparse->records, *end = at + sparse->count;
@@ -72,7 +72,7 @@ static inline bool add_sparse(struct sparse *sparse, struct sparse_record record
     return true;
 }
 
-/* Adds to the cells of sorted blocks, and gives the total. */
+/* Adds the records to the cells of sorted blocks, and returns their total. */
 static inline struct count sum_sparse(const struct sparse *sparse, const struct block *blocks,
                                       size_t count, struct cells *cells)
 {

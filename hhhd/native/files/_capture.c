@@ -7,7 +7,7 @@
 #include "files/capture.h"
 
 #define CACHE_LINE 64
-#define READ_BYTES (128 * 1024) /* stays in the processor's own cache until it is parsed */
+#define READ_BYTES (128 * 1024) /* This much stays in the processor's cache until it is parsed. */
 
 typedef struct {
     PyObject_HEAD
@@ -23,8 +23,8 @@ typedef struct {
     struct capture capture;
 } Reader;
 
-/* Moves the bytes in hand so that they end on a cache line, where the kernel copies fastest, with
- * room after them for one more read. Gives that place, or NULL. */
+/* Moves the unparsed bytes so that they end on a cache line, where the kernel copies fastest, and
+ * have room after them for one more read. Returns that place, or NULL. */
 static uint8_t *make_room(Reader *self)
 {
     size_t kept = self->input.end - self->input.next;
@@ -38,7 +38,8 @@ static uint8_t *make_room(Reader *self)
         self->buffer = larger;
         self->buffer_size = 2 * needed;
     } else if (self->input.next < self->buffer + CACHE_LINE) {
-        return (uint8_t *)self->input.end; /* a large block must not move for each small piece */
+        /* A large block must not be moved for each small piece. */
+        return (uint8_t *)self->input.end;
     }
     uint8_t *next = self->buffer + -((uintptr_t)self->buffer + kept) % CACHE_LINE;
     self->input = (struct input){memmove(next, self->input.next, kept), next + kept};
@@ -46,7 +47,7 @@ static uint8_t *make_room(Reader *self)
     return next + kept;
 }
 
-/* Gives how many more bytes came, or -1 with errno set. */
+/* Reads more bytes and returns how many, or -1 with errno set. */
 static ssize_t refill(Reader *self)
 {
     uint8_t *room = make_room(self);

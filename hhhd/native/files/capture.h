@@ -8,7 +8,7 @@
 #define LONGEST_PLAIN_FRAME 1522
 #define LONGEST_JUMBO_FRAME 9300
 #define PREFETCH_ROWS 12
-#define RUN_PACKETS 128 /* few enough for their bytes to stay in the nearest cache between passes */
+#define RUN_PACKETS 128 /* The bytes of this many packets stay in the first cache between passes. */
 
 struct capture_totals {
     uint64_t ipv4, ipv6, bytes;
@@ -22,7 +22,8 @@ struct capture {
     struct framing framing;
 };
 
-/* The bytes in hand. HEADER_BYTES more must be readable, so that headers are copied whole. */
+/* The bytes not yet parsed. HEADER_BYTES more must be readable, so that headers are copied
+ * whole. */
 struct input {
     const uint8_t *next, *end;
 };
@@ -103,7 +104,8 @@ struct run {
     } packets[RUN_PACKETS];
 };
 
-/* The addresses come from the frame again: loading `ip`'s, just stored in parts, would stall. */
+/* The addresses are read from the frame again. Those in `ip` were just stored in parts, so loading
+ * them whole would stall. */
 INLINE void write_addresses(const struct batch *batch, size_t row, const uint8_t *header)
 {
     uint8_t version = header[0] >> 4;
@@ -125,7 +127,7 @@ INLINE void write_header(uint8_t *to, const struct found *packet)
         copy_line(to + 64, packet->header + 64);
 }
 
-/* These loops are kept plain enough for vectors. */
+/* These loops are kept plain enough for the compiler to vectorise them. */
 INLINE void add_up_rows(struct capture_totals *totals, struct output *output, size_t count)
 {
     const int64_t *times = output->batch.times + output->count;
@@ -148,7 +150,7 @@ INLINE void add_up_rows(struct capture_totals *totals, struct output *output, si
     totals->bytes += bytes;
 }
 
-/* One pass for each few columns: a single loop over all would run out of registers. */
+/* Each pass fills a few columns, because a single loop over all would run out of registers. */
 static inline void finish_rows(struct capture *capture, struct output *output,
                                const struct run *run)
 {
@@ -177,7 +179,8 @@ INLINE struct found found_at(const struct packet *packet, uint32_t offset)
     return (struct found){packet->frame.data + offset, packet->frame.length - offset, offset};
 }
 
-/* Where the IP header is in Ethernet with at most one tag, as most frames are. Otherwise 0. */
+/* Returns the offset of the IP header in an Ethernet frame with at most one tag, and otherwise
+ * 0. */
 INLINE uint32_t plain_ip_offset(const struct packet *packet)
 {
     const struct frame *frame = &packet->frame;

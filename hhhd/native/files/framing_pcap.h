@@ -44,8 +44,8 @@ static inline struct step read_file_header(struct framing *framing, const uint8_
     return (struct step){GOT_OTHER, 24};
 }
 
-/* `cat` of several files puts one where a record should be. Its version would be an odd fraction
- * of a second. */
+/* Joining files with `cat` puts a file header where a record should be. Read as a record, its
+ * version would be an unlikely fraction of a second. */
 INLINE bool is_file_header(const uint8_t *data, bool big_endian)
 {
     uint32_t magic = load32(data, big_endian);

@@ -10,7 +10,7 @@
 
 enum block_type { INTERFACE_BLOCK = 1, OBSOLETE_BLOCK, SIMPLE_BLOCK, ENHANCED_BLOCK = 6 };
 
-/* For any resolution and offset. Gives NO_TIME outside the years 1970 to 2255. */
+/* Converts a stamp of any resolution and offset. Returns NO_TIME outside the years 1970 to 2255. */
 static inline int64_t scaled_time(const struct interface *interface, uint64_t ticks)
 {
     uint32_t exponent = interface->resolution & 0x7f, base = interface->resolution & 0x80 ? 2 : 10;
@@ -143,7 +143,7 @@ INLINE struct step read_block(struct framing *framing, bool big_endian, const ui
                                    : (struct step){GOT_OTHER, length};
 }
 
-/* The usual block of a little-endian section. For any other, it takes nothing. */
+/* Reads the usual block of a little-endian section quickly, and takes nothing of any other. */
 INLINE struct step read_enhanced(struct framing *framing, const uint8_t *data, size_t size,
                                  struct packet *packet)
 {

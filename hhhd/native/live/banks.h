@@ -104,7 +104,7 @@ static inline void count_frame(const struct banks *banks, uint32_t lane, uint64_
     }
 }
 
-/* Has packets go to the other bank by themselves from a monotonic time on, or with 0 never. */
+/* Makes packets change banks by themselves at a monotonic time. A time of 0 calls that off. */
 static inline void schedule_flip(struct banks *banks, int64_t time)
 {
     struct control *control = banks->control;

@@ -9,7 +9,8 @@
 
 #include "live/banks.h"
 
-#define SHORT_SPAN 3 /* a lone counter and its two neighbours: two steps cost no more than a node */
+/* A lone counter makes three segments, and two steps cost no more than a node. */
+#define SHORT_SPAN 3
 
 struct stem {
     uint32_t *entry; /* that a node could replace */
@@ -49,14 +50,14 @@ static inline void fill_node(uint32_t *node, const struct segment *segments, str
     }
 }
 
-/* The plan must have room for the segments. Gives false if memory runs out. */
+/* The plan must have room for the segments. Returns false if memory runs out. */
 static inline bool write_table(struct plan *plan, const void *segments, uint32_t count,
                                uint32_t ipv4)
 {
     memcpy(plan->segments, segments, count * sizeof(struct segment));
     plan->table[0] = (struct span){0, ipv4};
     plan->table[1] = (struct span){ipv4, count - ipv4};
-    /* Stems do not overlap but at their ends, so there are fewer than segments. */
+    /* Stems overlap only at their ends, so there are fewer of them than segments. */
     struct stems stems = {malloc(count * sizeof(struct stem)), 0};
     if (!stems.each)
         return false;

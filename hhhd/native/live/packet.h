@@ -39,7 +39,7 @@ struct packet {
     uint32_t key, leaf;
 };
 
-/* What a tunnel carries, for those that the kernel offloads. */
+/* Finds what a tunnel carries, for the tunnels that the kernel offloads. */
 INLINE struct cursor inside_offloaded(const struct frame *frame, struct transport outer)
 {
     uint8_t ports[4];

@@ -75,7 +75,8 @@ static inline bool count_block(struct ring *ring, const struct banks *banks)
     if (!is_handed_over(block))
         return false;
     uint64_t generation = current_generation(banks);
-    /* Stamps follow the wall clock. Should that step back, the backlog still ends the interval. */
+    /* Stamps follow the wall clock. If that steps back, the interval still ends with the
+     * backlog. */
     if (generation != ring->generation && !ring->backlog)
         while (++ring->backlog < ring->blocks &&
                is_handed_over(block_ahead(ring, ring->backlog - 1)))

@@ -35,7 +35,8 @@ INLINE int64_t stamp_of(const struct frame *frame);
 
 #include "live/gate.h"
 
-/* A link is in one of the ways of the set that its index chooses. Each is written in one store. */
+/* An entry of the table of links. A link's index chooses a set of WAYS entries, and it may be in
+ * any of them. Python writes each entry in one store. */
 union link {
     struct {
         uint32_t index;
@@ -55,7 +56,7 @@ extern uint64_t links[], gates[], plans[], lanes[], outcomes[], networks[], whol
 extern char links_count, gates_count, outcomes_count, networks_count, detectors_count;
 extern char pages, room, outcome_stride;
 
-/* In place of a call to this it puts a jump to the next stage, taken unless `wanted` is zero. */
+/* The loader replaces a call to this by a jump to the next stage, taken unless `wanted` is zero. */
 extern void next_stage(struct gate *gate, uint64_t wanted);
 
 #define FRAME(gate) (&(struct frame){gate})
@@ -76,8 +77,8 @@ INLINE bool frame_load(const struct frame *frame, uint32_t offset, void *to, uin
 {
     struct gate *gate = frame->gate;
     uint64_t place = offset;
-    /* By way of memory, the verifier loses track of the offset. It then has few states to follow,
-     * and does not refuse an addition for differing from one path to another. */
+    /* The verifier loses track of an offset that passes through memory. It then has few states to
+     * follow, and does not refuse an addition for differing from one path to another. */
     if (!__builtin_constant_p(offset)) {
         gate->offset = offset;
         place = gate->offset;
@@ -140,7 +141,7 @@ INLINE union link find_link(uint32_t index)
     return (union link){0};
 }
 
-/* find_ip(), with its cursor in memory for the same reason. */
+/* This is find_ip() with its cursor in memory, so that the verifier has few states to follow. */
 INLINE enum verdict dissect(struct gate *gate)
 {
     struct cursor plain = after_link_header(FRAME(gate), (struct cursor){LAYER_ETHERNET, 0});
@@ -253,7 +254,7 @@ STAGE(focus, struct gate *gate)
     return go_on(gate);
 }
 
-/* A program of its own, for a socket that has no room for the whole. */
+/* A program of its own. It calls the whole one, for a socket that has no room for that. */
 STAGE(delegate, struct __sk_buff *skb)
 {
     tail_call(skb, whole, 0);

@@ -14,8 +14,8 @@
 
 #define SAMPLE_SLOTS 128 /* for each plan */
 
-/* An entry of an index is a span of segments: its first, shifted left, and its count. Where the
- * count is zero it names a node instead. WIDE_SPAN stands for any more than fit. See index.h. */
+/* An entry of an index is a span of segments: the first of them, shifted left, and their number. If
+ * that number is zero, it names a node instead. WIDE_SPAN means too many to fit. See index.h. */
 #define SPAN_BITS (32 - MAX_SEARCH_STEPS)
 #define WIDE_SPAN ((1u << SPAN_BITS) - 1)
 #define INDEX_NODES 128 /* the first two are the roots of IPv4 and IPv6 */
@@ -106,7 +106,7 @@ INLINE struct address address_at(const uint8_t *bytes, bool is_ipv4)
 
 INLINE uint32_t family_of(const struct packet *packet) { return packet->ip.version >> 1 & 1; }
 
-/* The first step, once `arrival` is filled in. */
+/* This is the first step, once `arrival` is filled in. */
 INLINE void admit(struct packet *packet, uint32_t lane, uint64_t generation)
 {
     packet->bank = generation & 1;
@@ -153,7 +153,7 @@ INLINE void choose_detectors(const struct memory *memory, struct packet *packet)
     packet->awaited = packet->terms.possible | memory->control->unclassed[packet->bank & 1];
 }
 
-/* 1 if a < b + borrow. eBPF compares only by jumping, which random addresses would mispredict. */
+/* Returns 1 if a < b + borrow. eBPF compares only by jumping, which random addresses mispredict. */
 INLINE uint64_t borrow_of(uint64_t a, uint64_t b, uint64_t borrow)
 {
     uint64_t borrows = (~a & b) | (~(a ^ b) & (a - b - borrow));
@@ -193,7 +193,8 @@ INLINE void descend(const struct plan *plan, struct packet *packet)
         packet->search = plan->table[family_of(packet)];
 }
 
-/* find_segment() within `search`, unrolled and checked, and then the leaf. */
+/* Returns the leaf of the counted address. It is find_segment() on `search`, unrolled and
+ * checked. */
 INLINE uint32_t leaf_of(struct region segments, struct packet *packet)
 {
     for (int step = 0; step < MAX_SEARCH_STEPS; step++) {
@@ -250,7 +251,7 @@ INLINE void offer_sample(struct plan *plan, const struct frame *frame, struct pa
     sample->captured = copy_header(frame, packet->ip.offset, sample->header);
 }
 
-/* For a detector with `watch` or `ignore`, before count_for(). */
+/* A detector with `watch` or `ignore` runs this before count_for(). */
 INLINE void check_networks(const struct memory *memory, struct packet *packet,
                            const struct detector *detector)
 {
@@ -267,7 +268,8 @@ INLINE void check_focus(const struct memory *memory, struct packet *packet)
 {
     const struct focus *focus = (const void *)&memory->control->focus[packet->bank & 1];
     packet->awaited &= packet->terms.met & focus->terms;
-    if (packet->awaited && !is_within(&focus->destinations, packet, &packet->addresses[DESTINATION]))
+    const struct address *destination = &packet->addresses[DESTINATION];
+    if (packet->awaited && !is_within(&focus->destinations, packet, destination))
         packet->awaited = 0;
 }
 

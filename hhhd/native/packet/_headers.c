@@ -35,7 +35,7 @@ static int64_t clamped(PyObject *number)
     return overflow ? overflow * INT64_MAX : value;
 }
 
-/* From a `SampledPacket`, whose bytes it borrows. */
+/* Reads a `SampledPacket`, and borrows its bytes. */
 static bool read_packet(PyObject *tuple, struct sampled_packet *packet)
 {
     char *data;
@@ -127,7 +127,7 @@ static bool read_key(PyObject *names, struct key *key)
         if (!field)
             return false;
         memset((char *)key->mask + field->offset, 0xff, field->size);
-        if (field->size == ADDRESS_BYTES) /* it is one only within its family */
+        if (field->size == ADDRESS_BYTES) /* Two addresses are equal only within one family. */
             memset((char *)key->mask + offsetof(struct header, version), 0xff, sizeof(int32_t));
     }
     key->salt = PyObject_Hash(names);
@@ -158,7 +158,7 @@ INLINE bool agree(const struct key *key, const struct header *one, const struct 
     return !difference;
 }
 
-/* For each header, the position of the first that agrees with it. */
+/* Finds for each header the position of the first that agrees with it. */
 static bool find_firsts(const struct key *key, const struct header *headers, size_t count,
                         Py_ssize_t *firsts)
 {
@@ -221,7 +221,7 @@ struct share {
     double packets, bytes;
 };
 
-/* Each group's shares, at the position of its first header. */
+/* Stores each group's shares at the position of its first header. */
 static void add_up(const struct header *headers, const Py_ssize_t *firsts, size_t count,
                    struct share *shares)
 {

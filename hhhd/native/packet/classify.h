@@ -33,7 +33,8 @@ INLINE uint64_t accepting(struct region pages, const uint16_t *page_of, uint16_t
     return found ? (*found)[value & 255] : 0;
 }
 
-/* All ones for a field that is not known. Protocols mix at random, so this is not a branch. */
+/* Returns all ones for a field that is not known. Protocols mix at random, so it does not
+ * branch. */
 INLINE uint64_t unless_known(const struct packet_fields *fields, enum known field)
 {
     uint64_t is_known = fields->known / field & 1;

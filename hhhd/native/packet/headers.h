@@ -57,7 +57,7 @@ INLINE int32_t length_of_one(const struct sampled_packet *packet, int32_t stated
     return stated < 0xffff ? stated : 0xffff;
 }
 
-/* False if the packet does not begin with a whole IP header. */
+/* Returns false if the packet does not begin with a whole IP header. */
 static inline bool decode_header(const struct sampled_packet *packet, struct header *header)
 {
     const struct frame *frame = &packet->frame;
