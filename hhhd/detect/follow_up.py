@@ -72,7 +72,7 @@ class FollowUp:
         sampler.deliver("usual", "usual_class", "profile")
         events = self._with_profiles(found, keep)
         if found or interval.end >= self.tracker.due:
-            self.tracker.advance(interval, counts, found)
+            self.tracker.advance(interval, found)
         if self._packets:
             self._follow_incidents()
         sampler.deliver("signature")

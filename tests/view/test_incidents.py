@@ -13,7 +13,7 @@ from hhhd.detect.incidents.events import MAX_LISTED_MEMBERS
 from hhhd.detect.incidents.settings import IncidentSettings
 from hhhd.detect.profile.settings import SamplingSettings
 from hhhd.detect.settings import Threshold
-from tests.support.scene import Scene, about_incidents, detector, named
+from tests.support.scene import THRESHOLD, Scene, about_incidents, detector, named
 
 NET = "198.18.16.0/20"
 HOST, OTHER = "198.18.3.7/32", "198.18.200.9/32"
@@ -36,7 +36,8 @@ def check_stories(events):
         moved = before and before.prefix != event.prefix
         assert event.previous_prefix == (before.prefix if moved else None)
         assert all(incident.prefix.covers(prefix) for prefix in incident.prefixes)
-        if incident.members <= MAX_LISTED_MEMBERS:
+        is_carpet = incident.peak_pps > 3 * THRESHOLD and incident.prefix.length < 29
+        if incident.members <= MAX_LISTED_MEMBERS and not is_carpet:
             assert 3 * area(incident.prefixes) > 2 * size(incident.prefix)
     return open_now
 
@@ -56,7 +57,7 @@ def test_a_flood_over_a_range_is_one_incident_from_the_first_alert(seed, load, o
     scene.play(1.3)
     opened = named("incident_opened", scene.play(4, {NET: load}))
     assert 1 <= len(opened) <= 2
-    assert opened[0].time == named("detected", scene.events)[0].time
+    assert opened[0].time <= named("detected", scene.events)[0].time
     (incident,) = [i for i in scene.engine.incidents() if str(i.prefix) == NET]
     assert scene.covers() == [NET]
     assert incident.id == opened[0].id

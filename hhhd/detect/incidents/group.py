@@ -45,9 +45,6 @@ class Group:
         self.cover = announced.prefix if announced else tightest_cover(prefixes)
         """The cover grows at once, but shrinks only after it has been too wide for a while."""
         self.loose_since: int | None = None
-        self.reach: Prefix | None = None
-        """The flooded range around it, in which more members are expected."""
-        self.expects_more_until = LONG_AGO
         self.review_at = LONG_AGO
         proofs = [member.detected_at - member.first_seen for member in self.members.values()]
         self.proof_time = max(proofs, default=0)

@@ -37,5 +37,5 @@ class Timing:
 
     @property
     def grace(self) -> int:
-        """How long to wait for a flood's next member, or for a loose cover to fill again."""
+        """How long a cover that its members no longer fill is kept, in case they return."""
         return max(self.together, _LEAST_GRACE)

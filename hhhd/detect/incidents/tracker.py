@@ -5,13 +5,12 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from operator import attrgetter
 
-from hhhd.counting import Counts, Interval
+from hhhd.counting import Interval
 from hhhd.defence import Plan
 from hhhd.detect.attackers.record import Attacker
 from hhhd.detect.detector import Detector
 from hhhd.detect.events import ClearReason, Hitter, PrefixEvent
 from hhhd.detect.incidents.announcer import Announcer
-from hhhd.detect.incidents.carpet import CarpetWatch
 from hhhd.detect.incidents.cover import SUBNET, tightest_cover
 from hhhd.detect.incidents.events import Incident, IncidentEvent, Measurement
 from hhhd.detect.incidents.group import Group
@@ -44,7 +43,6 @@ class Tracker:
         self.annotate: Callable[[Incident], Incident] = lambda incident: incident
         self._detector = detector
         self._announcer = Announcer(self.timing, detector.settings.update_every, self._describe)
-        self._carpets = CarpetWatch(self.timing, detector)
         self._groups: list[Group] = []
         self._group_of: dict[str, Group] = {}
         self._unassigned: list[Hitter] = []
@@ -100,7 +98,7 @@ class Tracker:
             self._add(group)
         self.due = self._find_due()
 
-    def advance(self, interval: Interval, counts: Counts, events: Iterable[PrefixEvent]) -> None:
+    def advance(self, interval: Interval, events: Iterable[PrefixEvent]) -> None:
         was_idle = not self._groups
         arrivals = {hitter.id: hitter for hitter in self._unassigned}
         self._unassigned = []
@@ -123,7 +121,7 @@ class Tracker:
         if reviewing:
             self._review()
         if arrivals or reviewing:
-            self._open_or_hold(interval, counts)
+            self._open_new()
         if reviewing or was_idle:
             self._next_review = interval.end + self.timing.review_every
         self.due = self._find_due()
@@ -216,7 +214,6 @@ class Tracker:
 
     def _arrive(self, hitter: Hitter) -> None:
         group = Group([hitter], hitter.first_seen)
-        self._carpets.date_newcomer(group, self._groups)
         self._add(group)
         self._merge(group, self._groups)
 
@@ -243,12 +240,10 @@ class Tracker:
         group.is_cluster |= bool(partners)
         return partners
 
-    def _open_or_hold(self, interval: Interval, counts: Counts) -> None:
-        if not (new := [group for group in self._groups if not group.announced]):
-            return
-        self._carpets.note_traffic(interval, counts)
+    def _open_new(self) -> None:
+        new = [group for group in self._groups if not group.announced]
         for group in sorted(new, key=lambda group: -group.rate):
-            if group.load > _LINGERING_LOAD and not self._carpets.holds(group, self._groups):
+            if group.load > _LINGERING_LOAD:
                 self._tighten(group)
                 self._announcer.open(group)
                 self.reshaped = True

@@ -88,7 +88,7 @@ class Tuning(NamedTuple):
     """A part is flooded if it has this much of an even share of the traffic."""
     carpet_fill: float = 3 / 4
     """A range is a carpet if this share of its parts is flooded."""
-    widest_carpets: tuple[int, int] = (20, 48)
+    widest_carpets: tuple[int, int] = (20, 40)
     """In a shorter IPv4 or IPv6 prefix than this, even traffic may be many unrelated floods."""
 
     # The placing of blocks
