@@ -11,6 +11,7 @@ from hhhd.detect.incidents.events import CloseReason, Incident, IncidentEvent
 from hhhd.detect.settings import Threshold
 from hhhd.names import NO_NAMES, Names
 from hhhd.units import format_rate, printable, round_amount, round_duration, round_share, usually
+from hhhd.wording.labels import END_LABELS, VERDICT_LABELS
 
 _NAME_WIDTH = 10
 """Of a detector that a config names, so that most lines align."""
@@ -21,15 +22,6 @@ _STYLES = {
     "incident_opened": ("incident", "red"),
     "incident_updated": ("incident", "yellow"),
     "incident_closed": ("closed", "green"),
-}
-_REASONS = {
-    "below_threshold": "subsided",
-    "refined": "refined",
-    "displaced": "displaced by a heavier prefix",
-    "reconfigured": "the settings changed",
-    "not_confirmed": "not seen again after a restart",
-    "stopped": "the daemon stopped",
-    "merged": "merged into another",
 }
 
 
@@ -60,7 +52,7 @@ def flood_line(word: str, incident: Incident, names: Names, end: CloseReason | N
     """One side of a flood, with its peak rates, which say more than those of the moment."""
     at_its_peak = replace(incident, pps=incident.peak_pps, bps=incident.peak_bps)
     if end:
-        return _line(word, at_its_peak, names, ["at its peak", _REASONS[end]])
+        return _line(word, at_its_peak, names, [f"at its peak; {END_LABELS[end]}"])
     remarks = [f"{incident.members} prefixes"] * (incident.members > 1)
     if incident.threshold and not incident.normal:
         remarks.append(f"over {threshold_text(incident.threshold)}")
@@ -85,7 +77,7 @@ def _line(style: str, subject: Hitter | Incident, names: Names, remarks: list[st
 def _prefix_remarks(event: PrefixEvent) -> list[str]:
     hitter = event.hitter
     if event.reason:
-        return [_REASONS[event.reason], _heavy_for(hitter, event.time)]
+        return [END_LABELS[event.reason], _heavy_for(hitter, event.time)]
     # Two rates stand before these words, so the unit is always said.
     usual = [usually(hitter.normal.value, hitter.normal.unit)] if hitter.normal else []
     if event.profile:
@@ -113,11 +105,15 @@ def _heavy_for(hitter: Hitter, cleared_at: int) -> str:
 
 def _incident_remarks(event: IncidentEvent) -> list[str]:
     incident = event.incident
-    remarks = [f"{incident.members} prefix{'' if incident.members == 1 else 'es'}"]
+    remarks = [f"{incident.members} prefixes"] * (incident.members > 1)
     if event.previous_prefix:
         remarks.append(f"was {event.previous_prefix}")
     if event.reason:
-        return [*remarks, _REASONS[event.reason], f"peak {round_amount(incident.peak_pps, 'pps')}"]
+        return [
+            *remarks,
+            END_LABELS[event.reason],
+            f"peak {round_amount(incident.peak_pps, 'pps')}",
+        ]
     remarks += _description(incident)
     if incident.signature and incident.signature.rules and is_evident_flood(incident):
         remarks.append(f"signature: {' or '.join(map(str, incident.signature.rules))}")
@@ -129,7 +125,7 @@ def _description(incident: Incident) -> list[str]:
     remarks = [usually(normal.value, normal.unit)] if normal else []
     remarks += profile_remarks(incident.profile) if incident.profile else []
     if signature and signature.verdict.kind != "unclear":
-        remarks.append(f"looks {signature.verdict.kind}")
+        remarks.append(VERDICT_LABELS[signature.verdict.kind].lower())
     return remarks + ["still learning"] * incident.learning
 
 
@@ -137,23 +133,6 @@ def is_evident_flood(incident: Incident) -> bool:
     """It has the name of a known attack, or the evidence of one."""
     is_hostile = incident.signature is not None and incident.signature.verdict.kind == "hostile"
     return is_hostile or "label" in (incident.profile or {})
-
-
-def shares_taken(signature: Mapping[str, Any]) -> str:
-    collateral = signature["collateral"]
-    usual = "an unknown share" if collateral is None else round_share(collateral)
-    return f"{round_share(signature['coverage'])} of the flood and {usual} of the usual traffic"
-
-
-def paste_forms(signature: Mapping[str, Any]) -> dict[str, list[str]]:
-    """Each language's lines for a signature's rules, from its JSON."""
-    rules = signature["rules"]
-    filters = [f"({rule['filter']})" if len(rules) > 1 else rule["filter"] for rule in rules]
-    return {
-        "tcpdump": [" or ".join(filters)],
-        "nftables": [f"{match} drop" for rule in rules for match in rule["nftables"]],
-        "FlowSpec": [f"route {{ match {{ {r['flowspec']} }} then {{ discard; }} }}" for r in rules],
-    }
 
 
 def profile_remarks(profile: Mapping[str, Any]) -> list[str]:

@@ -57,7 +57,9 @@ class Playback:
         if options.report:
             from hhhd.export.web import report
 
-            self._report = report.Report(options.report, engine, recording.files, config.names)
+            self._report = report.Report(
+                options.report, engine, recording.files, config.names, self._floods
+            )
             self._report.open()
         self._needs_floods = bool(self._rehearsal or self._report or not options.as_json)
 
@@ -88,7 +90,7 @@ class Playback:
 
         summary = self._summarise(source, is_interrupted=reading.interrupted)
         if self._report:
-            self._report.write(events, summary.as_json(), [*summary.notes(), *recording.warnings])
+            self._report.write(summary.as_json(), [*summary.notes(), *recording.warnings])
         status = recording.conclude(summary, self._options.as_json, self._options.top)
         if not self._options.as_json:
             recording.print_text(self._signed.lines(self._config.names))
@@ -109,11 +111,13 @@ class Playback:
         decisions: Sequence[Event] = ()
         if self._needs_floods:
             self._floods.observe(events)
-        if self._rehearsal:
             if interval:
                 self._floods.count(interval, self._engine.names)
+        if self._rehearsal:
             decisions = self._rehearsal.advance(events, self._now)
         changes = self._floods.take_changes()
+        if self._report:
+            self._report.follow(changes)
         if not self._options.as_json:
             self._print_text(events, changes, decisions)
         if events := [*events, *decisions]:

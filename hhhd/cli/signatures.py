@@ -6,11 +6,13 @@ from heapq import nlargest
 import click
 
 from hhhd.cli.folding import is_thin
-from hhhd.cli.lines import is_evident_flood, paste_forms
+from hhhd.cli.lines import is_evident_flood
 from hhhd.detect.incidents.events import Incident
 from hhhd.detect.settings import DetectorSettings
 from hhhd.flood import FloodChange
 from hhhd.names import Names
+from hhhd.wording.floods import sentences
+from hhhd.wording.paste import paste_forms
 from hhhd.wording.shares import describe_shares, describe_verdict
 
 _SHOWN, _KEPT = 2, 64
@@ -58,9 +60,8 @@ class SignedFloods:
         if not signature.rules:
             yield f"  {signature.note}"
             return
-        shares = describe_shares(signature.total)
-        yield f"  {shares[0].upper()}{shares[1:]}."
-        for language, lines in paste_forms(signature.as_json()).items():
+        yield f"  {sentences(describe_shares(signature.total))}"
+        for language, lines in paste_forms(signature).items():
             for position, line in enumerate(lines):
                 yield f"  {click.style(f'{language * (not position):<8}', dim=True)}  {line}"
 

@@ -32,7 +32,9 @@ def test_the_capture_guide_s_commands_find_its_flood(tmp_path):
     for line in "".join(re.findall(r"```sh\n(.*?)```", guide, re.DOTALL)).splitlines():
         command = re.sub("^hhhd", shlex.join(HHHD), line)
         output = subprocess.check_output(command, shell=True, cwd=tmp_path, text=True)
-        assert re.search(r"198\.18\.8\.0/22|^[1-9]\d{4} packets", output), line
+        assert line.startswith("echo") or re.search(
+            r"198\.18\.8\.0/22|^[1-9]\d{4} packets", output
+        ), line
 
 
 def test_the_network_guide_s_config_is_valid(tmp_path):

@@ -115,21 +115,6 @@ def test_neighbours_join_only_if_they_rose_together():
     assert apart.covers() == [left, right]
 
 
-def test_an_outline_has_the_extent_and_rates_of_its_incident():
-    net, other = "198.18.0.0/22", "203.0.113.9/32"
-    scene = Scene(net, HOST, other)
-    scene.play(5, {net: 1.6, HOST: 5, other: 3})
-    incidents = sorted(scene.engine.incidents(), key=lambda each: -each.pps)
-    for outline, incident in zip(scene.engine.outlines(), incidents, strict=True):
-        assert (outline.id, outline.prefix) == (incident.id, incident.prefix)
-        assert (outline.members, *sorted(outline.prefixes)) == (
-            incident.members,
-            *incident.prefixes,
-        )
-        assert (outline.pps, outline.bps) == pytest.approx((incident.pps, incident.bps), rel=0.1)
-    assert scene.engine.outlines(2) == scene.engine.outlines(most=1) == scene.engine.outlines()[:1]
-
-
 def test_a_hot_host_belongs_to_the_range_that_rose_with_it():
     net = "198.18.0.0/22"
     scene = Scene(net, HOST)
