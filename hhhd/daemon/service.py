@@ -32,7 +32,6 @@ from hhhd.export.outputs import Outputs
 from hhhd.export.site import Site
 from hhhd.export.snapshot import Snapshot
 from hhhd.export.store import Store
-from hhhd.export.web.history import make_page
 from hhhd.export.web.page import Page
 from hhhd.names import Names
 
@@ -73,7 +72,8 @@ class Service:
             store,
             lambda: printer.unwritten + unlogged(),
         )
-        self._page: Page = make_page(Page, self.snapshot, monitor, self._history)
+        self._page = Page(self.snapshot, monitor.traffic, self._history)
+        self._page.open_incidents = monitor.outlines
         self.listener = Listener(self._prepare_metrics, monitor.why_unhealthy, self._why_unready)
         self._archive: SampleArchive | None = None
         self._parts: list[Part] = []
@@ -158,7 +158,7 @@ class Service:
     def announce(self, events: list[Event]) -> None:
         self.floods.table.observe(events)
         self._publish(events)
-        self.monitor.tally.count(events)
+        self.monitor.totals.count(events)
         for part in self._parts:
             part.observe(events)
 
@@ -196,7 +196,7 @@ class Service:
             self._archive = archive
         for pipeline in self.detection.pipelines.values():
             pipeline.engine.keep = archive.save if archive else None
-        self.monitor.tally.follow(self.detection.sides)
+        self.monitor.totals.follow(self.detection.sides)
         return events
 
     def _adopt(self, config: Config) -> None:
@@ -231,8 +231,8 @@ class Service:
                 self._running[pipeline] = self.tasks.spawn(pipeline.run(self._observe))
 
     def _observe(self, interval: Interval, detectors: Sequence[str], events: list[Event]) -> None:
-        self._page.observe(interval, detectors, events)
-        self.monitor.tally.observe(interval, detectors)
+        self._page.observe(interval, detectors)
+        self.monitor.totals.observe(interval, detectors)
         if events:
             self.announce(events)
         if self.floods.table.open:

@@ -7,6 +7,7 @@ from hhhd.detect.incidents.events import Incident
 from hhhd.flood import Flood, RuleStatus
 from hhhd.names import Names
 from hhhd.units import format_rate, round_amount, round_duration, round_share, usually
+from hhhd.wording.labels import ingress_label
 from hhhd.wording.rules import describe_cost, describe_standing
 from hhhd.wording.shares import describe_shares, describe_verdict
 
@@ -108,9 +109,7 @@ def describe_traffic(profile: Mapping[str, Any] | None) -> str:
 def describe_ingress(incident: Incident) -> str:
     """As in "it enters at 192.0.2.1 interface 3 (80%) and edge-2 (20%)"."""
     shares = {name: each["share"] for name, each in (incident.sensors or {}).items()}
-    for each in getattr(incident, "ingress", ()):
-        interface = "" if each["interface"] is None else f" interface {each['interface']}"
-        shares[f"{each['exporter']}{interface}"] = each["share"]
+    shares |= {ingress_label(each): each["share"] for each in incident.ingress}
     ranked = sorted(filter(shares.__getitem__, shares), key=lambda name: -shares[name])
     places = [f"{name} ({round_share(shares[name])})" for name in ranked]
     return f"it enters at {_listing(places)}" if places else ""

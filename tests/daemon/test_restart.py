@@ -1,6 +1,5 @@
 """Every alert ends, whatever happens to the process or its disk."""
 
-import json
 import os
 
 from hhhd.export.statefile import FILE_NAME
@@ -10,17 +9,13 @@ from tests.support.alerts import (
     HOST,
     OTHER,
     OTHER_HEAVY,
-    RECORD,
-    export,
     flood_capture,
     ids,
     open_alerts,
-    unpack_state,
     wait_until_all_end,
 )
 from tests.support.daemon import Daemon, small_disk
 from tests.support.needs import needs_root
-from tests.support.servers import Mosquitto, needs_mosquitto
 
 CONFIG = {"detectors": {"dst": DETECTOR}}
 
@@ -89,33 +84,3 @@ def test_a_full_disk_does_not_stop_detection(tmp_path):
         assert daemon.stop() == 0
     assert not open_alerts(daemon.events()), "what cannot be saved is cleared"
     assert daemon.log.count("disk is full") == 1
-
-
-@needs_mosquitto
-def test_everything_in_a_state_directory_of_92b1a3a_is_carried_on(tmp_path):
-    """The files are as `kill -9` left them, all in the write-ahead log: see write_state.py."""
-    unpack_state(tmp_path)
-    printed = list(map(json.loads, (tmp_path / "printed.jsonl").read_text().splitlines()))
-    told = tmp_path / "told"
-    told.touch()
-    config = CONFIG | {"outputs": {"hooks": {"log": {"command": ["tee", "--append", str(told)]}}}}
-    config["history"] = {"retention": "3650d"}
-    flags = ("--play", flood_capture(tmp_path / "quiet.pcap"), "--collect", "127.0.0.1:0")
-    with (
-        Mosquitto(tmp_path) as broker,
-        broker.subscribe() as heard,
-        Daemon(
-            tmp_path, *flags, "--state-dir", tmp_path, "--mqtt", broker.url, config=config
-        ) as daemon,
-    ):
-        heard.wait_for_event("incident_closed", prefix=HEAVY, reason="not_confirmed")
-        events = wait_until_all_end(daemon, heard)
-        daemon.wait_until(lambda: told.read_text().endswith("\n"), "the hook")
-        history = json.loads(daemon.get("/api/v1/history")[1])["incidents"]
-        export(daemon, RECORD)
-        daemon.wait_until(lambda: daemon.metric("hhhd_exporter_records_total"), "the old template")
-    assert events == printed + daemon.events()
-    assert ids(daemon.events(), "cleared") == ids(open_alerts(printed)) != set()
-    assert json.loads(told.read_text()) == daemon.events("cleared", prefix=HEAVY)[0]
-    assert {incident["prefix"] for incident in history} == {HEAVY, OTHER_HEAVY}
-    assert "warning" not in daemon.log

@@ -44,9 +44,9 @@ def export(daemon, *sets):
         router.sendto(message(10, *sets), ("127.0.0.1", port))
 
 
-def unpack_state(directory):
-    """The state directory that 92b1a3a wrote. Never remake it: add one for each release."""
-    with tarfile.open(PROJECT / "tests/daemon/state-92b1a3a.tar.gz") as archive:
+def unpack_state(directory, release="92b1a3a"):
+    """The state directory that a release wrote. Never remake it: add one for each release."""
+    with tarfile.open(PROJECT / f"tests/daemon/state-{release}.tar.gz") as archive:
         for member in archive:
             (directory / member.name).write_bytes(archive.extractfile(member).read())
 

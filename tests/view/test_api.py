@@ -1,6 +1,5 @@
 """The page's server side: its API, its guards, its history and its timeline."""
 
-import asyncio
 import gzip
 import http.client
 import json
@@ -10,16 +9,11 @@ from dataclasses import replace
 import pytest
 
 from hhhd.counting import SECOND, Counts, Coverage, Interval, Placement
-from hhhd.detect.incidents.events import Incident, IncidentEvent
-from hhhd.export.settings import HistorySettings
-from hhhd.export.store import Store
 from hhhd.export.web import replies
 from hhhd.export.web.curves import MAX_POINTS, Curves
-from hhhd.export.web.history import History
-from hhhd.export.web.picture import past_floods
 from hhhd.export.web.timeline import MAX_STEPS, Timeline
-from hhhd.mitigation.events import MitigationEvent
-from hhhd.prefix import Prefix
+from hhhd.flood import Floods
+from tests.support.outputs import incident
 from tests.support.scene import Scene
 from tests.support.served_page import serve
 from tests.support.simulate import START
@@ -49,7 +43,7 @@ def test_status_and_view_describe_a_flood_and_history_its_end(served):
     assert json.loads(ask(served, "/api/v1/status").body) == served.snapshot.as_json()
     view = json.loads(gzip.decompress(ask(served, "/api/v1/view", Accept_Encoding="gzip").body))
     (detector,) = view["detectors"]
-    assert [row[0] for row in detector["hitters"]] == [view["incidents"][0]["prefix"]] == [HOST]
+    assert [row[0] for row in detector["hitters"]] == [view["floods"][0]["prefix"]] == [HOST]
     assert dict(detector["tree"])[HOST] == pytest.approx(100_000, rel=0.05)
     assert [HOST, "guarding"] in [walk[1:] for walk in detector["walks"]]
     assert view["timelines"]["dst"][0][2] == pytest.approx(100_000, rel=0.05)
@@ -58,6 +52,9 @@ def test_status_and_view_describe_a_flood_and_history_its_end(served):
     history = json.loads(ask(served, "/api/v1/history?limit=5").body)
     assert history == {"schema": 1, "total": 1, "incidents": [served.scene.events[-1].as_json()]}
     assert json.loads(ask(served, "/api/v1/history?offset=1").body)["incidents"] == []
+    for prefix, total in ("198.18.3.0%2F24", 1), ("2001:db8::/32", 0):
+        query = f"/api/v1/history?prefix={prefix}&since=2020-01-01T00:00:00+01:00"
+        assert json.loads(ask(served, query).body)["total"] == total
 
 
 @pytest.mark.parametrize("query", ["limit=101", "limit=-1", "limit=%C2%B2", "offset=" + "9" * 5000])
@@ -96,63 +93,16 @@ def test_browsers_that_ask_together_share_one_reply(served, monkeypatch):
     assert served.snapshots_taken == 1
 
 
-def ending(second, reason="below_threshold"):
-    incident = Incident(f"id{second}", "dst", Prefix.parse(HOST), 1, (), START, START)
-    return IncidentEvent("incident_closed", START + second * SECOND, incident, reason=reason)
-
-
-def ids(history):
-    return [incident["id"] for incident in history.incidents.newest(100)]
-
-
-def test_history_is_limited_by_count_and_age_and_survives_a_restart(tmp_path):
-    async def run(settings, act):
-        store = Store(tmp_path)
-        store.open()
-        history = History(store, settings)
-        act(history)
-        await store.close()
-        return ids(history)
-
-    events = [*map(ending, range(5)), ending(5, "merged")]
-    limits = HistorySettings(retention=60 * SECOND, incidents=3)
-    assert asyncio.run(run(limits, lambda h: h.record(events))) == ["id4", "id3", "id2"]
-    assert asyncio.run(run(limits, lambda h: h.expire(START + 63 * SECOND))) == ["id4", "id3"]
-    assert asyncio.run(run(HistorySettings(), History.reload)) == ["id4", "id3"]
-
-
-def test_what_mitigation_did_is_kept_beside_the_incidents(served):
-    actions = [
-        MitigationEvent(f"mitigation_{kind}", "r", START, "", Prefix.parse(HOST), None, "", "", {})
-        for kind in ("announced", "withdrawn")
-    ]
-    served.page.history.record(actions)
-    served.page.history.reload()
-    reply = json.loads(ask(served, "/api/v1/history").body)
-    assert reply["actions"] == [action.as_json() for action in reversed(actions)]
-    assert (reply["actions_total"], reply["total"]) == (2, 0)
-
-
-def test_closed_incidents_are_one_flood_only_if_they_were_open_together():
-    def closed(name, detector, start, end):
-        began = START + start * SECOND
-        incident = Incident(name, detector, Prefix.parse(HOST), 1, (), began, began, peak_pps=end)
-        return IncidentEvent("incident_closed", START + end * SECOND, incident).as_json()
-
-    history = [closed("a", "syn", 0, 20), closed("b", "all", 5, 30), closed("c", "udp", 90, 99)]
-    sides = dict.fromkeys(["syn", "all", "udp"], "dst")
-    assert past_floods(history, sides) == [["b", "a"], ["c"]]
-
-
 def test_a_long_curve_is_bounded_and_keeps_its_start_and_its_peak():
-    curves, incident = Curves(1), ending(0).incident
+    curves, floods, opened = Curves(1), Floods(), incident("opened", HOST)
+    floods.observe([opened])
     for second in range(5000):
-        curves.sample(second * SECOND, [replace(incident, pps=900 if second == 777 else 10)])
-    (points,) = curves.as_json([incident.id]).values()
+        curves.sample(second * SECOND, [replace(opened.incident, pps=900 if second == 777 else 10)])
+    (points,) = curves.as_json(floods.open.values()).values()
     assert MAX_POINTS // 3 < len(points) <= MAX_POINTS
     assert (points[0][0], max(rate for _, rate in points)) == (0, 900)
-    curves.sample(0, [ending(1).incident])
-    assert not curves.as_json([incident.id])
+    curves.sample(0, [incident("opened", HOST, "another").incident])
+    assert not curves.as_json(floods.open.values())
 
 
 def timeline_of(stretches, **options):

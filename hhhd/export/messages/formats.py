@@ -95,7 +95,7 @@ def inert(text: str) -> str:
     Alertmanager hands text on to any service.
     """
     line = printable(text)[:_LINE_CHARACTERS]
-    return re.sub(r"[@<]|:(?=//)|\](?=\()", "\\g<0>\N{ZERO WIDTH SPACE}", line)
+    return re.sub(r"@|<(?![\d ])|:(?=//)|\](?=\()", "\\g<0>\N{ZERO WIDTH SPACE}", line)
 
 
 class _Line(NamedTuple):
