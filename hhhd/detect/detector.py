@@ -31,6 +31,8 @@ _LONGEST_WINDOW = SECOND
 """They are measured after this long, too, if that is enough to give a rate."""
 _SETTLED_SAMPLES = 4
 """After this many intervals, one that would double the window gets a window of its own."""
+_ACCOUNTED_FOR = 1 / 2
+"""A target accounts for a carpet inside it if it has long carried this share of its rate."""
 
 
 class Detector:
@@ -184,10 +186,13 @@ class Detector:
         return is_taken
 
     def _name_carpet(self, prefix: Prefix, proof: Proof) -> bool:
-        """A range that overlaps a carpet, or lies in a target, has been named already."""
-        if self._alerts.around(prefix) or any(map(prefix.overlaps, self._carpets.targets)):
+        """A flood has been named already if a carpet overlaps it, or a target accounts for it."""
+        hitter, outer = self._hitter(prefix, proof), self._alerts.around(prefix)
+        if outer and outer.smoothed_rate > _ACCOUNTED_FOR * hitter.load * hitter.threshold.value:
             return False
-        return self._carpets.declare(replace(self._hitter(prefix, proof), provisional=True))
+        if any(map(prefix.overlaps, self._carpets.targets)):
+            return False
+        return self._carpets.declare(replace(hitter, provisional=True))
 
     def _hitter(self, prefix: Prefix, proof: Proof) -> Hitter:
         meter = self._meter
@@ -260,9 +265,9 @@ class Detector:
         self._dismissed = []
         return [PrefixEvent("cleared", time, hitter, reason) for hitter in hitters]
 
-    def hitters(self, among: Iterable[Prefix] | None = None) -> list[Hitter]:
+    def hitters(self) -> list[Hitter]:
         """The prefixes that are detected now, in address order."""
-        return self._alerts.hitters(among)
+        return self._alerts.hitters()
 
     def members(self, among: set[Prefix]) -> list[Hitter]:
         """Those of these prefixes that can be members of an incident: alerts, and carpets."""

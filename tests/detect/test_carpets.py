@@ -5,6 +5,7 @@ import pytest
 from hhhd.counting import SECOND
 from hhhd.detect.detector import Detector
 from hhhd.detect.search.tuning import TUNING
+from hhhd.detect.settings import BaselineSettings
 from hhhd.prefix import Prefix
 from hhhd.synth.capture import write_capture
 from hhhd.synth.flood import Flood
@@ -44,6 +45,16 @@ def test_a_few_flooded_hosts_are_no_carpet():
     assert (run.carpets, run.active) == ([], set(hosts))
 
 
+@pytest.mark.parametrize(
+    "options", [{"counters": 300}, {"baseline": BaselineSettings(learn=5 * SECOND)}], ids=str
+)
+def test_it_is_named_with_few_counters_and_with_a_baseline(options):
+    run = simulate(SUBNET, **options)
+    run.run(20, {SUBNET: 3_000})
+    run.run(2, {SUBNET: 240_000})
+    assert story(run.carpets)[:1] == [("detected", SUBNET)]
+
+
 def test_a_carpet_obeys_for():
     run = simulate(SUBNET, sustain=3 * SECOND)
     run.run(2, {SUBNET: 200_000})
@@ -57,7 +68,7 @@ def test_its_incident_opens_with_the_whole_range_and_no_alert_tells_of_it(tmp_pa
     flags = "--by=dst", "--threshold=1000pps", "--interval=25ms"
     *events, _ = json_lines("replay", tmp_path / "a.pcap", *flags)
     incidents = [e for e in events if e["event"].startswith("incident")]
-    assert events[0]["event"] == "incident_opened"
+    assert (events[0]["event"], events[0]["members"]) == ("incident_opened", 0)
     assert {(e["id"], e["prefix"]) for e in incidents} == {(events[0]["id"], SUBNET)}
     assert incidents[-1]["pps"] == pytest.approx(20_000, rel=0.1)
     assert SUBNET not in {e["prefix"] for e in events if e not in incidents}

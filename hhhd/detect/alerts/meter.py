@@ -47,10 +47,6 @@ class Meter:
         self.exact_since = 0
         """The end of the last interval whose counts were estimated or incomplete."""
 
-    @property
-    def grain(self) -> float:
-        return self.packet_weight
-
     def add(self, interval: Interval, counts: Counts) -> float:
         """Take in one interval, and give its exposure."""
         self.time = interval.end

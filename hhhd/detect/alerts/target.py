@@ -18,7 +18,6 @@ from hhhd.detect.search.counters import Lease
 from hhhd.detect.settings import DetectorSettings
 from hhhd.prefix import Prefix
 
-TELLING_WINDOW = LEAST_WINDOW_PACKETS
 NO_COUNTS = [0, 0, 0, 0]
 """The meter of a pin that has counted nothing."""
 _PEAK_SPAN = SECOND // 4

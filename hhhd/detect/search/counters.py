@@ -22,8 +22,8 @@ from hhhd.prefix import ROOTS, WIDTH, Prefix
 
 _PIN_SHARE, _SMALL_PIN_SHARE, _FEW_PINS = 3 / 32, 3 / 8, 24
 """Pins get the first share of a budget. A small budget gives them the second, up to a few."""
-_PINS_FOR_A_CARPET = 48
-"""One in so many pins is kept for measuring a carpet."""
+_CARPET_SHARE, _MOST_CARPETS = 1 / 12, 16
+"""This share of the pins, up to a limit, is kept for measuring carpets."""
 
 
 class Thresholds(Protocol):
@@ -45,7 +45,7 @@ class CounterBudget(NamedTuple):
         if settings.search == "paper":
             return cls(pins, min(spare, tuning.most_walks))
         bits = min(max((spare // tuning.fewest_blocks).bit_length() - 1, 1), MAX_BLOCK_BITS)
-        carpets = pins // _PINS_FOR_A_CARPET
+        carpets = min(int(_CARPET_SHARE * pins), _MOST_CARPETS)
         return cls(pins - carpets, carpets, spare >> bits, bits)
 
 
