@@ -10,6 +10,7 @@ import numpy as np
 
 from hhhd.counting import SECOND, Counts, Coverage, Interval
 from hhhd.detect.detector import Detector
+from hhhd.detect.events import PrefixEvent
 from hhhd.detect.settings import DEFAULT_INTERVAL, DetectorSettings, Threshold
 from hhhd.prefix import Prefix
 
@@ -87,8 +88,9 @@ class Simulation:
         counts = self.crowd.count(self._placements[0], packets)
         interval = Interval(self.now, end, (counts,), coverage, weight=self.weight)
         events = self.detector.observe(interval, counts)
-        self.carpets += [event for event in events if event.hitter.provisional]
-        events = [event for event in events if not event.hitter.provisional]
+        carpets = [e for e in events if isinstance(e, PrefixEvent) and e.hitter.provisional]
+        self.carpets += carpets
+        events = [event for event in events if event not in carpets]
         self._placements.append(self.detector.placement)
         self.now = end
         self.events += events

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hhhd.counting import SECOND, TYPICAL_PACKET_BYTES, Counts, Coverage
-from hhhd.ingest.files.cursor import Cursor, Limits
+from hhhd.ingest.files.cursor import Cursor, TickLimits
 from hhhd.ingest.files.pacing import MICROSECOND, Pacing
 
 PEEK_RECORDS = 65_000
@@ -33,7 +33,7 @@ _LULL_PARTS = 64
 """A lull is cut into parts that grow with the input, so that usual traffic is sampled all along."""
 
 
-class Cutter:
+class IntervalCutter:
     def __init__(self, cursor: Cursor, pacing: Pacing) -> None:
         self._cursor = cursor
         self._pacing = pacing
@@ -98,7 +98,7 @@ class Cutter:
     def _lull(self, start: int) -> int:
         packets, size = self._allowed
         most = packets + _CHANCE_PACKETS, size + _CHANCE_PACKETS * TYPICAL_PACKET_BYTES
-        limits = Limits(start, self._longest, *most)
+        limits = TickLimits(start, self._longest, *most)
         self._cursor.advance_within(limits, max(self._cursor.passed // _LULL_PARTS, _LULL_PARTS))
         self._credit, self._length = _WAKING_CREDIT if limits.passed else 0, self.tick
         end = floor_microsecond(self._cursor.latest) + MICROSECOND

@@ -6,7 +6,7 @@ from collections.abc import Generator, Iterator, Sequence
 from hhhd.counting import Coverage, Interval, Scope
 from hhhd.errors import InputError
 from hhhd.ingest.files.cursor import Cursor
-from hhhd.ingest.files.cutting import Cutter, floor_microsecond
+from hhhd.ingest.files.cutting import IntervalCutter, floor_microsecond
 from hhhd.ingest.files.pacing import MICROSECOND, Pacing
 from hhhd.ingest.files.stream import RecordStream
 from hhhd.ingest.record_source import RecordSource
@@ -49,7 +49,7 @@ class ReplaySource(RecordSource):
 
     def _cut(self, cursor: Cursor) -> Iterator[tuple[Interval, int]]:
         """Each interval, and how many samples it is worth. A lull proves all its ticks light."""
-        cutter = Cutter(cursor, self._pacing)
+        cutter = IntervalCutter(cursor, self._pacing)
         clock: int | None = None
         seen_from, seen_until = math.inf, -math.inf
         while (time := cursor.resume()) is not None:
