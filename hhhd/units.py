@@ -1,6 +1,7 @@
-"""Values as people write and read them. A parser raises ValueError and names the cure.
+"""Values as people write and read them. A parser raises a ValueError that says what to write.
 
-`format_*` is exact, so the parser gives the same value back; `round_*` is for reading.
+The `format_*` functions are exact, so a parser reads the same value back. The `round_*` functions
+are for people to read.
 """
 
 import ipaddress
@@ -92,7 +93,7 @@ def parse_rate(text: str) -> tuple[float, Literal["pps", "bps", "share"]]:
 
 
 def parse_duration(text: str) -> int:
-    """Nanoseconds, in whole microseconds, from the likes of 50ms or 1h 30min."""
+    """Reads text such as 50ms or 1h 30min as nanoseconds, which must make whole microseconds."""
     example = "a duration such as 50ms, 10s or 5min"
     total = Decimal()
     for part in re.split(r"(?<=[a-df-z]) ?(?=\d)", text):
@@ -132,7 +133,7 @@ def parse_network(text: str) -> Prefix:
 
 
 def parse_endpoint(text: str) -> tuple[str, int]:
-    """HOST:PORT. A port alone is on loopback."""
+    """Reads HOST:PORT. A port without a host is on loopback."""
     match = _ENDPOINT.fullmatch(text)
     if not match or int(match[3]) > 65_535:
         raise ValueError(f"expected HOST:PORT such as 127.0.0.1:9469 or [::1]:9469, not {text!r}")
@@ -170,14 +171,14 @@ def format_endpoint(endpoint: tuple[str, int]) -> str:
 
 
 def round_amount(value: float, unit: str) -> str:
-    """Three significant digits, as in 15.1 kpps, 7.25 Mbps or 12 GB."""
+    """Rounds to three significant digits, as in 15.1 kpps, 7.25 Mbps or 12 GB."""
     value = float(f"{value:.3g}")
     scale = next((scale for scale, size in _DECIMAL.items() if value >= size), "")
     return f"{_plain(Decimal(f'{value / _DECIMAL[scale]:.3g}'))} {scale}{unit}"
 
 
 def round_share(share: float) -> str:
-    """As in 44%, 0.2% or 99.7%: all and none are never a matter of rounding."""
+    """Text such as 44%, 0.2% or 99.7%. It is 0% or 100% only if the share is exactly that."""
     if 0 < share < 0.0005:
         return "<0.1%"
     if 0.995 <= share < 1:
@@ -191,21 +192,18 @@ def upper_bound(value: float, unit: str) -> str:
     return format_rate(value, unit) if unit == "share" else round_amount(value, unit)
 
 
-def usually(normal: float, unit: str, after: float | None = None) -> str:
-    """As in "48 kpps, usually under 5": `after` a rate in the same unit, that goes unsaid."""
-    bound = upper_bound(normal, unit)
-    if after is not None:
-        bound = bound.removesuffix(" " + round_amount(after, unit).split()[1])
-    return f"usually under {bound}"
+def usually(normal: float, unit: str) -> str:
+    """A phrase such as "usually under 5 kpps"."""
+    return f"usually under {upper_bound(normal, unit)}"
 
 
 def round_duration(duration: float) -> str:
-    """From nanoseconds, as in 150 ms, 12.5 s or 3.2 h."""
+    """Turns nanoseconds into text such as 150 ms, 12.5 s or 3.2 h."""
     readable = (unit for unit, size in _TIME.items() if duration >= size * (1 + (size > _SECOND)))
     unit = next(readable, "us")
     return f"{_plain(Decimal(f'{duration / _TIME[unit]:.3g}'))} {unit}"
 
 
 def printable(text: object) -> str:
-    """With control characters, and bytes that are no text, spelled out."""
+    """Spells out control characters, and bytes that are not text."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))

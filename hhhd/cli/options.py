@@ -53,7 +53,7 @@ def together(*options: Callable[[Any], Any]) -> Callable[[_Command], _Command]:
 def question_options(
     parse_rate: Callable[[str], Threshold] = parse_threshold,
 ) -> Callable[[_Command], _Command]:
-    """What counts as heavy, and the form of the answer."""
+    """The flags that say what counts as heavy, and in what form the answer is printed."""
     return together(
         click.option(
             "--config", "path", type=PATH, metavar="FILE", help="YAML; flags override it."
@@ -108,7 +108,7 @@ detector_options = together(
     click.option(
         "--search",
         type=click.Choice(get_args(SearchKind)),
-        help="`paper` is the method as printed: fewer counters, but slower.  [default: lookahead]",
+        help="`paper` needs fewer counters, but is slower.  [default: lookahead]",
     ),
     click.option(
         "--counters",

@@ -21,7 +21,7 @@ from hhhd.errors import InputError
 @click.option(
     "--name",
     **parsed("NAME", parse_name),
-    help="Its own in the cluster.  [default: `instance`, or the host's name]",
+    help="The sensor's name in the cluster.  [default: `instance`, or the host's name]",
 )
 @input_options
 @click.option(
@@ -30,7 +30,7 @@ from hhhd.errors import InputError
     help="Count the inner packet of tunnels and mirror transports.",
 )
 @click.option("--config", "path", type=PATH, metavar="FILE", help="YAML; flags override it.")
-@click.option("--listen", **ENDPOINT, help="Its own metrics and health.  [default: none]")
+@click.option("--listen", **ENDPOINT, help="Serves metrics and health checks.  [default: none]")
 @click.option(
     "--state-dir",
     type=PATH,

@@ -19,7 +19,7 @@ from hhhd.prefix import Prefix
 from hhhd.units import printable, round_amount, round_duration, upper_bound
 
 _SCREEN_ROWS = 12
-"""Of a long list of alerts, this many are shown unless a number is asked for."""
+"""A long list of alerts is cut to this many rows, unless another number is asked for."""
 _SIDES = {"src": "Sources", "dst": "Destinations"}
 _BRANCHES = ("├ ", "└ ", "│ ", "  ")
 _ASCII_BRANCHES = ("+ ", "+ ", "| ", "  ")
@@ -34,7 +34,7 @@ _Findings = Mapping[Prefix, Finding]
 def summary_lines(
     summary: Summary, top: int | None, unicode: bool, names: Names = NO_NAMES
 ) -> Iterator[str]:
-    """With at most `top` prefixes for each detector, or all if that is zero. Lines are styled."""
+    """Styled lines, with at most `top` prefixes for each detector, or all if that is zero."""
     yield click.style(_totals(summary), bold=True)
     if skipped := (+summary.health.skipped).most_common():
         yield "Skipped: " + ", ".join(f"{n:,} {why.replace('_', ' ')}" for why, n in skipped)
@@ -108,7 +108,7 @@ class _Table:
         self.shown = self._heaviest(top or len(findings))
 
     def _heaviest(self, rows: int) -> _Findings:
-        """A short flood in a long input has few packets, so a third of the rows go by peak."""
+        """A short flood in a long input has few packets, so a third are chosen by their peak."""
         findings = self._specific
         peaks = {p: self._peak(f.activity)[0] for p, f in findings.items() if f.activity}
         sharpest = set(
@@ -167,7 +167,7 @@ class _Table:
         return (activity.peak_bps, "bps") if is_in_bits else (activity.peak_pps, "pps")
 
     def _share(self, packets: int) -> str:
-        """Always of the whole input, so that shares add up."""
+        """A share is always of the whole input, so that shares add up."""
         share = packets / max(self.answer.packets, packets, 1)
         return "<0.1%" if 0 < share < 0.0005 else f"{share:.1%}"
 

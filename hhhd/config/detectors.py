@@ -9,6 +9,7 @@ from typing import Annotated, Any, NamedTuple
 from hhhd.config.document import MAX_ITEMS
 from hhhd.config.entry import Entry
 from hhhd.config.kinds import ListOf, Scalar, Section, SwitchOrSection
+from hhhd.config.reach import unreachable_rules, why_unreachable
 from hhhd.detect.settings import (
     BaselineSettings,
     DetectorSettings,
@@ -199,8 +200,6 @@ def _check_units(detector: DetectorSettings, entry: Entry) -> None:
 def _check_rules(detector: DetectorSettings, entry: Entry) -> None:
     if not detector.rules:
         return
-    from hhhd.config.reach import unreachable_rules, why_unreachable  # It imports NumPy.
-
     for rule in unreachable_rules(detector):
         raise _origin_of(rule, entry.at("rules")).error(
             f"never applies to lengths {_format_range(rule.lengths)} in {rule.network}: "

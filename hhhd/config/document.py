@@ -56,7 +56,7 @@ def parse_file(path: Path) -> Node:
 
 
 def key_name(key: str) -> str:
-    """The first word alone, since a slip of syntax can run a key together with a secret."""
+    """Only the first word is shown, since a typing error can join a key with a secret."""
     return re.split("[:=]", key)[0][:64]
 
 

@@ -1,25 +1,23 @@
 """Finds a detector's rules that could never decide anything."""
 
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from hhhd.detect.rules import Rules
-from hhhd.detect.settings import DetectorSettings, Rule, Threshold
-from hhhd.prefix import WIDTH, Prefix
+from hhhd.detect.settings import DetectorSettings, Rule
+from hhhd.prefix import Prefix, PrefixSet
 
 
 def unreachable_rules(settings: DetectorSettings) -> Iterator[Rule]:
     """The rules that apply to no prefix that could be reported."""
-    # When each rule has its position for a threshold, the detector's own look-up tells which wins.
-    numbered = tuple(
-        Rule(Threshold(n, "pps"), rule.network, rule.lengths)
-        for n, rule in enumerate(settings.rules)
-    )
-    winner = Rules(replace(settings, threshold=Threshold(-1, "pps"), rules=numbered)).own
+    watched = PrefixSet(settings.watch)
     is_watched = dict.fromkeys(settings.watch, True) | dict.fromkeys(settings.ignore, False)
     scope_lengths = sorted({network.length for network in is_watched}, reverse=True)
-    networks = sorted({*is_watched, *(rule.network for rule in settings.rules)})
+    ranges_of: dict[Prefix, list[tuple[int, int]]] = {}
+    for rule in settings.rules:
+        ranges_of.setdefault(rule.network, []).append(rule.lengths)
+    networks = sorted({*is_watched, *ranges_of})
 
     def holds_a_network(prefix: Prefix) -> bool:
         after = bisect_right(networks, prefix)
@@ -27,21 +25,34 @@ def unreachable_rules(settings: DetectorSettings) -> Iterator[Rule]:
 
     def is_counted(prefix: Prefix) -> bool:
         around = (prefix.ancestor(n) for n in scope_lengths if n <= prefix.length)
-        return next((is_watched[net] for net in around if net in is_watched), not settings.watch)
+        is_ignored = not next((is_watched[net] for net in around if net in is_watched), True)
+        return not is_ignored and (not watched or watched.covers(prefix))
 
-    def wins_inside(prefix: Prefix, position: int) -> bool:
-        shortest, longest = settings.rules[position].lengths
-        # Inside a prefix that holds no listed network, all the prefixes of one length are alike.
-        is_divided = holds_a_network(prefix)
-        deepest = prefix.length if is_divided else WIDTH[prefix.version]
-        lengths = range(max(shortest, prefix.length), min(longest, deepest) + 1)
-        wins = any(winner(Prefix(prefix.version, prefix.network, n)) == position for n in lengths)
-        if wins and is_counted(prefix):
-            return True
-        halves = prefix.halves() if is_divided and prefix.length < longest else ()
-        return any(wins_inside(half, position) for half in halves)
+    def applies_inside(prefix: Prefix, lengths: list[int]) -> bool:
+        """`lengths` are those for which no other rule has won on the way down to `prefix`."""
+        if not (lengths := [n for n in lengths if n >= prefix.length]):
+            return False
+        if not holds_a_network(prefix):
+            return is_counted(prefix)
+        return (prefix.length in lengths and is_counted(prefix)) or any(
+            applies_inside(half, _without(lengths, ranges_of.get(half, ())))
+            for half in prefix.halves()
+        )
 
-    return (rule for n, rule in enumerate(settings.rules) if not wins_inside(rule.network, n))
+    reportable = {version: settings.reportable_lengths(version) for version in (4, 6)}
+    earlier: Counter[Prefix] = Counter()
+    for rule in settings.rules:
+        network, (shortest, longest) = rule.network, rule.lengths
+        lengths = [n for n in reportable[network.version] if shortest <= n <= longest]
+        if not applies_inside(network, _without(lengths, ranges_of[network][: earlier[network]])):
+            yield rule
+        earlier[network] += 1
+
+
+def _without(lengths: list[int], ranges: Iterable[tuple[int, int]]) -> list[int]:
+    for shortest, longest in ranges:
+        lengths = [n for n in lengths if not shortest <= n <= longest]
+    return lengths
 
 
 def why_unreachable(settings: DetectorSettings, rule: Rule) -> str:

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 from hhhd import units
 from hhhd.counting import SECOND, Scope, Side
 from hhhd.match import Match
-from hhhd.prefix import Prefix
+from hhhd.prefix import WIDTH, Prefix
 from hhhd.values import (
     DAY,
     HOUR,
@@ -145,6 +145,14 @@ class DetectorSettings:
                 "a baseline learns from the blocks of counters that only the lookahead search "
                 "places: use either the baseline or the paper's search"
             )
+
+    def reportable_lengths(self, version: int) -> list[int]:
+        """The prefix lengths that the mode, the shortest length and the list of lengths allow."""
+        if self.mode == "hh":
+            return [WIDTH[version]]
+        shortest = self.min_prefix if version == 4 else self.min_prefix6
+        listed = self.lengths if version == 4 else self.lengths6
+        return [n for n in range(shortest, WIDTH[version] + 1) if not listed or n in listed]
 
     @property
     def scope(self) -> Scope:

@@ -10,7 +10,7 @@ from hhhd.prefix import WIDTH, Prefix
 from hhhd.units import printable
 
 _MAX_RECORDS = 16
-"""Databases cut one announcement into pieces. A prefix in more than this many goes unnamed."""
+"""Databases cut one announcement into pieces. A prefix with more pieces gets no name."""
 _MAX_NAME_LENGTH = 48
 _NUMBER_KEYS = ("autonomous_system_number", "asn")
 _NAME_KEYS = ("autonomous_system_organization", "as_name", "name")
@@ -33,7 +33,7 @@ class AsnDatabase:
         self._has_warned = False
 
     def name(self, prefix: Prefix) -> str:
-        """As in "AS64500 Example Net", if all of the prefix is in that one AS."""
+        """A name such as "AS64500 Example Net", if all of the prefix is in that one AS."""
         if prefix.version == 6 and not self._has_ipv6:
             return ""
         try:

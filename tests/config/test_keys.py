@@ -158,6 +158,7 @@ def test_a_mistake_is_named(refusal, content, message):
         ("", ["lengths: 8-24", "lengths: 24-25"], None),
         ("", ["networks: [10.0.0.0/25, 10.0.0.128/25]", "networks: 10.0.0.0/24"], None),
         ("watch: 10.1.0.0/16,", ["networks: 10.0.0.0/8"], None),
+        ("watch: [10.0.0.0/24, 10.0.1.0/24],", ["lengths: 23"], None),
         ("watch: [10.0.0.0/8, 10.1.1.0/24], ignore: 10.1.0.0/16,", ["networks: 10.1.0.0/16"], None),
     ],
 )

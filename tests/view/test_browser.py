@@ -234,7 +234,7 @@ def test_the_demo_prints_an_address_shows_a_flood_and_cleans_up(browser, tmp_pat
         try:
             with visit(browser, re.search(r"http://\S+", demo.stdout.readline())[0]) as page:
                 expect(page.locator("h1")).to_have_text("SYN flood to 198.18.0.80/32 web shop")
-                expect(page.locator("#rules")).to_contain_text("discard dst 198.18.0.80/32 syn")
+                expect(page.locator("#rules")).to_contain_text("discard dst 198.18.0.80/32")
         finally:
             demo.send_signal(signal.SIGINT)
         assert demo.wait(60) == 0

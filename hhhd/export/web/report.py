@@ -72,7 +72,7 @@ class Report:
         self._ended_count = 0
 
     def open(self) -> None:
-        """Fail now, rather than after a long replay. A report that is there stays until `write`."""
+        """Fail now rather than after a long replay. An existing report is kept until `write`."""
         existed = self._path.exists()
         try:
             with self._path.open("ab+") as file:

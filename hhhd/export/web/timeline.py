@@ -75,10 +75,10 @@ class Timeline:
                 wider.add(step.counted, step.packets, step.bytes)
 
     def as_json(self) -> list[list[float]]:
-        """For each step: its start and end in Unix milliseconds, pps and bps."""
+        """Each row has a step's start and end in Unix milliseconds, its pps and its bps."""
         rows = []
         for index, step in sorted(self._steps.items()):
-            # A sliver of a step would show as a spike. Live, it is about to fill anyway.
+            # A step that is mostly empty would show as a spike. A live one is left until it fills.
             seconds = max(step.counted, self._length / 2) / SECOND
             if self._whole or 2 * step.counted >= self._length:
                 start = index * self._length + self._epoch

@@ -33,7 +33,7 @@ function curveView(view, incident, width) {
       threshold > 0 && h("span", h("i.key.dashed"), `Threshold ${rate(threshold, unit)}`)));
 }
 
-/** The clipboard is only there on loopback and over HTTPS. Elsewhere a click selects the text. */
+/** Browsers offer the clipboard only on loopback and over HTTPS. Elsewhere a click selects the text. */
 function copyButton(text) {
   const copy = () => navigator.clipboard.writeText(text).then(() => choose({ copied: text }), render);
   return navigator.clipboard && h("button.plain", { onclick: copy }, ui.copied === text ? "Copied" : "Copy");

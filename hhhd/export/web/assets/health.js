@@ -28,7 +28,7 @@ function problemsOf(view) {
   ].filter(Boolean);
 }
 
-/** A file goes without its folders, and keeps the name of a sensor before them. */
+/** A file is named without its folders, but keeps the name of its sensor. */
 const sourceName = ({ name, method }) => (method === "file" ? name.replace(/(^|\/)\/.*\//, "$1") : name);
 
 function sensorRows({ sensors }) {

@@ -108,7 +108,7 @@ function walkViews(detector, root, focus, depthOf) {
     const node = nearest(root, bits);
     const dot = DOTS[detector.search][state];
     if (!dot || !bits.startsWith(focus.bits) || node.x === undefined) return [];
-    // Off centre where the cell is wide enough for a label.
+    // In a cell that is wide enough for a label, the dot keeps to one side.
     const across = node.width > 80 ? 9 : node.width / 2;
     const place = `translate(${node.x + across}px, ${depthOf(bits) - 1}px)`;
     return h("circle.walk", { key: id, class: state, r: 4, style: `transform: ${place}` },
@@ -116,7 +116,7 @@ function walkViews(detector, root, focus, depthOf) {
   });
 }
 
-/** The part of an address that the tree reaches into, in quarters. It is slow to shrink. */
+/** How many quarters of an address the tree reaches into. It shrinks late, so that the picture stays still. */
 function spanInUse(detector, root) {
   const deepest = (node) => Math.max(
     node.bits ? (node.bits.length - 1) / FAMILY_WIDTH[node.bits[0]] : 0, ...node.children.map(deepest));
