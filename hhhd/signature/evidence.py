@@ -177,8 +177,11 @@ class Evidence:
         if not (repeats.sum() > data.sum() / 10 or _is_mixed(pushes.sum(), data.sum())):
             return False
         others = own & (traffic.stage != vector.stage) & (traffic.stage != Stage.FORGED)
-        vouched = np.minimum(np.bincount(traffic.flow[others]), BUSY_FLOW // 2).sum()
-        return bool(vouched >= 1.5 * np.count_nonzero(own & (traffic.stage == vector.stage)))
+        flows = np.unique(traffic.flow[others])
+        is_judged = own & (traffic.stage == vector.stage)
+        packets = traffic.seen[flows] - np.bincount(traffic.flow, is_judged)[flows]
+        vouched = np.clip(packets, 1, BUSY_FLOW // 2).sum()
+        return bool(vouched >= 1.5 * is_judged.sum())
 
     def _connections(self, vector: Vector) -> Finding:
         """TCP packets that claim to be in the middle of a connection."""
@@ -187,7 +190,8 @@ class Evidence:
         own = traffic.service == vector.key
         is_opening = (traffic.stage == Stage.SYN) | (traffic.stage == Stage.SYN_ACK)
         has_openings = np.count_nonzero(own & is_opening) > own.sum() / 200
-        is_lively = has_openings and _is_mixed(has_flags(flows.rows, PSH).sum(), len(flows))
+        light = vector.only(vector.seen < BUSY_FLOW)
+        is_lively = has_openings and _is_mixed(has_flags(light.rows, PSH).sum(), len(light))
         flags, same_flags = vector.commonest("tcp_flags")
         is_monotonous = not has_openings and flags > 0 and same_flags >= _NEARLY_ALL
         # In a lively service only a part can be forged, and only its usual packets can show which.
@@ -211,9 +215,9 @@ class Evidence:
     def _answers(self, vector: Vector) -> Finding:
         """UDP from a port such as those of DNS and NTP, which nobody is known to have asked."""
         what = f"{AMPLIFIERS[vector.number]} answers" if vector.number else "amplifiers' answers"
+        is_large = vector.mean_size >= 2 * _SMALL
         if self._by == "src":
-            is_reflector = vector.count("dst") < _FEW and vector.mean_size >= 2 * _SMALL
-            if is_reflector:
+            if is_large and vector.count("dst") < _FEW:
                 return _finding(vector, "hostile", f"large {what}, all to one address")
             return _finding(vector, "unclear", f"{what} to clients, as a server sends them")
         is_dns = vector.number == _DNS
@@ -225,6 +229,8 @@ class Evidence:
             return _finding(vector, "unclear", reason)
         if vector.sources >= (_SEVERAL if is_dns else _FEW):
             return _finding(vector, "hostile", f"{what} from many servers that it was not using")
+        if is_large and not is_dns and len(vector.flows) >= _CROWD:
+            return _finding(vector, "hostile", f"large {what} from a new server, to many ports")
         return _finding(vector, "unclear", f"{what} from a few new servers", provisional=True)
 
     def _datagrams(self, vector: Vector) -> Finding:

@@ -27,7 +27,6 @@ from hhhd.signature.services import (
 from hhhd.signature.table import (
     ACK,
     FIN,
-    PSH,
     RST,
     SYN,
     Column,
@@ -91,13 +90,13 @@ class Flows:
         """For each row, how many packets of its flow are in the sample."""
 
     def _times_seen(self) -> NDArray[np.intp]:
-        rows = self.rows
-        # `tabulate` makes two rows of a record with PSH, though it may be a single packet.
-        packets = (~(is_record(rows) & has_flags(rows, PSH))).astype(np.float64)
-        if (is_whole := is_record(rows) & (rows["protocol"] != TCP)).any():
-            weights = rows["weight"][is_whole]
-            packets[is_whole] = np.floor(weights / weights.min())
-        return np.maximum(np.bincount(self.flow, packets)[self.flow], 1).astype(np.intp)
+        records = is_record(self.rows)
+        seen = np.bincount(self.flow, ~records)[self.flow]
+        if records.any():
+            # A record's weight tells its packets, of which the lightest record has one.
+            weights = np.bincount(self.flow, self.rows["weight"] * records)[self.flow]
+            seen += weights / max(weights[records].min(), 1)
+        return np.maximum(seen.round(), 1).astype(np.intp)
 
 
 def _stages(rows: Table) -> Column:

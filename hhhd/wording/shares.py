@@ -23,6 +23,6 @@ def describe_verdict(verdict: Verdict) -> str:
     openings = {
         "hostile": "It looks hostile",
         "honest": "It looks honest",
-        "unclear": "It is unclear whether it is hostile",
+        "unclear": "It is not known whether it is hostile",
     }
     return f"{openings[verdict.kind]} ({verdict.reason})"
