@@ -3,11 +3,11 @@
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 
 from hhhd.config.model import Config
 from hhhd.counting import Side
-from hhhd.daemon.flows import restore_templates, save_templates
-from hhhd.daemon.ledger import Alert
+from hhhd.daemon.flows import ingress, restore_templates, save_templates
 from hhhd.daemon.pipeline import Pipeline
 from hhhd.daemon.plans import Plan, Recipe
 from hhhd.detect.detector import Detector
@@ -16,6 +16,7 @@ from hhhd.detect.events import ClearReason, Event, PrefixEvent
 from hhhd.detect.incidents.events import IncidentEvent
 from hhhd.detect.settings import Input
 from hhhd.errors import HhhdError
+from hhhd.export.alerts import Alert
 from hhhd.export.store import Store
 from hhhd.ingest.source import LiveSource
 
@@ -58,6 +59,8 @@ class Detection:
                 engine = Engine(detectors[kind], config.incidents, config.sampling, live=True)
                 pipeline = Pipeline(kind, engine, sources[kind], punctual=plan.punctual)
                 self.pipelines[kind] = pipeline
+                if kind == "flows":
+                    engine.ingress = partial(ingress, pipeline)
             pipeline.steer()
         self._recipes = {kind: plan.recipe for kind, plan in plans.items()}
         self.sides = {detector.settings.name: detector.settings.by for detector in self.detectors}

@@ -2,16 +2,22 @@
 
 import base64
 import logging
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Protocol, runtime_checkable
 
+from hhhd.counting import RouterPort
+from hhhd.daemon.pipeline import Pipeline
 from hhhd.errors import InputError
 from hhhd.export.snapshot import ExporterRow
 from hhhd.export.store import Store
 from hhhd.ingest.flows.health import ExporterHealth
 from hhhd.ingest.source import LiveSource
+from hhhd.prefix import Prefix
 
 _SECTION, _KEY = "flows", "templates"
+
+_Shares = dict[RouterPort, tuple[float, float]]
 
 log = logging.getLogger(__name__)
 
@@ -19,6 +25,7 @@ log = logging.getLogger(__name__)
 @runtime_checkable
 class _Collector(Protocol):
     def exporters(self) -> list[ExporterHealth]: ...
+    def ingress(self, detector: int, prefixes: Sequence[Prefix]) -> _Shares: ...
     def save_templates(self) -> bytes: ...
     def restore_templates(self, data: bytes) -> None: ...
 
@@ -34,6 +41,12 @@ def restore_templates(source: LiveSource, store: Store) -> None:
             source.restore_templates(base64.b64decode(text))
         except (InputError, ValueError) as error:
             log.warning("waiting for the exporters to send their templates again: %s", error)
+
+
+def ingress(pipeline: Pipeline, detector: int, prefixes: Sequence[Prefix]) -> _Shares:
+    """Asks the pipeline's present source, since a reload may have replaced an earlier one."""
+    source = pipeline.source
+    return source.ingress(detector, prefixes) if isinstance(source, _Collector) else {}
 
 
 def exporter_rows(source: LiveSource) -> list[ExporterRow]:

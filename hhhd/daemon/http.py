@@ -35,7 +35,6 @@ class Listener:
             "/healthz": _probe(why_unhealthy),
             "/readyz": _probe(why_unready),
         }
-        self.app = self.routes
         self._server = Server(self.routes)
         self.url = ""
 

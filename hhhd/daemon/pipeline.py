@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import socket
 import time
 from collections.abc import Callable, Sequence
 from operator import attrgetter
@@ -11,14 +10,12 @@ from hhhd.counting import SECOND, Interval
 from hhhd.detect.engine import Engine
 from hhhd.detect.events import Event
 from hhhd.export.snapshot import LoopHealth
-from hhhd.ingest.source import LiveSource, WakingSource
+from hhhd.ingest.source import LiveSource
 
 STALL = 5 * SECOND
 """With no progress for this long beyond two intervals, the loop is stalled."""
 
 _LONGEST_SLEEP = SECOND // 4
-_SHORTEST_SLEEP = SECOND // 40
-"""However much a source receives, it wakes the loop no more often than this."""
 _LONGEST_TURN = SECOND // 100
 """While it works off a backlog, other tasks get a turn this often."""
 _LONGEST_BATCH = SECOND // 8
@@ -44,8 +41,6 @@ class Pipeline:
         self._punctual = punctual
         self._timer: asyncio.Handle | None = None
         self._is_woken = False
-        self._wakeup: socket.socket | None = None
-        self._wakeup_source: LiveSource | None = None
         self._unobserved: list[Interval] = []
         self._progress = 0
         self._intervals = 0
@@ -66,7 +61,6 @@ class Pipeline:
         """
         self._report, self._loop = report, asyncio.get_running_loop()
         self._failure: asyncio.Future[None] = self._loop.create_future()
-        self._wakeup_source = None
         self._due = self._rested = self._progress = time.monotonic_ns()
         self._timer = self._loop.call_soon(self._turn)
         try:
@@ -75,7 +69,6 @@ class Pipeline:
             if self._timer:
                 self._timer.cancel()
             self._timer = None
-            self._close_wakeup()
 
     def wake(self) -> None:
         """For a source that knows when it has something to be read."""
@@ -94,48 +87,23 @@ class Pipeline:
         self.source.focus(self.engine.focus)
         self.source.sample(self.engine.sample_requests)
 
-    def _open_wakeup(self) -> None:
-        self._close_wakeup()
-        self._wakeup_source = source = self.source
-        if isinstance(source, WakingSource) and (wakeup := source.wakeup_socket()):
-            self._wakeup = wakeup
-            self._loop.add_reader(wakeup.fileno(), self._read_wakeup, wakeup)
-
-    def _read_wakeup(self, wakeup: socket.socket) -> None:
-        if not wakeup.recv(4096):  # The source has been closed.
-            self._close_wakeup()
-        self.wake()
-
-    def _close_wakeup(self) -> None:
-        if self._wakeup:
-            self._loop.remove_reader(self._wakeup.fileno())
-            self._wakeup.close()
-            self._wakeup = None
-
     def _turn_at(self, when: int) -> None:
         self._timer = self._loop.call_later((when - time.monotonic_ns()) / SECOND, self._turn)
 
     def _turn(self) -> None:
         if self._failure.done():  # It has just been cancelled, and its source may be closed.
             return
-        if self.source is not self._wakeup_source:
-            self._open_wakeup()
-        now, worked, interval = time.monotonic_ns(), time.thread_time_ns(), self.source.interval
-        if now - self._due > interval:
+        now, worked = time.monotonic_ns(), time.thread_time_ns()
+        if now - self._due > self.source.interval:
             self._overran(now - self._due)
             self._due = now
         try:
-            is_done = self._catch_up(now)
+            if self._catch_up(now) and not (self._is_woken and now < self._due):
+                self._due += min(self.source.interval, _LONGEST_SLEEP)
         except Exception as error:
             self._failure.set_exception(error)
             return
         self._rested = time.monotonic_ns() + int((time.thread_time_ns() - worked) * _REST)
-        if not is_done:
-            self._due = min(self._due, self._rested)
-        elif self._wakeup:
-            self._due, self._rested = now + _LONGEST_SLEEP, max(self._rested, now + _SHORTEST_SLEEP)
-        elif not self._is_woken or now >= self._due:
-            self._due += min(interval, _LONGEST_SLEEP)
         self._is_woken = False
         self._turn_at(max(self._due, self._rested))
 

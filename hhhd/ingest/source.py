@@ -3,12 +3,9 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from typing import Protocol
 
 from hhhd.counting import Focus, Interval, Placement, SampledPacket, SampleRequest
-
-if TYPE_CHECKING:
-    import socket
 
 
 @dataclass(slots=True)
@@ -61,7 +58,7 @@ class LiveSource(Source, Protocol):
     """A source that follows the monotonic clock. One thread makes all the calls."""
 
     interval: int
-    """How often it wants to be read."""
+    """How often it wants to be read. It may change with each `read`."""
 
     def open(self) -> None:
         """Start counting, or raise an `HhhdError` that names the cause and the cure."""
@@ -70,14 +67,6 @@ class LiveSource(Source, Protocol):
         """The next finished interval, without blocking. Call again until it gives None."""
 
     def close(self) -> None: ...
-
-
-@runtime_checkable
-class WakingSource(Protocol):
-    """A live source that says when it has enough to be worth reading, so it is seldom polled."""
-
-    def wakeup_socket(self) -> "socket.socket | None":
-        """While the source is open: a socket that then gets a byte. The caller closes it."""
 
 
 def next_boundary(after: int, epoch: int, interval: int) -> int:

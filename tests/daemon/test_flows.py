@@ -58,6 +58,8 @@ def test_a_flood_of_short_flows_does_not_wait_for_a_minute_s_timeout(tmp_path):
                 break
             time.sleep(0.1)
         assert [event["prefix"] for event in daemon.events("detected")] == ["198.18.0.1/32"]
+        (port,) = daemon.wait_for_event("incident_opened")["ingress"]
+        assert (port["exporter"], port["interface"], port["share"]) == ("127.0.0.1", 1, 1)
         assert (exporter(daemon)["dropped"], round(exporter(daemon)["delay_seconds"])) == ({}, 60)
 
 

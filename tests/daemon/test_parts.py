@@ -9,19 +9,15 @@ import pytest
 
 from hhhd.config.model import Config
 from hhhd.counting import SECOND
-from hhhd.daemon import logs, pipeline, printer
-from hhhd.daemon.ledger import Ledger
+from hhhd.daemon import logs, pipeline
 from hhhd.daemon.plans import plan_inputs
 from hhhd.detect.detector import Detector
 from hhhd.detect.engine import Engine
-from hhhd.detect.events import Hitter, PrefixEvent, Window
-from hhhd.detect.settings import DetectorSettings, Threshold
+from hhhd.detect.settings import DetectorSettings
 from hhhd.errors import InputError
-from hhhd.export.store import Store
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.live.settings import CaptureSettings
 from hhhd.ingest.paced import PacedCapture
-from hhhd.prefix import Prefix
 from tests.support.alerts import flood_capture
 
 BOTH = Config(capture=CaptureSettings(("eth0",)), flows=FlowSettings((("127.0.0.1", 6343),)))
@@ -62,34 +58,6 @@ def test_a_source_that_owes_intervals_and_gives_none_is_a_stall(tmp_path, monkey
     with pytest.raises(EOFError):
         asyncio.run(loop.run(print))
     assert verdicts == [False] * 5 + [punctual] * 5
-
-
-def event(number, kind="detected"):
-    prefix = Prefix.parse("2001:db8::/64")
-    hitter = Hitter(str(number), "dst", prefix, Threshold(0.05, "share"), Window(1, 2, 3, 4))
-    return PrefixEvent(kind, 2, hitter, profile={"label": "SYN flood"})
-
-
-def test_the_ledger_keeps_open_alerts_and_drops_what_it_cannot_read(caplog):
-    store = Store()
-    Ledger(store).record([event(1), event(2), event(1, "cleared")], {"dst": "src"})
-    store.put("alerts", "prefix/3", '{"half": ')
-    assert Ledger(store).load() == Ledger(store).load() == [("src", event(2))]
-    assert caplog.text.count("cannot be read") == 1
-
-
-def test_past_its_limit_the_printer_drops_the_oldest(capfd, monkeypatch):
-    monkeypatch.setattr(printer, "MAX_WAITING_EVENTS", 3)
-    store = Store()
-    lines = printer.Printer(store, lambda event: event.id)
-
-    async def burst():
-        lines.publish(map(event, range(5)))
-        await lines.stop(30)
-
-    asyncio.run(burst())
-    assert (capfd.readouterr().out.split(), lines.unwritten) == (["2", "3", "4"], 2)
-    assert not store.load("stdout")
 
 
 def test_a_statement_that_repeats_is_limited_and_then_accounted_for():

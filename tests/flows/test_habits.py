@@ -180,8 +180,23 @@ def test_heavy_flows_are_remembered_through_a_spray_of_light_ones(decoded):
 )
 def test_fields_23_and_24_are_a_reply_or_what_left(decoded, version, counts, forward, back):
     rows = [(0, (A, B, *each)) for each in counts]
-    flows = decoded(export([*BASIC, (24, 4), (23, 4)], rows, version)).flows
-    assert [sum(f[2] for f in flows if f[0] == src) for src in (A, B)] == [forward, back]
+    result = decoded(export([*BASIC, (24, 4), (23, 4)], rows, version))
+    assert [sum(f[2] for f in result.flows if f[0] == src) for src in (A, B)] == [forward, back]
+    assert not result.warnings
+
+
+@pytest.mark.parametrize("version", [9, 10])
+@pytest.mark.parametrize(
+    ("meaning", "pair"), [(None, (A, B)), ("egress", (A, B)), ("reply", (B, A))]
+)
+def test_fields_23_and_24_alone_earn_a_warning_until_a_setting_says_what_they_are(
+    decoded, version, meaning, pair
+):
+    datagrams = export([*BASIC[:2], (24, 4), (23, 4)], [(0, (A, B, 5, 500))], version)
+    settings = ExporterSettings(Prefix.parse(ROUTER), out_counters=meaning)
+    result = decoded(datagrams, exporters=(settings,))
+    assert result.flows == [(*pair, 5, 500)]
+    assert any("`out_counters: egress`" in text for text in result.warnings) == (meaning is None)
 
 
 @pytest.mark.parametrize("elements", [(225, 226), (40001, 40002)])

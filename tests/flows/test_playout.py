@@ -33,7 +33,7 @@ def batches(times, samples_a_second):
 
 
 def delay(datagrams, start):
-    return Watch(datagrams).run(start + 3, stop_at=HOST, step=0.025).detected[HOST] - start
+    return Watch(datagrams).run(start + 3, stop_at=HOST).detected[HOST] - start
 
 
 def flood(start):
@@ -76,3 +76,12 @@ def test_batches_keep_their_rate_and_add_up(times):
     assert max(np.convolve(rates, np.ones(3) / 3)) < 1.25 * samples_a_second * RATE
     assert watch.rates().total() == int(times[-1] * samples_a_second) * RATE
     assert (watch.events, watch.health.skipped) == ([], {})
+
+
+@pytest.mark.parametrize(("load", "within"), [(10, 0.5), (2, 1.5)])
+def test_steady_traffic_is_taken_in_long_intervals_until_a_flood_begins(load, within):
+    streams = [Flood(SPRAY, 60), Flood(Prefix.parse(HOST), 100 * load, start=8.1)]
+    watch = Watch(sflow_agent(streams, 10, RATE, flush=0.05)).run(8.1 + within, stop_at=HOST)
+    assert list(watch.detected) == [HOST]
+    assert sum(5 < start < 8 for start, *_ in watch.intervals) <= 12
+    assert sum(start > 8 for start, *_ in watch.intervals) >= 5

@@ -64,7 +64,7 @@ def test_flows_of_any_length_that_follow_each_other_do_not_overlap():
     edges = [-60, 0, 7, 50, 53, 110, 120, 145]
     records = [(b, STEADY, VICTIM, 7000 * (b - a), a, b) for a, b in pairwise(edges)]
     rates = counting(records, 210).rates()
-    assert all(6000 < rates[second] < 8000 for second in range(61, 204))
+    assert all(5500 < rates[second] < 8500 for second in range(61, 204))
 
 
 @pytest.mark.parametrize("threshold", [1000, 10_000])

@@ -153,11 +153,12 @@ class Watch:
         self.events = []
         """Each one's kind and prefix, and when the operator heard of it."""
 
-    def run(self, until, stop_at=None, step=0.05):
+    def run(self, until, stop_at=None, step=None):
+        """Without a `step`, the collector is read as often as it asks, as the daemon reads it."""
         while self.now <= at(until) and not (stop_at and self.detected.get(stop_at)):
             while interval := self.collector.read(self.now):
                 self._observe(interval)
-            self.now += round(step * SECOND)
+            self.now += round(step * SECOND) if step else max(self.collector.interval, SECOND // 20)
         return self
 
     def _observe(self, interval):

@@ -1,22 +1,24 @@
 """Flow export from the network, as a source of intervals on the monotonic clock."""
 
 import logging
-import socket
 import time
 from collections import deque
 from collections.abc import Sequence
 
-from hhhd.counting import SECOND, Interval, Scope
+from hhhd.counting import SECOND, Interval, Placement, Scope
 from hhhd.ingest.flows.horizon import Horizon
 from hhhd.ingest.flows.listener import Listener, endpoint_text
-from hhhd.ingest.flows.resolution import SHORTEST_INTERVAL, Resolution, Thresholds
+from hhhd.ingest.flows.resolution import SHORTEST_INTERVAL, Intake, Resolution, Thresholds
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.flows.source import REVIEW_EVERY, FlowSource
+from hhhd.ingest.flows.steadiness import Steadiness
 from hhhd.ingest.flows.templates import dump_templates, load_templates
 from hhhd.ingest.source import SourceHealth
 
 _LONGEST_INTERVAL = SECOND // 10
 """A walk takes an interval for each block of counters on its way down."""
+_STEADY_INTERVAL = SECOND // 4
+"""This is about as long as the quickest proof, so a flood that begins in one loses little time."""
 _ADVISE_EVERY = 5 * SECOND
 _EPOCH_JITTER = SECOND // 20_000
 """Of reading two clocks in turn. A larger change is a step or a slew of the calendar."""
@@ -42,8 +44,9 @@ class Collector(FlowSource):
             settings, scopes, Resolution(thresholds, interval, _LONGEST_INTERVAL), decap
         )
         self.listener = Listener(settings.collect)
-        self.interval = interval or SHORTEST_INTERVAL
-        """The length of the latest one."""
+        self._is_fixed = interval is not None
+        self._latest_length = interval or SHORTEST_INTERVAL
+        self._steadiness = Steadiness(*self._resolution.least_changes())
         self.close_until: int | None = None
         """Unless the backlog is crowded, no interval closes that ends after this Unix time."""
         self._is_aligned = False
@@ -58,6 +61,10 @@ class Collector(FlowSource):
         self._epoch = 0
         self._saved: tuple[object, bytes] | None = None
 
+    @property
+    def interval(self) -> int:
+        return _STEADY_INTERVAL if self._is_steady() else self._latest_length
+
     def align(self) -> None:
         """End each interval on a multiple of the fixed `interval` in Unix time, as sensors do."""
         self._is_aligned = True
@@ -68,8 +75,12 @@ class Collector(FlowSource):
     def close(self) -> None:
         self.listener.close()
 
-    def wakeup_socket(self) -> socket.socket | None:
-        return self.listener.wakeup_socket()
+    def place(self, placements: Sequence[Placement]) -> None:
+        if any(
+            new is not old.placement for new, old in zip(placements, self._tallies, strict=True)
+        ):
+            self._steadiness.disturb()
+            super().place(placements)
 
     def read(self, now: int) -> Interval | None:
         if now != self._fetched and not self._waiting:
@@ -78,7 +89,7 @@ class Collector(FlowSource):
             if not self._decode():
                 return None
         start = self._closed
-        self.interval = min(end - start, self._resolution.interval)
+        self._latest_length = min(end - start, self._resolution.interval)
         return self._close(start, self._release(end), self._epoch)
 
     def health(self) -> list[SourceHealth]:
@@ -127,14 +138,23 @@ class Collector(FlowSource):
         self._horizon.keep_up(self._fetched)
         return self._horizon.time > before
 
-    def _review(self, now: int) -> None:
-        super()._review(now)
+    def _is_steady(self) -> bool:
+        """Records that wait for a fixed delay are counted long after their arrival was judged."""
+        is_prompt = self._horizon.shifts or not len(self._backlog)
+        return self._steadiness.is_steady and is_prompt and not self._is_fixed
+
+    def _review(self, now: int) -> Intake:
+        elapsed, intake = now - self._horizon.now, super()._review(now)
+        self._steadiness.note(intake.packets, intake.bytes, elapsed)
+        if any(request.prefix for request in self._requests):
+            self._steadiness.disturb()
         if self._horizon.shifts:
             sources, destinations = self._sides
             self._backlog.shift_late_records(sources, destinations, *self._resolution.unit_loads())
         if now >= self._next_advice:
             self._next_advice = now + _ADVISE_EVERY
             self._advise()
+        return intake
 
     def _advise(self) -> None:
         advice = dict(self._advice())
@@ -145,6 +165,8 @@ class Collector(FlowSource):
     def _next_end(self, crowded_limit: int) -> int | None:
         if not self._is_aligned:
             end = super()._next_end(crowded_limit)
+            if end is not None and self._is_steady():
+                end = max(end, min(self._closed + 2 * _STEADY_INTERVAL, self._horizon.time))
         else:
             length = self._resolution.interval
             # The epoch may have moved a little since the last end, which must not leave a sliver.

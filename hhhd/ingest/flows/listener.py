@@ -30,7 +30,6 @@ class Listener:
         self._endpoints = endpoints
         self._inbox = Inbox()
         self._resources = contextlib.ExitStack()
-        self._control: socket.socket | None = None
 
     def open(self) -> None:
         with contextlib.ExitStack() as resources:
@@ -43,18 +42,14 @@ class Listener:
                 for host, port in addresses
             ]
             self.bound = [each.getsockname()[:2] for each in sockets]
-            control, far_end = map(resources.enter_context, socket.socketpair())
+            stop, stopped = map(resources.enter_context, socket.socketpair())
             thread = threading.Thread(
-                target=self._inbox.fill, args=([far_end, *sockets],), name="flows", daemon=True
+                target=self._inbox.fill, args=([stopped, *sockets],), name="flows", daemon=True
             )
             thread.start()
             resources.callback(thread.join)
-            resources.callback(control.shutdown, socket.SHUT_WR)
-            self._resources, self._control = resources.pop_all(), control
-
-    def wakeup_socket(self) -> socket.socket | None:
-        """A socket, for the caller to close, that gets a byte when `take` is worth calling."""
-        return self._control.dup() if self._control else None
+            resources.callback(stop.send, b"\0")
+            self._resources = resources.pop_all()
 
     def take(self, now: int) -> tuple[list[tuple[int, str, int, bytes]], int]:
         """Each new datagram's arrival, sender, port and payload, and how many were lost."""
@@ -62,7 +57,6 @@ class Listener:
 
     def close(self) -> None:
         self._resources.close()
-        self._control = None
 
 
 def _resolve(host: str, port: int) -> list[tuple[str, int]]:

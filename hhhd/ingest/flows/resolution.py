@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from hhhd.counting import SECOND
 
@@ -17,6 +18,16 @@ _WEIGHT_MEMORY = 30 * SECOND
 
 Thresholds = Iterable[tuple[float, str]]
 """Each one's value and unit: `pps`, `bps` or `share`."""
+
+
+class Intake(NamedTuple):
+    """Sums over the records that arrived in some time, scaled up for their sampling."""
+
+    packets: float
+    bytes: float
+    weighted_packets: float
+    """Each record's packets, times the packets that one of its samples stands for."""
+    weighted_bytes: float
 
 
 class Resolution:
@@ -49,6 +60,10 @@ class Resolution:
         pairs = zip(self._per_ns, self._weights, strict=True)
         return SECOND * min(rate / weight for rate, weight in pairs)
 
+    def least_changes(self) -> tuple[float, float]:
+        """The packets and bytes a nanosecond of the lowest thresholds. Any change moves a share."""
+        return (0, 0) if self.has_share else self._per_ns
+
     def unit_loads(self) -> tuple[float, float]:
         """A packet a second, and a byte a second, as parts of the lowest threshold."""
         packets, size = (rate * SECOND for rate in self._per_ns)
@@ -64,12 +79,12 @@ class Resolution:
         scale = (self._recent_packets + 1) / (self._recent_in_scope + 1)
         return _SAMPLES_AT_SHARE * self._weights[0] * scale / self._share
 
-    def note_intake(self, intake: tuple[float, float, float, float], elapsed: int) -> None:
+    def note_intake(self, intake: Intake, elapsed: int) -> None:
         """Weigh each sampling rate by the traffic that it stands for."""
         kept = math.exp(-elapsed / _WEIGHT_MEMORY)
         self._intake = [kept * old + new for old, new in zip(self._intake, intake, strict=True)]
         packets, size, weighted_packets, weighted_size = self._intake
-        if intake[0]:
+        if intake.packets:
             self._weights = weighted_packets / packets, weighted_size / size if size else 1.0
             self.interval = self._choose()
 

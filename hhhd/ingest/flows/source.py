@@ -18,7 +18,7 @@ from hhhd.ingest.flows.exporters import Exporters
 from hhhd.ingest.flows.health import ExporterHealth
 from hhhd.ingest.flows.horizon import Horizon
 from hhhd.ingest.flows.recent import RecentTraffic
-from hhhd.ingest.flows.resolution import SHORTEST_INTERVAL, Resolution
+from hhhd.ingest.flows.resolution import SHORTEST_INTERVAL, Intake, Resolution
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.record_source import RecordSource
 from hhhd.native.flow._flows import Backlog
@@ -83,13 +83,15 @@ class FlowSource(RecordSource):
             self._horizon.add_loss(arrival)
         return waiting > self._crowd
 
-    def _review(self, now: int) -> None:
-        intake = self._backlog.take_intake()
+    def _review(self, now: int) -> Intake:
+        """Learns from the records that have arrived since the last review, and gives their sums."""
+        intake = Intake(*self._backlog.take_intake())
         now = max(now, self._horizon.now)
         self._exporters.review(now)
         self._resolution.note_intake(intake, now - self._horizon.now)
         self._backlog.bundle(*self._resolution.observations())
-        self._horizon.advance(now, self._exporters.known.values(), intake[0], self._hold())
+        self._horizon.advance(now, self._exporters.known.values(), intake.packets, self._hold())
+        return intake
 
     def _hold(self) -> int:
         """How long to wait even where the learnt delay is shorter."""

@@ -17,7 +17,6 @@
 #define INBOX_BYTES (16 << 20) /* of datagrams that wait to be decoded */
 #define MAX_SOCKETS 64
 #define MAX_PAYLOAD 65535
-#define WAKE_BYTES 4096 /* So much is worth reading at once, since it may be a flood. */
 #define TURN 32 /* datagrams from one socket, in one call, before the next is served */
 #define LONGEST_NAP 4000000 /* nanoseconds */
 #define FASTEST_FILL 2      /* bytes of a socket's buffer a nanosecond, at 10 Gbit/s */
@@ -109,7 +108,7 @@ static int recvmmsg(int socket, struct mmsghdr *messages, unsigned count, int fl
 #endif
 
 /* Returns how many datagrams there were. */
-static int receive(Inbox *inbox, int socket, struct socket_state *state, int control)
+static int receive(Inbox *inbox, int socket, struct socket_state *state)
 {
     struct mmsghdr messages[TURN];
     for (int i = 0; i < TURN; i++) {
@@ -125,7 +124,6 @@ static int receive(Inbox *inbox, int socket, struct socket_state *state, int con
 
     pthread_mutex_lock(&inbox->lock);
     struct queue *queue = &inbox->filling;
-    size_t used_before = queue->used;
     for (int i = 0; i < count; i++) {
         uint32_t drops_before = state->kernel_drops, length = messages[i].msg_len;
         read_ancillary(state, &messages[i].msg_hdr, now, calendar);
@@ -140,25 +138,27 @@ static int receive(Inbox *inbox, int socket, struct socket_state *state, int con
             queue->used += sizeof envelope + length;
         }
     }
-    bool wakes = used_before < WAKE_BYTES && queue->used >= WAKE_BYTES;
     pthread_mutex_unlock(&inbox->lock);
-    if (wakes)
-        send(control, "", 1, MSG_DONTWAIT); /* If it fails, earlier signals are still unread. */
     return count;
 }
 
-/* The first of `watched` is the control socket. Waking for each datagram would cost more than
- * decoding it, so empty sockets are left alone for a `nap`, which is too short to fill them. */
+/* The first of `watched` is the signal to stop. Waking for each datagram would cost more than
+ * decoding it. So while datagrams follow each other closely, empty sockets are left alone for a
+ * `nap`, which is too short to fill them. */
 static void receive_all(Inbox *inbox, struct pollfd *watched, int count, long nap)
 {
     struct socket_state states[MAX_SOCKETS + 1] = {0};
+    int64_t emptied = 0;
     while ((poll(watched, count, -1) >= 0 || errno == EINTR) && !watched[0].revents) {
         bool has_more = false;
         for (int i = 1; i < count; i++)
-            if (watched[i].revents)
-                has_more |= receive(inbox, watched[i].fd, &states[i], watched[0].fd) == TURN;
-        if (!has_more)
+            has_more |= watched[i].revents && receive(inbox, watched[i].fd, &states[i]) == TURN;
+        if (has_more)
+            continue;
+        int64_t now = clock_now(CLOCK_MONOTONIC);
+        if (now - emptied < 2 * nap)
             nanosleep(&(struct timespec){0, nap}, NULL);
+        emptied = now;
     }
 }
 

@@ -2,10 +2,7 @@ from socket import socket
 
 class Inbox:
     def fill(self, sockets: list[socket]) -> None:
-        """Receive from all but the first socket, without the GIL, until the first is readable.
-
-        A byte is sent on the first socket when enough has gathered to be worth a `take`.
-        """
+        """Receive from all but the first socket, without the GIL, until the first is readable."""
 
     def take(self, now: int) -> tuple[list[tuple[int, str, int, bytes]], int]:
         """The datagrams since the last call, and how many were lost.
