@@ -3,8 +3,8 @@
 It has no I/O, and takes the time as an argument.
 """
 
-from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from hhhd.counting import SECOND
@@ -13,7 +13,9 @@ from hhhd.flood import Flood, Mitigation, RuleStatus, Standing
 from hhhd.flood.mitigation import Key
 from hhhd.mitigation.guards import Cause
 from hhhd.mitigation.request import Request
+from hhhd.signature import Rule
 
+_FOR_DISCARDS = SECOND // 2
 _SETTLING = SECOND
 """A new limit lets each source's burst through, so its first counts prove nothing."""
 _WINDOW = SECOND // 2
@@ -61,21 +63,22 @@ class Escalation:
     def __init__(self) -> None:
         self._trials: dict[tuple[str, Key], _Trial] = {}
         """By the flood's id and the step's key."""
-        self._covered_since: dict[str, int] = {}
+        self._waiting_since: dict[tuple[str, Rule], int] = {}
 
     def keep(self, flood_ids: Collection[str]) -> None:
         """Forget all other floods."""
         self._trials = {key: each for key, each in self._trials.items() if key[0] in flood_ids}
-        self._covered_since = {k: t for k, t in self._covered_since.items() if k in flood_ids}
+        self._waiting_since = {k: t for k, t in self._waiting_since.items() if k[0] in flood_ids}
 
     def requests(
         self, flood: Flood, template: Callable[..., Mitigation], now: int
     ) -> Iterator[Request]:
         """`template` makes a mitigation for this flood from a kind, a rule and other fields."""
         statuses = {status.mitigation.key: status for status in flood.rules}
-        for plan in _plans(flood):
+        for plan, discards in _plans(flood):
             taken = [statuses.get((step.kind, plan.rule)) for step in plan.steps]
-            if plan.is_covered and not any(taken) and self._is_left_to_discards(flood, now):
+            rivals = [statuses.get(("flowspec", replace(rule, spared=()))) for rule in discards]
+            if rivals and not any(taken) and self._is_left_to(rivals, flood, plan, now):
                 continue
             for position, (step, status) in enumerate(zip(plan.steps, taken, strict=True)):
                 yield _request(step, plan, status, template)
@@ -85,11 +88,13 @@ class Escalation:
                 ):
                     break
 
-    def _is_left_to_discards(self, flood: Flood, now: int) -> bool:
+    def _is_left_to(
+        self, discards: list[RuleStatus | None], flood: Flood, plan: Plan, now: int
+    ) -> bool:
         """Rules without state are cheaper, so they get a moment to pass the guards."""
-        states = {each.state for each in flood.rules if each.mitigation.kind == "flowspec"}
-        since = self._covered_since.setdefault(flood.id, now)
-        return states == {"active"} if states else now < since + _WINDOW
+        if all(discards):
+            return all(each and each.state == "active" for each in discards)
+        return now < self._waiting_since.setdefault((flood.id, plan.rule), now) + _FOR_DISCARDS
 
     def _has_failed(self, flood: Flood, plan: Plan, status: RuleStatus, now: int) -> bool:
         match status.standings:
@@ -102,14 +107,17 @@ class Escalation:
         return False
 
 
-def _plans(flood: Flood) -> list[Plan]:
-    """Several detectors may see one flood. A plan inside a wider one would only repeat it."""
-    plans: list[Plan] = []
-    found = (plan for incident in flood.open_incidents for plan in incident.defences)
-    for plan in sorted(found, key=_breadth, reverse=True):
+def _plans(flood: Flood) -> Iterable[tuple[Plan, tuple[Rule, ...]]]:
+    """Each with the signature's rules, if those would do as well.
+
+    Several detectors may see one flood, and a plan inside a wider one would only repeat it.
+    """
+    found = [(plan, each.signature) for each in flood.open_incidents for plan in each.defences]
+    plans: dict[Plan, tuple[Rule, ...]] = {}
+    for plan, signature in sorted(found, key=lambda each: _breadth(each[0]), reverse=True):
         if not any(_repeats(plan, wider) for wider in plans):
-            plans.append(plan)
-    return plans
+            plans[plan] = signature.rules if signature and plan.is_covered else ()
+    return plans.items()
 
 
 def _breadth(plan: Plan) -> tuple[int, bool, int]:

@@ -335,6 +335,7 @@ def test_a_new_client_that_keeps_sending_is_admitted(scene):
     scene.want(defence("limit_new_sources", pps=20))
     scene.lab.send(Floods(4, 30_000).forged(), rate=10_000)
     wait_until(lambda: scene.datagrams(0, 5) == 5, "the client to be admitted")
+    time.sleep(1.5)
     assert scene.datagrams(0, 100) == 100
 
 

@@ -23,6 +23,14 @@ COOKIES = "cookies"
 _BARE_ACK = "tcp flags & (fin | syn | rst | psh | ack) == ack"
 _SYN_ACK = "tcp flags & (syn | ack) == syn | ack"
 _PROXY_SYN_ACK = f"{_SYN_ACK} tcp window 0"
+_SYN = "tcp flags & (syn | ack) == syn"
+UNCONCERNED = {
+    Stage.TRACKED: _SYN,
+    Stage.BEFORE_FIREWALL: _SYN,
+    Stage.FROM_THIS_HOST: _SYN_ACK,
+    Stage.BEFORE_NAT: _PROXY_SYN_ACK,
+}
+"""No rule of these stages is about a SYN flood or the proxy's answers, so those skip them."""
 _KEEPALIVE_SECONDS = 120
 """Longer than the usual 75 s between the keepalives of one connection."""
 _SHAPES = 4096
@@ -56,7 +64,6 @@ def syn_proxy(mitigation: Mitigation, options: TcpOptions | None) -> Section:
         "replies",
         # A bridge's packets have no input interface here, and the proxy cannot answer for them.
         "meta iif 0 fib saddr type != local return",
-        f"{_PROXY_SYN_ACK} return",
         "tcp flags rst return",
         f"{section.counter('replies')} {remember}",
         f"tcp flags syn {section.counter('answered')} add {sizes} {{ {mss} }} "

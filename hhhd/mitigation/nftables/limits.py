@@ -87,11 +87,20 @@ def limit_new_sources(mitigation: Mitigation, defence: Defence) -> Section:
     shared = section.limit("newcomers", f"{pps}/second burst {pps} packets")
     trials = section.limit("trials", f"{max(_TRIALS_PPS, 2 * pps)}/second burst 200 packets")
     newcomer = section.chain("newcomer", trial, f"{shared} {passes}", drop)
+    # An admitted flow stays on trial too, so that a forged packet costs one look-up less.
+    stays = f"update {on_trial} {{ {flow} timeout {_IDLE_SECONDS}s }}"
+    returning = section.chain(
+        "returning",
+        f"{flow} {admitted} {stays}",
+        f"{flow} {admitted} update {admitted} {{ {flow} }} {passes}",
+        f"{trial} {admission} add {admitted} {{ {flow} }} {passes}",
+        f"{shared} {passes}",
+        drop,
+    )
     chain = section.chain(
         "sources",
         f"{section.ip} saddr {_known(section, defence)} {passes}",
-        f"{flow} {admitted} update {admitted} {{ {flow} }} {passes}",
-        f"{flow} {on_trial} {trial} {admission} add {admitted} {{ {flow} }} {passes}",
+        f"{flow} {on_trial} goto {returning}",
         f"{trials} goto {newcomer}",
         drop,
     )

@@ -18,6 +18,7 @@ from hhhd.mitigation.nftables.section import (
     Entry,
     Section,
     Stage,
+    as_element,
     renewal,
 )
 from hhhd.prefix import Prefix, outermost
@@ -119,19 +120,19 @@ class Ruleset:
 
     def _dispatch(self, stage: Stage, entries: Sequence[Entry]) -> list[str]:
         """One look-up leads a packet to its own prefix's rules, however many others there are."""
-        verdicts: dict[int, list[str]] = defaultdict(list)
+        verdicts: dict[tuple[int, bool], list[str]] = defaultdict(list)
         for prefix in outermost(each.prefix for each in entries if each.prefix):
             rules = [e.rule for e in entries if e.prefix is None or prefix.covers(e.prefix)]
             self._add_chain(name := _identifier(stage.name.lower(), prefix), rules)
-            verdicts[prefix.version].append(f"{prefix} : goto {name}")
+            verdicts[prefix.version, prefix.is_host].append(f"{as_element(prefix)} : goto {name}")
         maps = [
             f"{IP[version]} {ADDRESS[stage.side]} vmap {{ {', '.join(elements)} }}"
-            for version, elements in verdicts.items()
+            for (version, _), elements in verdicts.items()
         ]
         return maps + [each.rule for each in entries if each.prefix is None]
 
     def _hook(self, stage: Stage, rules: list[str], devices: Devices) -> None:
-        skipped = []
+        skipped = [f"{match} accept"] if (match := connections.UNCONCERNED.get(stage)) else []
         if stage == Stage.DEPARTURE:
             skipped.append("oif lo accept")
         elif stage.hooks[0] in ("prerouting", "input"):

@@ -92,7 +92,8 @@ class LeasedSection(Section):
         self._mitigation = mitigation
         version = mitigation.prefix.version
         self.ip = IP[version]
-        self._lease = self.set("lease", f"type ipv{version}_addr; flags interval, timeout;")
+        flags = "timeout" if mitigation.prefix.is_host else "interval, timeout"
+        self._lease = self.set("lease", f"type ipv{version}_addr; flags {flags};")
 
     def entries_for(self, stage: Stage, matches: Iterable[str], statement: str) -> list[Entry]:
         side = "src" if self._mitigation.outgoing else stage.side
@@ -108,11 +109,16 @@ def section_name(mitigation_id: str) -> str:
     return f"rule_{mitigation_id}"
 
 
+def as_element(prefix: Prefix) -> str:
+    """A set of bare addresses is a hash table, which is quicker than a tree of prefixes."""
+    return str(prefix).partition("/")[0] if prefix.is_host else str(prefix)
+
+
 def lease_seconds(mitigation: Mitigation, now: int) -> int:
     return max(1, min(LEASE_SECONDS, math.ceil((mitigation.expires - now) / SECOND)))
 
 
 def renewal(mitigation: Mitigation, now: int) -> list[str]:
     lease = f"{TABLE} {section_name(mitigation.id)}_lease"
-    element = f"{mitigation.prefix} timeout {lease_seconds(mitigation, now)}s"
+    element = f"{as_element(mitigation.prefix)} timeout {lease_seconds(mitigation, now)}s"
     return [f"flush set {lease}", f"add element {lease} {{ {element} }}"]
