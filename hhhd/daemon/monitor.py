@@ -33,7 +33,7 @@ class Monitor:
     ) -> None:
         self.instance = ""
         self.names = NO_NAMES
-        self.totals = self.tally = Totals()
+        self.totals = Totals()
         self.reload = ReloadStatus(time.time_ns())
         self._started_at = self.reload.loaded_at
         self._detection = detection

@@ -13,6 +13,7 @@ from hhhd.detect.status import WalkStatus
 from hhhd.export.health import OutputHealth
 from hhhd.export.snapshot import ClusterStatus, ExporterRow, Snapshot, SourceRow
 from hhhd.export.web.report import MAX_MOMENTS, Report
+from hhhd.names import NO_NAMES
 from hhhd.prefix import Prefix
 from hhhd.synth.background import Background
 from hhhd.synth.capture import write_capture
@@ -197,7 +198,7 @@ def test_the_report_of_a_replay_shows_the_flood_and_its_end_from_one_file(browse
 def test_a_long_report_keeps_the_moment_of_a_short_flood(browser, tmp_path):
     scene = Scene(HOST, name=MARKUP, hold=SECOND)
     floods = follow_floods(scene, lambda changes: report.follow(changes))
-    report = Report(tmp_path / "report.html", scene.engine, [], floods=floods)
+    report = Report(tmp_path / "report.html", scene.engine, [], NO_NAMES, floods)
     scene.watchers.append(report.observe)
     scene.play(1, {HOST: 10})
     scene.interval = SECOND

@@ -58,7 +58,7 @@ MITIGATION = Table[tuple[_Json, tuple[RuleStatus, ...]]](
 def _by_state(snapshot: Snapshot) -> list[tuple[str, dict[str, int]]]:
     if not snapshot.mitigation:
         return []
-    rules = Counter(
+    rules = Counter[tuple[str, str]](
         ("dry_run" if rule.mitigation.dry_run else rule.state, rule.mitigation.action)
         for rule in snapshot.rules
     )
@@ -112,7 +112,9 @@ COUNTERS = Table[tuple[Mitigation, Standing]](
 
 
 def _targets(snapshot: Snapshot) -> list[_Json]:
-    counts = Counter((s.target, s.state) for rule in snapshot.rules for s in rule.standings)
+    counts = Counter[tuple[str, str]](
+        (s.target, s.state) for rule in snapshot.rules for s in rule.standings
+    )
     return [
         {**target, "standings": {state: counts[target["name"], state] for state in _STANDINGS}}
         for target in (snapshot.mitigation["targets"] if snapshot.mitigation else ())

@@ -60,7 +60,7 @@ class Page:
         routes["/api/v1/view"] = guard(self._get_view)
         routes["/api/v1/history"] = guard(self._get_history)
 
-    def observe(self, interval: Interval, detectors: Sequence[str], *_: object) -> None:
+    def observe(self, interval: Interval, detectors: Sequence[str]) -> None:
         for name, counts in zip(detectors, interval.counts, strict=True):
             if name not in self._timelines:
                 self._timelines[name] = Timeline(SECOND, whole=False)

@@ -1,7 +1,7 @@
 """A replay as one HTML file: the page's views, at moments along a timeline."""
 
 import heapq
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 from operator import attrgetter, itemgetter
 from pathlib import Path
@@ -19,7 +19,7 @@ from hhhd.export.web.floods import flood_in_full
 from hhhd.export.web.picture import names_in, picture
 from hhhd.export.web.timeline import Timeline
 from hhhd.flood import Flood, FloodChange, Floods
-from hhhd.names import NO_NAMES, Names
+from hhhd.names import Names
 from hhhd.prefix import Prefix
 
 MAX_MOMENTS = 48
@@ -50,16 +50,11 @@ class _Moment(NamedTuple):
 
 class Report:
     def __init__(
-        self,
-        path: Path,
-        engine: Engine,
-        inputs: Sequence[str],
-        names: Names = NO_NAMES,
-        floods: Floods | None = None,
+        self, path: Path, engine: Engine, inputs: Sequence[str], names: Names, floods: Floods
     ) -> None:
         self._path = Path(path)
         self._engine = engine
-        self._floods = floods or Floods()
+        self._floods = floods
         self._names = names
         self._curves = Curves(2 * MAX_FLOODS)
         self._sample_due = 0
@@ -110,8 +105,7 @@ class Report:
         elif _pps(floods) > _BUSIER * self._moments[-1].pps:
             self._moments[-1] = self._moment(floods)
 
-    def write(self, *arguments: Any) -> None:
-        summary, notes = arguments[-2:]
+    def write(self, summary: Mapping[str, Any], notes: Sequence[str]) -> None:
         still_open = self._measured()
         moments = [moment for moment in self._moments if moment.time != self._time]
         moments = sorted([*moments, self._moment(still_open)], key=attrgetter("time"))
