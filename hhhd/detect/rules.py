@@ -45,10 +45,7 @@ class Rules:
     def __init__(self, settings: DetectorSettings) -> None:
         self._default = settings.threshold.value
         self._watched = _joined(settings.watch) if settings.watch else None
-        self._lengths = {
-            4: _reportable_lengths(settings, 4, settings.min_prefix, settings.lengths),
-            6: _reportable_lengths(settings, 6, settings.min_prefix6, settings.lengths6),
-        }
+        self._lengths = {version: settings.reportable_lengths(version) for version in WIDTH}
         self._rules: dict[Prefix, _NetworkRules] = {}
         for rule in settings.rules:
             earlier = self._rules.get(rule.network, ())
@@ -178,12 +175,3 @@ def _fill_levels(table: NDArray[np.float64], node: int, path: _Path, length: int
         table[0, node : node + nodes] = path.sought[length]
         table[1, node : node + nodes] = path.lowest[length]
         node, nodes, length = 2 * node, 2 * nodes, length + 1
-
-
-def _reportable_lengths(
-    settings: DetectorSettings, version: int, shortest: int, allowed: tuple[int, ...]
-) -> frozenset[int]:
-    if settings.mode == "hh":
-        return frozenset({WIDTH[version]})
-    lengths = frozenset(range(shortest, WIDTH[version] + 1))
-    return lengths.intersection(allowed) if allowed else lengths

@@ -47,8 +47,8 @@ class AlertTable:
 
     def around(self, prefix: Prefix) -> TrackedPrefix | None:
         """The narrowest target that is `prefix` or covers it."""
-        covering = [each for each in self.targets if each.covers(prefix)]
-        return self.targets[max(covering)] if covering else None
+        wider = map(prefix.ancestor, range(prefix.length, -1, -1)) if self.targets else ()
+        return next(filter(None, map(self.targets.get, wider)), None)
 
     def hitters(self, among: Iterable[Prefix] | None = None) -> list[Hitter]:
         prefixes = self.targets if among is None else self.targets.keys() & among

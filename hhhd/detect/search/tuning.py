@@ -120,7 +120,7 @@ class Tuning(NamedTuple):
     descent_gap: float = 8
     """Moving counters is costly, so a descent begins only once in so many steps, unless it follows
     a surge. One that finds a target is not counted."""
-    saved_descents: float = 256
+    saved_descents: float = 32
     """So many unused descents can be saved up for a busy moment."""
     fewest_blocks: int = 10
     """A small budget gets smaller blocks, so that it still has about this many."""

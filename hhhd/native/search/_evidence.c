@@ -93,11 +93,11 @@ static PyObject *evidence_place(Evidence *self, PyObject *args)
     struct subtree *tree = block->subtree;
     if (!tree && !(tree = calloc(1, sizeof *tree)))
         return PyErr_NoMemory();
-    for (struct node *node = tree->nodes; node < tree->nodes + 2 * block->cells; node++) {
-        node->test.penalty.value = 0;
-        node->demand = (struct demand){0};
-    }
-    forget_subtree(tree, 1);
+    for (uint32_t node = 1; node < 2 * MAX_CELLS; node++)
+        if (tree->visited[node])
+            tree->nodes[node] = (struct node){0};
+    memset(tree->visited, 0, sizeof tree->visited);
+    memset(tree->awake, 0, sizeof tree->awake);
     double warm_up = search->sample.tuning.warm_up;
     *block = (struct lease){prefix, first, 1u << bits, bits, tree, .demand.backlog = warm_up,
                             .since = search->sample.clock, .is_new = true, .is_descending = true};

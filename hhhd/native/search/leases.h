@@ -43,6 +43,7 @@ struct node {
 struct subtree {
     double own[2 * MAX_CELLS], lowest[2 * MAX_CELLS]; /* These thresholds may be infinite. */
     bool awake[2 * MAX_CELLS];                        /* It or a node under it has state. */
+    bool visited[2 * MAX_CELLS];                      /* It may remember a penalty or a peak. */
     struct node nodes[2 * MAX_CELLS];
 };
 

@@ -215,6 +215,7 @@ static void visit(struct search *search, const struct lease *block, uint32_t ind
     if (test->proved)
         review_proof(search, block, index, depth, awake);
     node->promising = promising;
+    tree->visited[index] = true;
     tree->awake[index] = awake || promising || test->running || test->proved;
 }
 
