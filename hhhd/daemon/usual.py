@@ -1,6 +1,5 @@
 """Keeps the sample of the usual traffic in the store, so that a restart does not lose it."""
 
-import hashlib
 import logging
 import time
 from collections.abc import Sequence
@@ -47,7 +46,7 @@ class SavedUsualTraffic(Part):
         self._documents = None
 
     def _load(self, documents: Documents) -> None:
-        """The sample of networks that are no longer watched is deleted, as it holds addresses."""
+        """The sample of a detector that has gone is deleted, since it holds addresses."""
         samples = self._samples()
         for key, stored in documents.load().items():
             if key not in samples:
@@ -59,10 +58,5 @@ class SavedUsualTraffic(Part):
                     log.warning("the usual traffic %s cannot be read, so it is sampled anew", key)
 
     def _samples(self) -> dict[str, UsualTraffic]:
-        samples = {}
-        for kind, pipeline in self.daemon.detection.pipelines.items():
-            for scope, traffic in pipeline.engine.usual_traffic.items():
-                networks = [sorted(map(str, each)) for each in (scope.watch, scope.ignore)]
-                digest = hashlib.sha256(repr(networks).encode()).hexdigest()[:8]
-                samples[f"{kind}/{scope.by}/{digest}"] = traffic
-        return samples
+        engines = (pipeline.engine for pipeline in self.daemon.detection.pipelines.values())
+        return {key: each for engine in engines for key, each in engine.usual_traffic.items()}

@@ -72,8 +72,9 @@ class Engine:
         return self._finder.focus
 
     @property
-    def usual_traffic(self) -> dict[Scope, UsualTraffic]:
-        return {scope: feed.traffic for scope, feed in self._feeds.items()}
+    def usual_traffic(self) -> dict[str, UsualTraffic]:
+        """By the name and side of the first detector that uses each."""
+        return {feed.name: feed.traffic for feed in self._feeds.values()}
 
     def incidents(self) -> list[Incident]:
         """Those that are open now."""
@@ -131,15 +132,13 @@ class Engine:
     ) -> list[Event]:
         """A detector that stays keeps its state. A new one inherits by name and side."""
         old = {each.detector: each for each in self._follow_ups}
-        old_feeds = self._feeds
-        self.detectors, self._follow_ups, self._feeds = tuple(detectors), [], {}
+        self.detectors, self._follow_ups = tuple(detectors), []
+        self._feeds = self._feeds_for(detectors)
         self.names = [detector.settings.name for detector in detectors]
         self._finder.cancel()
         newcomers = {}
         for position, detector in enumerate(detectors):
             scope = detector.settings.scope._replace(match=None)
-            if scope not in self._feeds:
-                self._feeds[scope] = old_feeds.get(scope) or UsualFeed(scope.by, self._live)
             if not (follow_up := old.pop(detector, None)):
                 usual = self._feeds[scope].traffic
                 follow_up = FollowUp(detector, incidents, usual, self._serials, self._live)
@@ -187,6 +186,18 @@ class Engine:
             self.sample_requests = requests
             self._samples = {request.key: packets for request, packets in asked}
 
+    def _feeds_for(self, detectors: Sequence[Detector]) -> dict[Scope, UsualFeed]:
+        """A feed also passes on by name, so that a change to `watch` does not lose its sample."""
+        names: dict[Scope, str] = {}
+        for settings in (detector.settings for detector in detectors):
+            names.setdefault(settings.scope._replace(match=None), f"{settings.name}/{settings.by}")
+        unused = {feed.name: feed for scope, feed in self._feeds.items() if scope not in names}
+        feeds = {}
+        for scope, name in names.items():
+            feed = self._feeds.get(scope) or unused.get(name) or UsualFeed(scope.by, self._live)
+            feed.name, feeds[scope] = name, feed
+        return feeds
+
     def _samplers_in(self, scope: Scope) -> list[tuple[PacketSampler, bool]]:
         """Of the detectors that differ from the scope only in their class, and if they have one."""
         return [
@@ -205,7 +216,9 @@ class Engine:
     def _with_ingress(self, position: int, incident: Incident) -> Incident:
         if self.ingress is None:
             return incident
-        return with_ingress(incident, self.ingress(position, incident.prefixes))
+        return with_ingress(
+            incident, self.ingress(position, incident.prefixes or (incident.prefix,))
+        )
 
 
 def _hand_over(

@@ -33,6 +33,7 @@ _CHANGE_PRICE = 0.02
 _ONE_SOURCE = 0.15
 """A source with less of the flood, whose packets look usual, is just a busy client."""
 _BEAM, _MOST_TESTS = 6, 5
+_FREE_PEERS = 4
 _SERVICE_ROWS = (64, 1024)
 """Each service is given at least 64 rows, so that harm to a small one still steers the search."""
 
@@ -210,7 +211,7 @@ def _honest_rows(usual: Table, services: Sequence[Service]) -> tuple[Table, list
     """One table, with its rows for all the usual traffic, and then for each service's parts.
 
     The rows of a service's peers are not guarded, since an exception will spare them. One row of
-    each peer is kept as a small price for that exception.
+    each peer beyond the first few is kept, as a small price for its exception.
     """
     keys, is_spared, peers = service_keys(usual), np.zeros(len(usual), np.bool_), []
     parts: list[tuple[Table, float]] = []
@@ -218,7 +219,7 @@ def _honest_rows(usual: Table, services: Sequence[Service]) -> tuple[Table, list
         is_spared |= (keys == service.key) & in_prefixes(usual, "src", service.peers)
         for rows in filter(len, (service.packets, service.openings)):
             from_peer = in_prefixes(rows, "src", service.peers)
-            peers.append(rows.take(np.unique(first_alike(rows, "src")[from_peer])))
+            peers.append(rows.take(np.unique(first_alike(rows, "src")[from_peer])[_FREE_PEERS:]))
             size = int(np.clip(len(rows), *_SERVICE_ROWS))
             drawn = np.arange(size) * len(rows) // size
             strictness = PACKETS_IN_SESSION if service.has_udp_sessions else 1

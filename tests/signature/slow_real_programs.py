@@ -1,4 +1,4 @@
-"""With the shipped config and `mode: auto`, real programs lose nothing, and a reflection is dropped.
+"""With the shipped config and `mode: auto`, real programs lose nothing and a reflection is dropped.
 
 The server counts the clients' packets before and after hhhd's rules, so one lost packet shows.
 """
@@ -67,6 +67,9 @@ server:
     zonesdir: {0}
     zonelistfile: {0}/zone.list
     xfrdfile: ""
+    xfrdir: {0}
+    database: ""
+    logfile: {0}/nsd.log
     pidfile: ""
     rrl-ratelimit: 0
 remote-control:
@@ -140,7 +143,9 @@ def wireguard(site):
 
 
 def crowd(site):
-    site.start(site.server, f"nginx -c {site.write('nginx.conf', NGINX.format(site.folder))}")
+    site.start(
+        site.server, f"nginx -e stderr -c {site.write('nginx.conf', NGINX.format(site.folder))}"
+    )
     site.run(site.client, "nft -f -", MANY_CLIENTS)
     script = site.write("close.lua", 'wrk.headers["Connection"] = "close"')
     return lambda: site.start(site.client, f"wrk -t1 -c100 -d{SECONDS} -s {script} http://{SERVER}")

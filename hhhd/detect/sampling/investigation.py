@@ -16,10 +16,10 @@ from hhhd.detect.attackers.record import Attacker
 from hhhd.detect.incidents.group import Group
 from hhhd.detect.incidents.merging import is_narrow
 from hhhd.detect.incidents.tracker import Tracker
+from hhhd.detect.sampling.change import SURGE, Calm, differ
 from hhhd.detect.sampling.sampler import Order, PacketSampler
 from hhhd.detect.settings import DetectorSettings
 from hhhd.detect.times import LONG_AGO, NEVER
-from hhhd.native.packet._headers import shares_by
 from hhhd.prefix import Prefix
 from hhhd.signature import Signature
 from hhhd.signature.attackers import rule_against
@@ -39,11 +39,6 @@ _ANSWER_TIME = 3 * SECOND // 10
 """Traffic that is not plainly hostile gets its first verdict after this long."""
 _ROUND_EVERY = (4 * SECOND, 60 * SECOND)
 """The least and the most time between the rounds of traffic that does not change."""
-_CHANGE = 0.2
-"""A check shows a change if the share of any kind of packet has moved by this much."""
-_KINDS = (("protocol", "tcp_flags"), ("src_port",), ("dst_port",), ("wire_length",))
-_CALM, _SURGE = 1.2, 1.5
-_SETTLING_REVIEWS, _FADING_REVIEWS = 3, 32
 _PLAINLY_A_FLOOD, _PLAINLY_HEAVY = 2, 3
 """Multiples of the threshold."""
 _ALL_HOSTILE = 0.9
@@ -95,12 +90,12 @@ class Investigation:
         """What the signature rests on. An idle investigation has none."""
         self._comparison: Comparison | None = None
         self._surge_onset: int | None = None
-        self._calm_rate, self._calm_at, self._reviews = 0.0, self._timing.time, 0
+        self._calm = Calm(self._timing.time)
         self._start_again()
 
     def follow_cover(self) -> None:
         if self._cover != self.group.cover:
-            self._cover, self._reviews, self._calm_rate = self.group.cover, 0, 0.0
+            self._cover, self._calm = self.group.cover, Calm(self._calm.until)
             self._start_again()
 
     def review(self) -> None:
@@ -109,7 +104,7 @@ class Investigation:
         if self._has_surged() or (is_idle and self._looks_like_a_flood()):
             self._start_again()
         elif self._basis and not self._order and self.group.load >= 1:
-            has_grown = self.group.pps > _SURGE * self._basis.present.pps
+            has_grown = self.group.pps > SURGE * self._basis.present.pps
             if has_grown or self._timing.now >= self._next_round:
                 self._begin_round(is_new=has_grown or self._awaits_retries)
             else:
@@ -162,19 +157,12 @@ class Investigation:
 
     def _has_surged(self) -> bool:
         """An incident that is open on honest traffic must notice a flood on top of that."""
-        rate, timing = self.group.rate, self._timing
-        self._reviews += 1
+        rate, time = self.group.rate, self._timing.time
         if self._has_flood:
-            self._calm_rate, self._calm_at = rate, timing.time
-            return False
-        if self._reviews <= _SETTLING_REVIEWS:
-            self._calm_rate = max(self._calm_rate, rate)
-        if rate > _SURGE * self._calm_rate:
-            self._surge_onset, self._calm_rate = self._calm_at - timing.review_every, rate
+            self._calm.accept(rate, time)
+        elif self._calm.is_broken_by(rate, time):
+            self._surge_onset = self._calm.until - self._timing.review_every
             return True
-        if rate <= _CALM * self._calm_rate:
-            self._calm_at = timing.time
-            self._calm_rate -= max(self._calm_rate - rate, 0) / _FADING_REVIEWS
         return False
 
     def _start_again(self) -> None:
@@ -237,7 +225,7 @@ class Investigation:
         packets, signature = self._read(order).packets, self.group.signature
         if len(packets) < FEWEST_PACKETS or not self._basis:
             return
-        if not _differ(packets, self._basis.present.packets, signature):
+        if not differ(packets, self._basis.present.packets, signature):
             self._hostile_at = self._timing.now
         elif not (self._is_held and self._compare().is_usual(packets)):
             self._begin_round(is_new=True)
@@ -370,15 +358,3 @@ class Investigation:
 
     def _exclude(self) -> None:
         self._surroundings.usual.exclude(self, self._cover, self._compare().usual.until)
-
-
-def _differ(one: Table, other: Table, signature: Signature | None) -> bool:
-    """Whether two samples differ in their kinds of packet, mean size, or what the rules take."""
-    rules = signature.rules if signature else ()
-    moves = [share(one, in_rules(one, rules)) - share(other, in_rules(other, rules))]
-    smaller, larger = sorted(rows["wire_length"].mean() for rows in (one, other))
-    moves.append((larger - smaller) / max(larger + smaller, 1))
-    for fields in _KINDS:
-        left, right = (shares_by(rows, fields, _CHANGE / 4) for rows in (one, other))
-        moves += (left.get(key, (0,))[0] - right.get(key, (0,))[0] for key in left | right)
-    return max(map(abs, moves)) > _CHANGE

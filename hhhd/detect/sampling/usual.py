@@ -26,6 +26,8 @@ class UsualFeed:
     """Detectors that differ only in their class share one."""
 
     def __init__(self, by: Side, live: bool) -> None:
+        self.name = ""
+        """The name and side of the first of those detectors."""
         self.traffic = UsualTraffic(by)
         self._longest_rest = _LONGEST_LIVE_REST if live else _LONGEST_REST
         self._orders: dict[tuple[PacketSampler, bool], Order] = {}

@@ -1,0 +1,52 @@
+"""Two ways to notice that an open incident's traffic has changed: its rate, and its packets."""
+
+from hhhd.native.packet._headers import shares_by
+from hhhd.signature import Signature
+from hhhd.signature.headers import Table
+from hhhd.signature.table import in_rules, share
+
+SURGE = 1.5
+"""A rate that has grown by this factor may have a new flood in it."""
+
+_CALM = 1.2
+_SETTLING_REVIEWS, _FADING_REVIEWS = 3, 32
+_CHANGE = 0.2
+"""Two samples differ if the share of any kind of packet has moved by this much."""
+_KINDS = (("protocol", "tcp_flags"), ("src_port",), ("dst_port",), ("wire_length",))
+
+
+class Calm:
+    """The rate at which an incident has settled. Times are Unix time."""
+
+    def __init__(self, time: int) -> None:
+        self.until = time
+        """When the rate was last seen near that level."""
+        self._rate, self._reviews = 0.0, 0
+
+    def accept(self, rate: float, time: int) -> None:
+        self._rate, self.until = rate, time
+
+    def is_broken_by(self, rate: float, time: int) -> bool:
+        """Takes the rate of one review. After a surge, that rate is the new level."""
+        self._reviews += 1
+        if self._reviews <= _SETTLING_REVIEWS:
+            self._rate = max(self._rate, rate)
+        if rate > SURGE * self._rate:
+            self._rate = rate
+            return True
+        if rate <= _CALM * self._rate:
+            self.until = time
+            self._rate -= max(self._rate - rate, 0) / _FADING_REVIEWS
+        return False
+
+
+def differ(one: Table, other: Table, signature: Signature | None) -> bool:
+    """Whether two samples differ in their kinds of packet, mean size, or what the rules take."""
+    rules = signature.rules if signature else ()
+    moves = [share(one, in_rules(one, rules)) - share(other, in_rules(other, rules))]
+    smaller, larger = sorted(rows["wire_length"].mean() for rows in (one, other))
+    moves.append((larger - smaller) / max(larger + smaller, 1))
+    for fields in _KINDS:
+        left, right = (shares_by(rows, fields, _CHANGE / 4) for rows in (one, other))
+        moves += (left.get(key, (0,))[0] - right.get(key, (0,))[0] for key in left | right)
+    return max(map(abs, moves)) > _CHANGE
