@@ -100,8 +100,8 @@ function floodDetails(view, flood, past) {
   };
   const { verdict, visibility, peak, refusal } = flood.text;
   return h("div.details",
-    h("p.account", [verdict, peak, !past && visibility, refusal].filter(Boolean).join(" ")),
-    rules.length > 0 && h("div", h("h3", "Rules"), rules.map((rule) => ruleRow(view, rule))),
+    h("p", [verdict, peak, !past && visibility, refusal].filter(Boolean).join(" ")),
+    rules.length > 0 && h("div", h("h3", "Rules"), rules.map((rule) => ruleRow(view, rule, !view.report))),
     flood.detectors.length > 1 && h("div.tools", h("span.note", "As seen by"),
       tabs("Seen by", flood.detectors, incident.detector, pick)),
     curveView(view, incident, view.width - view.indent),

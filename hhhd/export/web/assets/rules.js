@@ -24,7 +24,8 @@ function actionList(view, id, actions) {
     [h("time.note", dated(timeOf(action.time), view.now)), h("span", action.text)])), more];
 }
 
-function ruleRow(view, rule) {
+/** A brief row leaves the reason and the cost to the card on mitigation. */
+function ruleRow(view, rule, isBrief) {
   const commands = Object.entries(rule.commands ?? {}).filter(([, lines]) => lines.length);
   const facts = [
     view.names[rule.prefix],
@@ -32,15 +33,15 @@ function ruleRow(view, rule) {
     `expires in ${duration(timeOf(rule.expires) - view.now)}`,
   ];
   return h("div.mitigation", { key: rule.id },
-    h("span.label", { class: moodOf(rule) }, rule.text.state),
-    h("div", h("p", h("code", rule.summary), " ", h("span.note", factLine(facts))),
-      h("p.note", rule.text.why),
-      h("div.standings", rule.standings.map(({ state }, index) =>
-        h("span", { class: STANDING_LIGHTS[state] }, h("i.light"), rule.text.standings[index]))),
-      rule.state === "proposed" && !view.report && h("code.filter", `hhhd mitigate approve ${rule.id}`),
-      commands.length > 0 && h("details",
-        h("summary.link", rule.installed ? "What was sent" : "What would be sent"),
-        commands.map(([target, lines]) => [h("h3", target), h("pre.filter", lines.join("\n"))]))));
+    h("p", h("span.label", { class: moodOf(rule) }, rule.text.state), " ", h("code", rule.summary), " ",
+      h("span.note", factLine(facts))),
+    !isBrief && h("p.note", rule.text.why),
+    h("div.standings", rule.standings.map(({ state }, index) =>
+      h("span", { class: STANDING_LIGHTS[state] }, h("i.light"), rule.text.standings[index]))),
+    rule.state === "proposed" && !view.report && h("code.filter", `hhhd mitigate approve ${rule.id}`),
+    commands.length > 0 && h("details",
+      h("summary.link", rule.installed ? "What was sent" : "What would be sent"),
+      commands.map(([target, lines]) => [h("h3", target), h("pre.filter", lines.join("\n"))])));
 }
 
 function rulesCard(view) {
