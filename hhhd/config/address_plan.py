@@ -4,53 +4,44 @@ Whatever could mean two things is refused with its line, since a network that is
 out may be one that must never be blocked.
 """
 
-import csv
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain, islice, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
+from hhhd.config.address_rows import (
+    ADDRESS,
+    MASK,
+    NETWORK,
+    SAMPLE_ROWS,
+    LineError,
+    Row,
+    delimiter_of,
+    lines_of,
+    rows_of,
+    words_of,
+)
 from hhhd.config.addresses import parse_cidr, parse_networks
 from hhhd.config.document import MAX_ITEMS
 from hhhd.config.entry import suggestion
 from hhhd.config.text import read_text
 from hhhd.errors import InputError
 from hhhd.prefix import Prefix, outermost
-from hhhd.units import printable
+from hhhd.units import parse_count, printable
 
 MAX_FILE_BYTES = 64 << 20
 
-_SAMPLE_ROWS = 200
-"""The layout is judged by this many rows."""
+_NEARBY_WORDS = 32
 _WORKBOOKS = ("PK\x03\x04", "\udcd0\udccf\x11")
-
-# These patterns also match an address with a typing error, so that it is reported and not skipped.
-_IPV4 = r"\d\w{0,3}(?:(?:\.[\w*]+){3,}|(?:\.\w+){1,2}(?=/\d))"
-_IPV6 = r"(?=[\w:]*::|(?:\w+:){6}|(?:\w+:)+\w+/\d)[0-9a-f]{0,5}:[\w:.%]*"
-_ADDRESS = rf"(?<![\w.:])(?:{_IPV4}|{_IPV6})"
-_MASK = r"(?:255|0)(?:\.\d+){3}"
-_NETWORK = (
-    rf"{_ADDRESS}(?:\s*/\s*[\w.]*|\s+(?:(?:net)?mask\s+)?{_MASK})?"
-    rf"(?:(?:\s*[-\u2010-\u2015\u2212]\s*|\s+to\s+){_ADDRESS}(?:/\d+)?|-\d+)?"
-)
-_FIND_NETWORK = re.compile(_NETWORK, re.IGNORECASE)
-_WORDS = re.compile(rf"{_NETWORK}[^\s,;|\"'\])]*|!|[^\s,;|\"'\[\]()]+", re.IGNORECASE)
-_DELIMITER = re.compile(
-    rf"(?:\w.*?|^(?=,))([,;\t|])[ \"']*{_ADDRESS}|{_NETWORK}[ \"']*([,;\t|])", re.IGNORECASE
-)
-_COMMENT_LINE = re.compile(r"^[ \t]*(?:#|//|!(?![ \t]*[\d:])|sep=.$).*", re.MULTILINE)
-_COMMENT = re.compile(r"(?:#|//|^;).*", re.DOTALL)
-_INVISIBLE = re.compile("[\ufeff\u200b-\u200f]")
-_LINE_WITH_ADDRESS = re.compile(r"(?:\.\d+\.|::).*")
+_LIKE_AN_ADDRESS = re.compile(r"\.\d+\.|::")
 _LETTERS = re.compile(r"[^\W\d_]{2}")
-_LETTER_OR_DIGIT = re.compile(r"[^\W_]|::")
 _HOST_NAME = re.compile(r"[\w-]+(?:\.[\w-]+)*\.[a-z]{2,}", re.IGNORECASE)
-_WHOLE_FLOAT = re.compile(r"\d{1,3}\.0+", re.ASCII)
 _TOTAL = re.compile(r"(?:grand )?total\b", re.IGNORECASE)
 _EXCLUSION = re.compile(r"!|deny|except", re.IGNORECASE)
 
+# A heading is compared in lower case, without its spaces and punctuation.
 _NETWORK_HEADING = re.compile(
     r"(ip)?(v[46])?(prefix|network|subnet|cidr|range|(net)?block)(e?s|address|cidr)?((ip)?v[46])?"
 )
@@ -58,29 +49,6 @@ _HOST_HEADING = re.compile(r"(ip)?(v[46])?(ip|address|host)(e?s)?")
 _FIRST_HEADING = re.compile(r"(ip|range)?(start|first|from|begin)(ip)?(address)?")
 _LAST_HEADING = re.compile(r"(ip|range)?(end|last|to|stop)(ip)?(address)?")
 _MASK_HEADING = re.compile(r".*(mask.*|len(gth)?|bits|cidr|prefix)")
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-    def cell(self, column: int | None) -> str:
-        return self.cells[column] if column is not None and column < len(self.cells) else ""
-
-    def begins_the_list(self) -> bool:
-        return any(_FIND_NETWORK.match(cell) for cell in self.cells)
-
-    def network_is_first(self) -> bool:
-        return _FIND_NETWORK.match(self.cells[0]) is not None
-
-    def is_a_total(self) -> bool:
-        return bool(_TOTAL.match(self.cells[0])) and not _FIND_NETWORK.search(" ".join(self.cells))
-
-    def has_text(self) -> bool:
-        return any(map(_LETTER_OR_DIGIT.search, self.cells))
-
-    def __str__(self) -> str:
-        return printable(" ".join(filter(None, self.cells)))[:80]
 
 
 class _Layout(NamedTuple):
@@ -94,8 +62,8 @@ class _Layout(NamedTuple):
     expects_prefixes: bool = True
     """Whether a bare address may be a network whose length is somewhere else."""
 
-    def fits(self, row: _Row) -> bool:
-        return any(_FIND_NETWORK.match(row.cell(column)) for column in self.networks)
+    def fits(self, row: Row) -> bool:
+        return any(NETWORK.match(row.cell(column)) for column in self.networks)
 
 
 def read_address_plan(path: Path, column: str | None = None) -> tuple[Prefix, ...]:
@@ -105,105 +73,79 @@ def read_address_plan(path: Path, column: str | None = None) -> tuple[Prefix, ..
         raise InputError(f"{path} is not text, or is damaged: save the list as CSV")
     if not text.strip():
         raise InputError(f"{path} is empty: if no networks are meant, put a comment in it")
-    text = _COMMENT_LINE.sub("", _INVISIBLE.sub("", text.replace("\xa0", " ")))
-    if len(_LINE_WITH_ADDRESS.findall(text)) > MAX_ITEMS + _SAMPLE_ROWS:
-        raise _too_long(path)
-    reader = _Reader(text.split("\n"))
+    lines = lines_of(text)
+    too_long = InputError(f"{path} is too long: a list can have at most {MAX_ITEMS:,} networks")
+    if len(list(filter(_LIKE_AN_ADDRESS.search, lines))) > MAX_ITEMS + SAMPLE_ROWS:
+        raise too_long
     networks: dict[Prefix, None] = {}
     try:
-        for found in reader.networks(column):
-            networks.update(dict.fromkeys(found))
+        for network in (not column and _plain_list(lines)) or _networks_by_row(lines, column):
+            networks[network] = None
             if len(networks) > MAX_ITEMS:
-                raise _too_long(path)
+                raise too_long
     except ValueError as error:
-        raise InputError(f"{path}, line {reader.line}: {error}") from None
+        raise InputError(f"{path}, {error}") from None
     return tuple(networks)
 
 
-def _too_long(path: Path) -> InputError:
-    return InputError(f"{path} is too long: a list can have at most {MAX_ITEMS:,} networks")
+def _plain_list(lines: list[str]) -> list[Prefix]:
+    """A file of nothing but prefixes is common, and needs no layout. Any other gives nothing."""
+    prefixes = []
+    for line in filter(None, lines):
+        if (prefix := parse_cidr(line)) is None:
+            return []
+        prefixes.append(prefix)
+    return prefixes
 
 
-class _Reader:
-    def __init__(self, lines: list[str]) -> None:
-        self._lines = lines
-        self._delimiter = _delimiter(self._lines)
-        self.line = 1
-        """The line to blame for a ValueError."""
-
-    def networks(self, column: str | None) -> Iterator[list[Prefix]]:
-        # A list of nothing but prefixes is the common case, and needs no layout.
-        lines = list(filter(None, self._lines))
-        plain = list(takewhile(bool, map(parse_cidr, lines)))
-        if len(plain) == len(lines) and not column:
-            yield list(filter(None, plain))
-        else:
-            yield from self._by_row(column)
-
-    def _by_row(self, column: str | None) -> Iterator[list[Prefix]]:
-        rows = filter(
-            _Row.has_text, self._table(self._delimiter) if self._delimiter else self._plain()
-        )
-        titles: list[_Row] = []
-        while (first := next(rows, None)) and not first.begins_the_list():
-            titles.append(first)
-        sample = [first, *islice(rows, _SAMPLE_ROWS)] if first else []
-        layout = _layout(titles, sample, column) if sample else _Layout()
-        if not (self._delimiter or column or all(map(layout.fits, sample))):
-            # Words make no columns when a name has a space in it.
-            layout = _Layout(layout.heading)
-        for row in [] if layout.networks else titles:
-            self.line = row.line
-            _check_title(row)
-        headings = {tuple(title.cells) for title in titles}
-        for row in chain(sample, rows):
-            self.line = row.line
-            if tuple(row.cells) in headings or row.is_a_total():
-                continue
-            yield _in_columns(row, layout) if layout.networks else _anywhere(row, layout)
-            if not layout.networks and row.network_is_first() != sample[0].network_is_first():
-                raise ValueError(
-                    f"this line and line {sample[0].line} have their networks in different "
-                    "places, so one may be a title or a remark: if so, put a # before it"
-                )
-
-    def _plain(self) -> Iterator[_Row]:
-        for number, line in enumerate(self._lines, 1):
-            yield _Row(number, _words(line))
-
-    def _table(self, delimiter: str) -> Iterator[_Row]:
-        padding = re.compile(f'" +(?={re.escape(delimiter)}|$)')
-        lines = (padding.sub('"', line) + "\n" for line in self._lines)
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-        start = 1
+def _networks_by_row(lines: list[str], column: str | None) -> Iterator[Prefix]:
+    delimiter = delimiter_of(lines)
+    rows, titles = rows_of(lines, delimiter), []
+    while (first := next(rows, None)) and not any(map(NETWORK.match, first.cells)):
+        titles.append(first)
+    if first is None:
+        # Headings alone are an empty table. Other text may be the error page of a failed export.
+        if titles and not any(_NETWORK_HEADING.fullmatch(_name(c)) for c in titles[-1].cells):
+            raise LineError(titles[0].line, _not_a_network(str(titles[0])))
+        return
+    sample = [first, *islice(rows, SAMPLE_ROWS)]
+    layout = _layout(titles, sample, column)
+    if not (delimiter or column or all(map(layout.fits, sample))):
+        # Words make no columns when a name has a space in it.
+        layout = _Layout(layout.heading)
+    for title in [] if layout.networks else titles:
+        _check_title(title)
+    headings = {tuple(title.cells) for title in titles}
+    for row in chain(sample, rows):
+        if tuple(row.cells) in headings or _is_a_total(row):
+            continue
         try:
-            for cells in reader:
-                yield _Row(start, [cell.strip().lstrip("=").strip("'\"") for cell in cells])
-                start = reader.line_num + 1
-        except csv.Error:
-            self.line = start
-            raise ValueError("the quotes here do not pair up: close or remove them") from None
+            if layout.networks:
+                yield from _in_columns(row, layout)
+            else:
+                yield from _anywhere(row, layout)
+                _check_alike(row, first)
+        except ValueError as error:
+            raise LineError(row.line, error) from None
 
 
-def _delimiter(lines: Iterable[str]) -> str | None:
-    """The character that most often stands next to a network, if one does on most lines."""
-    sample = list(islice(filter(_FIND_NETWORK.search, lines), _SAMPLE_ROWS))
-    found = (_DELIMITER.search(_COMMENT.sub("", line) or line) for line in sample)
-    votes = Counter(match[1] or match[2] for match in found if match)
-    is_json = bool(sample) and sample[0].lstrip().startswith("[")
-    return votes.most_common(1)[0][0] if 2 * votes.total() > len(sample) and not is_json else None
+def _is_a_total(row: Row) -> bool:
+    return bool(_TOTAL.match(row.cells[0])) and not NETWORK.search(" ".join(row.cells))
 
 
-def _words(text: str) -> list[str]:
-    """Splits text into words, keeping a network with its mask or its range as one."""
-    return [text] if parse_cidr(text) else _WORDS.findall(_COMMENT.sub("", text.strip()))
+def _check_alike(row: Row, first: Row) -> None:
+    if bool(NETWORK.match(row.cells[0])) != bool(NETWORK.match(first.cells[0])):
+        raise ValueError(
+            f"this line and line {first.line} have their networks in different places, "
+            "so one may be a title or a remark: if so, put a # before it"
+        )
 
 
-def _check_title(row: _Row) -> None:
+def _check_title(row: Row) -> None:
     """A row above the list is skipped only if it cannot have been meant as a network."""
     text = " ".join(row.cells).strip()
-    if _FIND_NETWORK.search(text) or _HOST_NAME.fullmatch(text) or not _LETTERS.search(text):
-        raise _not_a_network(str(row))
+    if NETWORK.search(text) or _HOST_NAME.fullmatch(text) or not _LETTERS.search(text):
+        raise LineError(row.line, _not_a_network(str(row)))
 
 
 def _not_a_network(text: str) -> ValueError:
@@ -213,9 +155,9 @@ def _not_a_network(text: str) -> ValueError:
     )
 
 
-def _layout(titles: list[_Row], sample: list[_Row], column: str | None) -> _Layout:
+def _layout(titles: list[Row], sample: list[Row], column: str | None) -> _Layout:
     """Goes by the headings, which are in the last row above the list that has any that fit."""
-    for title in reversed(titles or [_Row(0, [])]):
+    for title in reversed(titles or [Row(0, [])]):
         if (layout := _by_headings(title.cells, sample, column)).networks:
             return layout
     headings = [cell for cell in titles[-1].cells if cell] if titles else []
@@ -225,19 +167,23 @@ def _layout(titles: list[_Row], sample: list[_Row], column: str | None) -> _Layo
     return _Layout(headings or None)
 
 
-def _by_headings(headings: list[str], sample: list[_Row], column: str | None) -> _Layout:
-    names = [re.sub(r"[\W_]", "", heading.lower()) for heading in headings]
+def _name(heading: str) -> str:
+    return re.sub(r"[\W_]", "", heading.lower())
 
-    def columns(heading: re.Pattern[str], value: re.Pattern[str] = _FIND_NETWORK) -> list[int]:
+
+def _by_headings(headings: list[str], sample: list[Row], column: str | None) -> _Layout:
+    names = list(map(_name, headings))
+
+    def columns(heading: re.Pattern[str], value: re.Pattern[str] = NETWORK) -> list[int]:
         named = (n for n, name in enumerate(names) if heading.fullmatch(name))
         return [n for n in named if any(value.match(row.cell(n)) for row in sample)]
 
     # A column of masks is known by its heading alone, so that a bad value in it is reported.
     masks = columns(_MASK_HEADING, re.compile(""))
-    not_masks = columns(_MASK_HEADING, re.compile(rf"(?!255\.){_ADDRESS}", re.IGNORECASE))
+    not_masks = columns(_MASK_HEADING, re.compile(rf"(?!255\.){ADDRESS}", re.IGNORECASE))
     mask = next((n for n in masks if n not in not_masks), None)
     if column:
-        named = columns(re.compile(re.sub(r"[\W_]", "", column.lower())))
+        named = columns(re.compile(_name(column)))
         chosen = [int(column) - 1] if column.isdecimal() and int(column) else named[:1]
         return _Layout(headings, tuple(chosen), mask, expects_prefixes=False)
     if networks := [n for n in columns(_NETWORK_HEADING) if n != mask]:
@@ -247,19 +193,17 @@ def _by_headings(headings: list[str], sample: list[_Row], column: str | None) ->
     return _Layout(headings, tuple(columns(_HOST_HEADING)), mask, expects_prefixes=False)
 
 
-def _in_columns(row: _Row, layout: _Layout) -> list[Prefix]:
+def _in_columns(row: Row, layout: _Layout) -> list[Prefix]:
     texts: list[str] = []
     for column in layout.networks:
-        words = _words(row.cell(column))
-        if words and not _FIND_NETWORK.match(words[0]):
+        words = words_of(row.cell(column))
+        if words and not NETWORK.match(words[0]):
             raise _not_a_network(printable(row.cell(column)))
-        texts += (
-            _completed(word, row, column, layout) for word in words if _FIND_NETWORK.match(word)
-        )
+        texts += (_completed(word, row, column, layout) for word in words if NETWORK.match(word))
     return _networks_of_row(texts, row)
 
 
-def _completed(text: str, row: _Row, column: int, layout: _Layout) -> str:
+def _completed(text: str, row: Row, column: int, layout: _Layout) -> str:
     """Gives a bare address the mask or the end of its range, from another column."""
     if "/" in text:
         return text
@@ -268,21 +212,23 @@ def _completed(text: str, row: _Row, column: int, layout: _Layout) -> str:
     if not (host := parse_cidr(text)):
         return text
     if mask := row.cell(layout.mask).removeprefix("/"):
-        return f"{text}/{round(float(mask)) if _WHOLE_FLOAT.fullmatch(mask) else mask}"
+        with suppress(ValueError):
+            mask = str(parse_count(mask))  # A spreadsheet may write 24 as 24.0.
+        return f"{text}/{mask}"
     if layout.expects_prefixes:
         text = _with_masks([text, row.cell(column + 1)])[0]
-    looks_like_a_network = layout.expects_prefixes and "/" not in text and not host.network & 0xFF
+    looks_like_a_network = layout.expects_prefixes and "/" not in text and _is_round(host)
     if layout.mask is not None or looks_like_a_network:
         raise ValueError(f"{text} has no prefix length: add it, or write {host} for the host")
     return text
 
 
-def _anywhere(row: _Row, layout: _Layout) -> list[Prefix]:
+def _anywhere(row: Row, layout: _Layout) -> list[Prefix]:
     if len(row.cells) == 1 and (prefix := parse_cidr(row.cells[0])):
         return [prefix]
-    cells = (_words(cell) if _FIND_NETWORK.match(cell) else [cell] for cell in row.cells if cell)
+    cells = (words_of(cell) if NETWORK.match(cell) else [cell] for cell in row.cells if cell)
     words = _with_masks(list(chain.from_iterable(cells)))
-    texts = list(filter(_FIND_NETWORK.match, words))
+    texts = list(filter(NETWORK.match, words))
     if texts and any(map(_EXCLUSION.fullmatch, words[: words.index(texts[0])])):
         raise ValueError(f"{str(row)!r} excludes a network, which a list cannot do: remove it")
     networks = _networks_of_row(texts, row)
@@ -300,22 +246,36 @@ def _anywhere(row: _Row, layout: _Layout) -> list[Prefix]:
 def _with_masks(words: list[str]) -> list[str]:
     """Joins each bare address with a mask that follows it."""
     joined = words[:1]
-    for word in words[1:]:
+    for position, word in enumerate(words[1:], 1):
         before = joined[-1]
         host = None if "/" in before else parse_cidr(before)
-        if host and re.fullmatch(rf"/\d+|{_MASK}", word):
+        if host and re.fullmatch(rf"/\d+|{MASK}", word):
             joined[-1] += "/" + word.removeprefix("/")
             continue
-        if host and (network := parse_cidr(f"{before}/{word}")) and network != host:
-            raise ValueError(
-                f"{before} with {word} beside it could be a host or a network: "
-                f"write {network} or {host}, or give the column of lengths the heading 'mask'"
+        if host:
+            # A length may stand further off, but only a round address is then in doubt.
+            _check_no_length(
+                host, words[position : position + _NEARBY_WORDS] if _is_round(host) else [word]
             )
         joined.append(word)
     return joined
 
 
-def _networks_of_row(texts: list[str], row: _Row) -> list[Prefix]:
+def _is_round(host: Prefix) -> bool:
+    return host.network & 0xFF == 0
+
+
+def _check_no_length(host: Prefix, words: list[str]) -> None:
+    address = str(host).partition("/")[0]
+    for word in takewhile(lambda word: not NETWORK.match(word), words):
+        if (network := parse_cidr(f"{address}/{word}")) and network != host:
+            raise ValueError(
+                f"{address} with {word} beside it could be a host or a network: "
+                f"write {network} or {host}, or give the column of lengths the heading 'mask'"
+            )
+
+
+def _networks_of_row(texts: list[str], row: Row) -> list[Prefix]:
     if not texts:
         raise _not_a_network(str(row))
     if len(texts) == 1:

@@ -56,7 +56,7 @@ FORMS = {
     "netmasks with no heading": "198.18.0.0,255.255.255.0,a\n198.18.8.0,/22,b\n",
     "netmasks": "198.18.0.0 255.255.255.0\n198.18.8.0/255.255.252.0\n",
     "an access list": "permit 198.18.0.0 0.0.0.255\npermit 198.18.8.0 0.0.3.255\n",
-    "ranges": "198.18.0.0-255\n198.18.8.0 \u2013 198.18.11.255\n",
+    "ranges": "198.18.0.0 - 255\n198.18.8.0 \u2013 198.18.11.255\n",
     "columns of ranges": "Start IP,End IP\n198.18.0.0,198.18.0.255\n198.18.8.0,198.18.11.255\n",
     "stars and padding": "198.18.0.*\n198.018.008.000 / 22\n",
     "gateways": f"{A} via 198.18.0.1\n{B} via 198.18.8.1\n",
@@ -99,12 +99,13 @@ def test_hosts_ranges_and_ipv6(read, save, content, expected):
         (f"All of 198.18.0.0/15\n{B}\n", "line 2: .* may be a title"),
         (f"{A}\n\nand so on\n", "line 3: expected a network .* 'and so on': .* put a # before it"),
         ("subnet,mask\n198.18.0.4,\n", "line 2: 198.18.0.4 has no prefix length"),
-        ("subnet,mask\n198.18.0.4,3.0E+01\n", "line 2: expected a network"),
+        ("subnet,mask\n198.18.0.4,n/a\n", "line 2: expected a network"),
         ("subnet,name\n198.18.0.0,a\n", "line 2: 198.18.0.0 has no prefix length"),
         (f"Prefix,Gateway\n{A},\n,{HOST}\n", "line 3: expected a network"),
         (f"a,{A},10.0.0.0/8\n", "line 1: it is unclear whether .* column: NAME"),
         (f"{A},198.18.0.0/15\n", "line 1: it is unclear whether"),
         ("198.18.0.0,24\n", "line 1: .* a host or a network: write 198.18.0.0/24 or"),
+        ("198.18.0.0,web shop,24\n", "line 1: .* a host or a network"),
         ("Network,Größe\n198.18.0.0,24\n", "line 2: .* a host or a network"),
         ("198.18.0.1,198.18.0.9\n", "line 1: .* two hosts or the ends of a range"),
         ("198.18.0.9-198.18.0.1\n", "line 1: .* lower end first"),
@@ -114,11 +115,18 @@ def test_hosts_ranges_and_ipv6(read, save, content, expected):
         (f'{A},"open\n{B},x\n', "line 1: the quotes here do not pair up"),
         (b"PK\x03\x04\x14\x00", "is not text, or is damaged: save the list as CSV"),
         ("\r\n", "is empty"),
+        ("<h1>502 Bad Gateway</h1>\n", "line 1: expected a network"),
     ],
 )
 def test_what_is_unclear_is_refused(refusal, save, content, message):
     save(content)
     assert re.search(f"line 1: detectors.d.watch: .*plan,? {message}", refusal(WATCH % ""))
+
+
+@pytest.mark.parametrize("separator", [" ", ", "])
+def test_a_long_list_on_one_line(read, save, separator):
+    save(separator.join(f"10.{n >> 8}.{n & 255}.0/24" for n in range(10_000)))
+    assert len(read(WATCH % "").detectors[0].watch) == 10_000
 
 
 def test_a_column_can_be_chosen(read, refusal, save):
