@@ -12,15 +12,22 @@ struct region {
 /* Returns the address of an item, or NULL if the index is past the end. */
 #define ITEM(type, region, index) ((type *)item_at(region, index, sizeof(type)))
 
-/* These two emit no code. OPAQUE keeps the compiler from using a value before it is checked, which
- * the verifier refuses, and from holding more values than eBPF has registers. FORGET_MEMORY makes
- * it load everything anew, so that the verifier has no register to tell two paths apart by. */
+/* OPAQUE emits no code. It keeps the compiler from using a value before it is checked, which the
+ * verifier refuses, and from holding more values than eBPF has registers.
+ *
+ * Linux 6.1 verifies paths apart for as long as a register holds a number that they computed, so
+ * their count doubles with each lookup in a chain. THROUGH_MEMORY lets the paths so far merge. */
 #ifdef __bpf__
 #define OPAQUE(value) __asm__ volatile("" : "+r"(value))
-#define FORGET_MEMORY() __asm__ volatile("" ::: "memory")
+#define THROUGH_MEMORY(value, place)                                                               \
+    ({                                                                                             \
+        (place) = (value);                                                                         \
+        __asm__ volatile("goto +0" ::: "memory"); /* Paths merge only at the target of a jump. */  \
+        (value) = (place);                                                                         \
+    })
 #else
 #define OPAQUE(value)
-#define FORGET_MEMORY()
+#define THROUGH_MEMORY(value, place) ((void)0)
 #endif
 
 /* Adds the pointer to the number, and not the number to the pointer. Otherwise some verifiers lose

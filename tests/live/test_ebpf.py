@@ -7,6 +7,7 @@ import struct
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -88,6 +89,24 @@ def test_auto_takes_the_ring_for_a_filter_and_says_so_once(network, caplog):
         watch.step()
         assert watch.health.method == "ring"
     assert caplog.text.count("not with eBPF: it cannot apply a capture filter") == 1
+
+
+@pytest.mark.parametrize(
+    ("release", "error", "said"),
+    [
+        ("5.10.0-33-amd64", OSError(22, "Invalid argument"), "needs Linux 5.12 or later"),
+        ("6.1.0-59-amd64", bpf.VerifierError("too large"), "verifier of Linux 6.1.0-59-amd64"),
+        ("6.1.0-59-amd64", OSError(12, "Cannot allocate memory"), "(Cannot allocate memory)"),
+        ("6.1.0-59-amd64", PermissionError(1, ""), "forbids bpf(2)"),
+    ],
+)
+@needs_network
+def test_a_fallback_names_its_cause(network, monkeypatch, caplog, release, error, said):
+    monkeypatch.setattr(os, "uname", lambda: os.uname_result(("", "", release, "", "x86_64")))
+    monkeypatch.setattr(bpf, "load_socket_filter", mock.Mock(side_effect=error))
+    with Watch("auto") as watch:
+        assert watch.health.method == "ring"
+    assert said in caplog.text
 
 
 @needs_network

@@ -169,7 +169,8 @@ def test_mitigation_works_under_the_unit(debian, network, tmp_path):
 
         drop_in = "/usr/share/doc/hhhd/deploy/nftables/net-admin.conf"
         debian.run(f"cp {drop_in} /etc/systemd/system/hhhd.service.d/; sed -i '$d' {CONFIG}")
-        debian.run(f"echo 'mitigation: {json.dumps(section(peer, nftables=True))}' >> {CONFIG}")
+        stateful = section(peer, nftables={"stateful": True})
+        debian.run(f"echo 'mitigation: {json.dumps(stateful)}' >> {CONFIG}")
         debian.run("systemctl daemon-reload; systemctl restart hhhd")
         wait_until(lambda: "198.18.0.80" in debian.run("nft list ruleset"), debian.journal)
         exposure = debian.run("systemd-analyze security hhhd").splitlines()[-1]

@@ -128,6 +128,3 @@ class Cursor:
                 self._queued.append(batch)
                 return batch
         return None
-
-
-Limits = TickLimits

@@ -60,7 +60,7 @@ def _fits_socket(program: int) -> bool:
 
 def _stages(symbols: dict[str, bpf.Symbol], sizes: Dimensions) -> list[bpf.Stage]:
     """Choose the sections of tap.bpf.c that these detectors need, in the order that they run."""
-    shared = ["enter", "dissect", "weigh", "total"] + ["fields", "classify"] * bool(sizes.pages)
+    shared = ["enter", "dissect", "weigh", "total"] + ["classify"] * bool(sizes.pages)
     stages = [bpf.Stage(section, symbols) for section in shared]
     detectors = [["watch", "count"] if each else ["count"] for each in sizes.has_networks]
     for position, sections in enumerate([*detectors, ["focus", "count"]]):

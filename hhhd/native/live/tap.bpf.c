@@ -224,14 +224,10 @@ STAGE(total, struct gate *gate)
     return go_on(gate);
 }
 
-STAGE(fields, struct gate *gate)
-{
-    read_packet_fields(FRAME(gate), &gate->packet);
-    return go_on(gate);
-}
-
 STAGE(classify, struct gate *gate)
 {
+    read_packet_fields(FRAME(gate), &gate->packet);
+    OPAQUE(gate);
     choose_detectors(MEMORY, &gate->packet);
     return go_on(gate);
 }

@@ -177,19 +177,16 @@ INLINE bool is_within(const struct range *range, const struct packet *packet,
 /* Sets `search` to the segments that the counted address may be in. */
 INLINE void descend(const struct plan *plan, struct packet *packet)
 {
-    uint64_t node = family_of(packet);
-    for (int depth = 0; depth < INDEX_DEPTH; depth++) {
-        uint64_t slot = node << 8 | (packet->counted.high >> (56 - 8 * depth) & 255);
+    uint64_t entry = family_of(packet) << SPAN_BITS;
+    for (int depth = 0; depth < INDEX_DEPTH && !(entry & WIDE_SPAN); depth++) {
+        if (depth == INDEX_DEPTH / 2)
+            THROUGH_MEMORY(entry, packet->leaf);
+        uint64_t slot = entry >> (SPAN_BITS - 8) | (packet->counted.high >> (56 - 8 * depth) & 255);
         OPAQUE(slot);
-        uint32_t entry = ((const uint32_t *)plan->index)[slot % (INDEX_NODES * 256)];
-        packet->search = (struct span){entry >> SPAN_BITS, entry & WIDE_SPAN};
-        FORGET_MEMORY();
-        if (entry & WIDE_SPAN)
-            break;
-        node = packet->search.first;
+        entry = ((const uint32_t *)plan->index)[slot % (INDEX_NODES * 256)];
     }
-    FORGET_MEMORY();
-    if (packet->search.count == WIDE_SPAN)
+    packet->search = (struct span){entry >> SPAN_BITS, entry & WIDE_SPAN};
+    if ((entry & WIDE_SPAN) == WIDE_SPAN)
         packet->search = plan->table[family_of(packet)];
 }
 
@@ -251,13 +248,23 @@ INLINE void offer_sample(struct plan *plan, const struct frame *frame, struct pa
     sample->captured = copy_header(frame, packet->ip.offset, sample->header);
 }
 
+/* The verifier would guard an index with several instructions, so a branch is cheaper. */
+INLINE void choose_address(struct packet *packet, const struct detector *detector)
+{
+    packet->counted = packet->addresses[DESTINATION];
+    if (detector->side == SOURCE) {
+        OPAQUE(packet);
+        packet->counted = packet->addresses[SOURCE];
+    }
+}
+
 /* A detector with `watch` or `ignore` runs this before count_for(). */
 INLINE void check_networks(const struct memory *memory, struct packet *packet,
                            const struct detector *detector)
 {
     if (!(packet->awaited & detector->terms))
         return;
-    packet->counted = packet->addresses[detector->side & 1];
+    choose_address(packet, detector);
     packet->search = detector->networks[family_of(packet)];
     if (!leaf_of(memory->networks, packet))
         packet->awaited &= ~detector->terms;
@@ -266,7 +273,12 @@ INLINE void check_networks(const struct memory *memory, struct packet *packet,
 /* After the user's detectors, this decides whether the last detector sees the packet. */
 INLINE void check_focus(const struct memory *memory, struct packet *packet)
 {
-    const struct focus *focus = (const void *)&memory->control->focus[packet->bank & 1];
+    const struct focus *by_bank = (const void *)memory->control->focus;
+    if (!(by_bank[0].terms | by_bank[1].terms)) {
+        packet->awaited = 0;
+        return;
+    }
+    const struct focus *focus = &by_bank[packet->bank & 1];
     packet->awaited &= packet->terms.met & focus->terms;
     const struct address *destination = &packet->addresses[DESTINATION];
     if (packet->awaited && !is_within(&focus->destinations, packet, destination))
@@ -278,7 +290,7 @@ INLINE void count_for(const struct memory *memory, const struct frame *frame, st
 {
     if (!(packet->awaited & detector->terms))
         return;
-    packet->counted = packet->addresses[detector->side & 1];
+    choose_address(packet, detector);
     struct plan *plan = plan_of(memory, packet, detector);
     if (!plan)
         return;

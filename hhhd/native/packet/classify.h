@@ -42,27 +42,24 @@ INLINE uint64_t unless_known(const struct packet_fields *fields, enum known fiel
     return is_known - 1;
 }
 
-/* Under eBPF, `terms` holds the result so far. If a register did, Linux 6.1 would verify each
- * combination of the fields by itself, which comes to 800,000 instructions. */
 INLINE void classify(const struct classifier *classifier, uint64_t page_count,
                      const struct packet_fields *fields, struct terms *terms)
 {
     struct region pages = {(void *)classifier->pages, page_count};
-    terms->possible = classifier->decidable[ALL_KNOWN];
+    uint64_t asked = classifier->asked, possible = classifier->decidable[ALL_KNOWN];
 #define NARROW(field, accepted)                                                                    \
-    FORGET_MEMORY();                                                                               \
-    if (classifier->asked & field)                                                                 \
-    terms->possible &= (accepted) | unless_known(fields, field)
+    if (asked & field)                                                                             \
+    possible &= (accepted) | unless_known(fields, field)
     NARROW(KNOWN_PROTOCOL, classifier->protocol[fields->protocol]);
     NARROW(KNOWN_FRAGMENT, classifier->fragment[fields->fragment & 3]);
     NARROW(KNOWN_TCP_FLAGS, classifier->tcp_flags[fields->tcp_flags]);
     NARROW(KNOWN_ICMP_TYPE, classifier->icmp_type[fields->icmp_type]);
+    THROUGH_MEMORY(possible, terms->possible);
     NARROW(KNOWN_SRC_PORT, accepting(pages, classifier->src_port, fields->src_port));
     NARROW(KNOWN_DST_PORT, accepting(pages, classifier->dst_port, fields->dst_port));
     NARROW(KNOWN_LENGTH, accepting(pages, classifier->length, fields->length));
 #undef NARROW
-    FORGET_MEMORY();
-    terms->met = terms->possible & classifier->decidable[fields->known & ALL_KNOWN];
+    *terms = (struct terms){possible & classifier->decidable[fields->known & ALL_KNOWN], possible};
 }
 
 #endif
