@@ -29,11 +29,20 @@ _NAMES = Names([("web shop", (_SHOP,)), ("customer-a", (_CUSTOMER,)), ("game ser
 
 _STORY = """\
   0:04  A SYN flood hides under the web shop's honest traffic. Only the syn class sees it.
-  0:22  The game server gets less than the shop does all day. Only its baseline knows it is a flood.
+  0:22  Forged sources imitate the game server's players. Only its baseline knows it is a flood.
+        No filter can tell them apart, so a defence lets the known players pass and limits the rest.
   0:36  DNS reflection is spread over a customer's /20. Two detectors see it as one flood.
-Each gets a signature, and the rule that would be sent.
+This is a dry run, which shows each rule that would be sent and changes nothing.
 """
 _CLUSTER_STORY = "Each flood enters by three borders, and is under the threshold at each.\n"
+
+
+class _DryRunWithDefences(MitigationSettings):
+    """It has no nftables, since even a dry run would take over the table of a real daemon."""
+
+    @property
+    def stateful(self) -> bool:
+        return True
 
 
 @click.command()
@@ -79,7 +88,7 @@ def _one_machine(folder: Path, listen: tuple[str, int]) -> Config:
         listen=listen,
         play=capture,
         detectors=_detectors(),
-        mitigation=MitigationSettings(_NETWORKS, hold=10 * SECOND, socket=folder / "control"),
+        mitigation=_DryRunWithDefences(_NETWORKS, hold=10 * SECOND, socket=folder / "control"),
         names=_NAMES,
     )
 
@@ -109,9 +118,9 @@ def _write_scenario(path: Path) -> None:
         Background(3000, dst=_NETWORKS[0]),
         Flood(_SHOP, 9000, senders=3000, vector="https"),
         Flood(_CUSTOMER, 600, senders=800, vector="https"),
-        Flood(_GAME, 1100, senders=60, vector="udp"),
+        Flood(_GAME, 1100, senders=60, vector="game"),
         Flood(_SHOP, 2500, start=4, stop=20),
-        Flood(_GAME, 6000, start=22, stop=44, senders=300, vector="udp", size=1400),
+        Flood(_GAME, 6000, start=22, stop=44, vector="game"),
         Flood(_CUSTOMER, 24_000, start=36, stop=56, senders=500, vector="dns"),
     )
     write_capture(path, generate(traffic, _LAP_SECONDS, seed=0))

@@ -82,10 +82,8 @@ class Escalation:
                 continue
             for position, (step, status) in enumerate(zip(plan.steps, taken, strict=True)):
                 yield _request(step, plan, status, template)
-                has_gone_further = any(taken[position + 1 :])
-                if not (
-                    has_gone_further or (status and self._has_failed(flood, plan, status, now))
-                ):
+                has_gone_further = any(map(_is_active, taken[position + 1 :]))
+                if not (has_gone_further or self._has_failed(flood, plan, status, now)):
                     break
 
     def _is_left_to(
@@ -93,10 +91,12 @@ class Escalation:
     ) -> bool:
         """Rules without state are cheaper, so they get a moment to pass the guards."""
         if all(discards):
-            return all(each and each.state == "active" for each in discards)
+            return all(map(_is_active, discards))
         return now < self._waiting_since.setdefault((flood.id, plan.rule), now) + _FOR_DISCARDS
 
-    def _has_failed(self, flood: Flood, plan: Plan, status: RuleStatus, now: int) -> bool:
+    def _has_failed(self, flood: Flood, plan: Plan, status: RuleStatus | None, now: int) -> bool:
+        if status is None:
+            return False
         match status.standings:
             case [Standing(state="refused")]:
                 return True
@@ -105,6 +105,10 @@ class Escalation:
                 trial.observe(_Reading(now, passed, dropped), plan.honest_pps)
                 return trial.has_failed
         return False
+
+
+def _is_active(status: RuleStatus | None) -> bool:
+    return status is not None and status.state == "active"
 
 
 def _plans(flood: Flood) -> Iterable[tuple[Plan, tuple[Rule, ...]]]:

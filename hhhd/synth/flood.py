@@ -23,7 +23,7 @@ from hhhd.synth.packets import (
     Packets,
 )
 
-Vector = Literal["syn", "dns", "ntp", "udp", "https"]
+Vector = Literal["syn", "dns", "ntp", "udp", "https", "game"]
 
 
 class _Shape(NamedTuple):
@@ -41,6 +41,7 @@ _SHAPES: dict[Vector, _Shape] = {
     "ntp": _Shape(UDP, 482, src_port=123),
     "udp": _Shape(UDP, 128),
     "https": _Shape(TCP, 420, dst_port=443, flags=PSH | ACK),
+    "game": _Shape(UDP, 128, dst_port=30120),
 }
 _INTERNET = {4: Prefix.parse("0.0.0.0/0"), 6: Prefix.parse("2000::/3")}
 

@@ -393,3 +393,23 @@ def test_a_bridges_guest_is_protected_as_links_come_and_go(scene):
     scene.update()
     assert scene.datagrams(0) == 0
     assert scene.update().dropped == 2
+
+
+def test_a_missing_module_is_named_and_costs_no_other_rule(scene, tmp_path):
+    """This kernel has every module, so a stand-in answers as one without `synproxy` does."""
+    program = tmp_path / "nft"
+    program.write_text(f"""#!/bin/sh
+script=$(/bin/cat)
+case $script in *synproxy*)
+    echo "Error: Could not process rule: No such file or directory" >&2; exit 1
+esac
+echo "$script" | {kernel.find_nft()} "$@"
+""")
+    program.chmod(0o755)
+    scene.table = KernelTable(str(program))
+    scene.want(defence("syn_proxy"), stateless(SERVER[4], dst_port=GAME))
+    assert echoes(scene.connect())
+    for _ in range(2):
+        outcome = scene.update()
+        assert (outcome.state, "lacks a module" in outcome.detail) == ("refused", True)
+    assert (echoes(scene.connect()), scene.datagrams(0)) == (True, 0)

@@ -91,9 +91,9 @@ def limit_new_sources(mitigation: Mitigation, defence: Defence) -> Section:
     stays = f"update {on_trial} {{ {flow} timeout {_IDLE_SECONDS}s }}"
     returning = section.chain(
         "returning",
+        f"{flow} != {admitted} {trial} {admission} add {admitted} {{ {flow} }}",
         f"{flow} {admitted} {stays}",
         f"{flow} {admitted} update {admitted} {{ {flow} }} {passes}",
-        f"{trial} {admission} add {admitted} {{ {flow} }} {passes}",
         f"{shared} {passes}",
         drop,
     )
