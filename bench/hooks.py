@@ -12,7 +12,7 @@ from bench.table import Row, print_table
 
 TARGET = 1000
 
-# Run in each release's own tree. It offers 3,000 events a second, in the daemon's 25 ms steps.
+# This runs in each release's own tree. It offers 3,000 events a second, in steps of 25 ms.
 _MEASURE = """
 import pathlib, tempfile, time
 from hhhd.export.settings import CommandSettings, Secret, WebhookSettings
@@ -44,15 +44,14 @@ async def _rows() -> list[Row]:
     server = await asyncio.get_running_loop().create_server(web.Server(_take), "127.0.0.1", 0)
     url = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
     rows = []
-    webhook, command = f"WebhookSettings('h', Secret({url!r}))", "CommandSettings('h', ('wc',){})"
-    for name, hook, old_hook in (
-        ("A webhook", webhook, webhook),
-        ("A command", command.format(""), command.format("")),
-        ("A command with `batch: 100`", command.format(", batch=100"), command.format("")),
+    for name, hook in (
+        ("A webhook", f"WebhookSettings('h', Secret({url!r}))"),
+        ("A command", "CommandSettings('h', ('wc',))"),
+        ("A command with `batch: 100`", "CommandSettings('h', ('wc',), batch=100)"),
     ):
         now = await _rate(Path(__file__).parents[1], hook)
-        before = await _rate(previous.checkout(), old_hook)
-        measured = f"{now:,.0f}; {now / before:.1f}x {previous.COMMIT}'s {before:,.0f}"
+        before = await _rate(previous.checkout(previous.LATEST), hook)
+        measured = f"{now:,.0f}, which is {now / before:.2f}x {previous.LATEST}'s {before:,.0f}"
         rows.append(Row(f"{name}: events a second", measured, f"{TARGET:,}", now >= TARGET))
     server.close()
     return rows

@@ -33,8 +33,9 @@ class Printer:
         """Print them, after any that the last run left in the journal."""
         for event in events:
             if line := self._describe(event):
+                text = f"{line}\n".encode(errors="backslashreplace").decode()
                 names = event.event, event.id, "", event.detector
-                self._backlog.add(Notice(*names, event.prefix, text=f"{line}\n"))
+                self._backlog.add(Notice(*names, event.prefix, text=text))
         if dropped := self._backlog.trim(MAX_WAITING_EVENTS):
             self.unwritten += dropped
             log.warning("nothing reads standard output, so its oldest events are dropped")

@@ -279,8 +279,16 @@ class Service:
         is_remembered = self.store.durable and self.store.health().ok
         if self.leading and not (is_remembered or any(part.elects for part in self._parts)):
             self.announce(self.detection.clear_all("stopped"))
+            self._end_hidden_floods()
         await self.step_down()
         await asyncio.gather(*(part.close() for part in self._parts))
+
+    def _end_hidden_floods(self) -> None:
+        """They have no incident left to close, and no later run will probe them."""
+        self.floods.forget()
+        ends = [event.ended(time.time_ns(), "stopped") for event in self._alerts.floods()]
+        self._alerts.record(ends, self.detection.sides)
+        self._outputs.publish(ends)
 
     def _close_archive(self) -> None:
         if self._archive:

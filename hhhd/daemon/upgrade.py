@@ -15,14 +15,13 @@ from hhhd.detect.events import Event, PrefixEvent, parse_rfc3339
 from hhhd.detect.incidents.events import IncidentEvent
 from hhhd.export import codec
 from hhhd.export.alerts import FloodEvent, OpenAlerts
-from hhhd.export.delivery.channel import follower_name
 from hhhd.export.delivery.receipt import Receipt
 from hhhd.export.documents import read_section
 from hhhd.export.history import History
-from hhhd.export.journal import Entry, Journal
+from hhhd.export.journal import Journal, JournalEntry
 from hhhd.export.messages import old_standby
 from hhhd.export.notice import Notice
-from hhhd.export.outputs import is_for_people
+from hhhd.export.outputs import follower_name, is_for_people
 from hhhd.export.settings import OutputSettings
 from hhhd.export.site import Site
 from hhhd.flood import Flood, Floods, Sighting
@@ -70,7 +69,7 @@ class Upgrade:
         names = self._store.load("outputs")
         if people.keys() & names:
             # Any floods in the state are from before that release took over, and so are stale.
-            stale = [replace(event, event="flood_ended") for event in self._alerts.floods()]
+            stale = [event.ended(event.time, "stopped") for event in self._alerts.floods()]
             self._alerts.record(stale, self._sides)
         for name in [*filter(names.__contains__, people), *(names.keys() - people)]:
             notices = self._undelivered(name)
@@ -86,7 +85,7 @@ class Upgrade:
 
     def _undelivered(self, output: str) -> list[Notice]:
         outbox = read_section(self._store, f"outbox/{output}", Notice.of_text)
-        entries = [Entry(int(key), notice) for key, notice in outbox.items()]
+        entries = [JournalEntry(int(key), notice) for key, notice in outbox.items()]
         receipt = Receipt(self._store.directory, output)
         delivered = len(receipt.covered(entries))
         receipt.discard()

@@ -1,7 +1,8 @@
 """The one table of what is open: the latest event of each prefix, incident and flood."""
 
+import logging
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -16,6 +17,8 @@ from hhhd.flood import Flood, FloodChange
 from hhhd.prefix import Prefix
 
 _E = TypeVar("_E")
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +44,9 @@ class FloodEvent:
     def prefix(self) -> Prefix:
         return self.flood.prefix
 
+    def ended(self, time: int, reason: str) -> "FloodEvent":
+        return replace(self, event="flood_ended", time=time, reason=reason)
+
     def as_json(self) -> dict[str, Any]:
         """This form is for the journal alone. No program gets it."""
         record: dict[str, Any] = codec.to_plain(self)
@@ -54,9 +60,14 @@ class FloodEvent:
             "learning": self.flood.lead.learning,
         }
 
-    @classmethod
-    def of_notice(cls, notice: Notice) -> "FloodEvent":
-        return codec.from_plain(notice.body() | {"time": parse_rfc3339(notice.time)}, cls)
+
+def read_flood_events(notices: Iterable[Notice]) -> Iterator[FloodEvent]:
+    """One that is damaged is left out, so that it cannot hold back all that follow."""
+    for notice in notices:
+        try:
+            yield codec.from_plain(notice.body() | {"time": parse_rfc3339(notice.time)}, FloodEvent)
+        except ValueError as error:
+            log.warning("the journal's record of the flood %s cannot be read: %s", notice.id, error)
 
 
 class Alert(NamedTuple):

@@ -15,7 +15,7 @@ from hhhd.errors import InputError
 from hhhd.export.settings import ArchiveSettings
 
 MAX_QUEUED_SAMPLES = 256
-"""Past this many waiting for a slow disk, samples are counted in `lost` and not saved."""
+"""While this many samples wait for a slow disk, more are counted in `lost` and not saved."""
 
 _OURS = re.compile(r"\d{8}T\d{6}\.\d{6}Z-[0-9a-f]{16}\.pcap")
 _NANOSECOND_MAGIC, _RAW_IP, _SNAPLEN = 0xA1B23C4D, 101, 128
@@ -34,7 +34,7 @@ class SampleArchive:
         self._thread = ThreadPoolExecutor(1, "archive")
         self._room = Semaphore(MAX_QUEUED_SAMPLES)
         self._sizes: dict[str, int] = {}
-        """By file name, oldest first."""
+        """The size of each file on disk, oldest first."""
         self._used = 0
         self._overflowed = 0
         self._failed = 0
@@ -57,7 +57,7 @@ class SampleArchive:
             raise InputError(f"cannot save samples in {directory}: it is not writable")
 
     def save(self, hitter: Hitter, packets: Sequence[SampledPacket]) -> None:
-        """Never blocks. A header rebuilt from a flow record is no evidence, and is left out."""
+        """It never blocks. A header rebuilt from a flow record is no evidence, and is left out."""
         seen = [packet for packet in packets if not packet.synthetic]
         if not seen:
             return
@@ -96,7 +96,7 @@ class SampleArchive:
             self._used -= self._sizes.pop(oldest)
 
     def _warn(self, cause: str | None) -> None:
-        if self.lost.bit_count() == 1:  # At the 1st, 2nd, 4th, 8th...
+        if self.lost.bit_count() == 1:  # It warns of the 1st, the 2nd, the 4th, and so on.
             where = self.settings.directory
             log.warning("cannot save a sample in %s: %s (%d lost so far)", where, cause, self.lost)
 

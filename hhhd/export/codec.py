@@ -22,9 +22,12 @@ _NESTED_FIELDS = frozenset(
 )
 
 
+to_text = json.JSONEncoder(separators=(",", ":")).encode
+"""Compact JSON. Unlike msgspec's writer, it gives ASCII and does not turn infinity into null."""
+
+
 def encode(value: object) -> str:
-    # msgspec's own writer would turn infinity into null.
-    return json.dumps(to_plain(value), separators=(",", ":"))
+    return to_text(to_plain(value))
 
 
 def decode(text: str, kind: type[_T]) -> _T:

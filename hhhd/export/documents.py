@@ -6,6 +6,8 @@ import logging
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import msgspec
+
 from hhhd.export import codec
 from hhhd.export.store import Store
 
@@ -24,7 +26,7 @@ def read_section(
         try:
             if key.startswith(keys_from):
                 records[key] = read(text)
-        except ValueError as error:
+        except (ValueError, msgspec.DecodeError) as error:
             log.warning("the saved %s %s cannot be read, so it is dropped: %s", section, key, error)
             store.delete(section, key)
     return records
@@ -53,7 +55,7 @@ class Documents:
         elif self._kind:
             text = codec.encode(document)
         else:
-            text = json.dumps(document, separators=(",", ":"))
+            text = codec.to_text(document)
         self._store.put(self._section, key, text)
 
     def delete(self, key: str) -> None:

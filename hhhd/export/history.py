@@ -6,8 +6,8 @@ from itertools import islice, takewhile
 from typing import Any, TypeVar
 
 from hhhd.detect.events import SCHEMA, Event, parse_rfc3339, rfc3339
-from hhhd.export.alerts import FloodEvent
-from hhhd.export.journal import Backlog, Journal
+from hhhd.export.alerts import read_flood_events
+from hhhd.export.journal import EventBacklog, Journal
 from hhhd.export.notice import Notice, Phase, Topic, kind_of
 from hhhd.export.settings import HistorySettings
 from hhhd.flood import Flood
@@ -58,7 +58,7 @@ class History:
     def past_floods(self, limit: int) -> list[Flood]:
         """The newest come first, as in every answer."""
         notices = islice(reversed(self._kept("flood").notices.values()), limit)
-        return [FloodEvent.of_notice(notice).flood for notice in notices]
+        return [event.flood for event in read_flood_events(notices)]
 
     def past_actions(self, limit: int) -> list[dict[str, Any]]:
         notices = islice(reversed(self._kept("mitigation").notices.values()), limit)
@@ -82,7 +82,7 @@ class History:
             bodies |= {"actions_total": len(actions), "actions": [n.body() for n in actions[page]]}
         return reply | bodies
 
-    def _kept(self, topic: Topic) -> Backlog:
+    def _kept(self, topic: Topic) -> EventBacklog:
         self.expire(self._clock())
         return self._backlogs[topic]
 
@@ -98,7 +98,7 @@ class History:
             ) from None
 
 
-def _select(backlog: Backlog, prefix: Prefix | None, since: str) -> list[Notice]:
+def _select(backlog: EventBacklog, prefix: Prefix | None, since: str) -> list[Notice]:
     return [
         notice
         for notice in reversed(backlog.notices.values())

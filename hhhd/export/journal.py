@@ -7,12 +7,11 @@ dead cannot make the journal grow.
 
 from collections import OrderedDict
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import partial
 from itertools import islice, takewhile
 from typing import NamedTuple
 
-from hhhd.export import codec
+import msgspec
+
 from hhhd.export.documents import read_section
 from hhhd.export.notice import Notice
 from hhhd.export.store import Store
@@ -20,14 +19,13 @@ from hhhd.export.store import Store
 _ENTRIES, _CURSORS = "journal", "cursors"
 
 
-class Entry(NamedTuple):
+class JournalEntry(NamedTuple):
     number: int
     notice: Notice
 
 
-@dataclass(slots=True)
-class _Row:
-    """An entry as it is stored."""
+class _SavedEntry(msgspec.Struct):
+    """Its fields are a stored format."""
 
     notice: Notice
     followers: list[str]
@@ -36,9 +34,9 @@ class _Row:
 class Journal:
     def __init__(self, store: Store) -> None:
         self.store = store
-        self.backlogs: dict[str, Backlog] = {}
+        self.backlogs: dict[str, EventBacklog] = {}
         """By follower."""
-        self._rows: dict[int, _Row] = {}
+        self._rows: dict[int, _SavedEntry] = {}
         self._numbers: dict[str, int] = {}
         """By text, so that followers who are owed the same event share its entry."""
         self._newest = 0
@@ -46,7 +44,7 @@ class Journal:
     def load(self) -> None:
         """Go by what the store holds, which another leader may have written."""
         cursors = read_section(self.store, _CURSORS, int)
-        rows = read_section(self.store, _ENTRIES, partial(codec.decode, kind=_Row))
+        rows = read_section(self.store, _ENTRIES, msgspec.json.Decoder(_SavedEntry).decode)
         self._rows, self._numbers = {int(key): row for key, row in rows.items()}, {}
         self._newest = max([0, *cursors.values(), *self._rows])
         for name in self.backlogs.keys() | cursors.keys():
@@ -58,16 +56,16 @@ class Journal:
             for backlog in map(self.backlog, row.followers):
                 backlog.notices[number], backlog.newest = row.notice, number
 
-    def backlog(self, follower: str) -> "Backlog":
+    def backlog(self, follower: str) -> "EventBacklog":
         if follower not in self.backlogs:
-            self.backlogs[follower] = Backlog(self, follower)
+            self.backlogs[follower] = EventBacklog(self, follower)
         return self.backlogs[follower]
 
     def _append(self, notice: Notice, follower: str, after: int) -> int:
         number = self._numbers.get(notice.text, 0)
         if number <= after:
             number = self._newest = self._numbers[notice.text] = self._newest + 1
-            self._rows[number] = _Row(notice, [])
+            self._rows[number] = _SavedEntry(notice, [])
         self._rows[number].followers.append(follower)
         self._save(number)
         return number
@@ -91,10 +89,11 @@ class Journal:
 
     def _save(self, number: int) -> None:
         if self.store.outlives_process:
-            self.store.put(_ENTRIES, f"{number:020}", codec.encode(self._rows[number]))
+            text = msgspec.json.encode(self._rows[number]).decode()
+            self.store.put(_ENTRIES, f"{number:020}", text)
 
 
-class Backlog:
+class EventBacklog:
     """What one follower is owed, oldest first."""
 
     def __init__(self, journal: Journal, follower: str) -> None:
@@ -109,13 +108,13 @@ class Backlog:
     def __len__(self) -> int:
         return len(self.notices)
 
-    def add(self, notice: Notice) -> Entry:
+    def add(self, notice: Notice) -> JournalEntry:
         self.newest = self._journal._append(notice, self.follower, after=self.newest)
         self.notices[self.newest] = notice
-        return Entry(self.newest, notice)
+        return JournalEntry(self.newest, notice)
 
-    def oldest(self, limit: int | None = None) -> list[Entry]:
-        return [Entry(*each) for each in islice(self.notices.items(), limit)]
+    def oldest(self, limit: int | None = None) -> list[JournalEntry]:
+        return [JournalEntry(*each) for each in islice(self.notices.items(), limit)]
 
     def advance(self, cursor: int) -> None:
         """The follower is done with every entry up to this one."""

@@ -2,12 +2,14 @@
 
 import enum
 import json
-from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
+import msgspec
+from msgspec.structs import replace
+
 from hhhd.detect.events import Event, rfc3339
-from hhhd.export import codec
+from hhhd.export.codec import decode, to_text
 from hhhd.prefix import Prefix
 
 Topic = Literal["prefix", "incident", "flood", "mitigation"]
@@ -40,12 +42,7 @@ def kind_of(event: str) -> tuple[Topic, Phase]:
     return _KINDS.get(event, ("mitigation", Phase.SINGLE))
 
 
-def to_text(body: dict[str, Any]) -> str:
-    return json.dumps(body, separators=(",", ":"))
-
-
-@dataclass(frozen=True)
-class Notice:
+class Notice(msgspec.Struct, frozen=True, dict=True, omit_defaults=True):
     """Its fields are a stored format. All but `text` have the names of the event's own."""
 
     event: str
@@ -65,7 +62,7 @@ class Notice:
         body = event.as_json()
         return cls(
             *(event.event, event.id, body["time"], event.detector, event.prefix),
-            pps=body.get("pps", 0),
+            pps=float(body.get("pps", 0)),
             previous_prefix=getattr(event, "previous_prefix", None),
             learning=body.get("learning", False),
             detectors=body.get("detectors", ()),
@@ -75,7 +72,7 @@ class Notice:
     @classmethod
     def of_text(cls, text: str) -> "Notice":
         """Raises ValueError if the text is not an event's JSON."""
-        return replace(codec.decode(text, cls), text=text)
+        return replace(decode(text, cls), text=text)
 
     @property
     def topic(self) -> Topic:

@@ -1,11 +1,13 @@
-"""All of the daemon's outputs. Each follows the journal in a task of its own, at its own pace."""
+"""All of the daemon's outputs. Each follows the journal in a task of its own, at its own pace.
+
+The code of each kind of output is imported only by a daemon that has one.
+"""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
 import logging
-import time
 import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,13 +16,10 @@ from typing import TYPE_CHECKING, Any, Protocol
 from hhhd.detect.events import Event
 from hhhd.export.alerts import OpenAlerts
 from hhhd.export.checks import check_outputs
-from hhhd.export.delivery.channel import Channel, follower_name
-from hhhd.export.delivery.filter import NoticeFilter
 from hhhd.export.delivery.waiting import LONGEST_PAUSE_SECONDS, end_tasks
 from hhhd.export.health import OutputHealth
 from hhhd.export.journal import Journal
 from hhhd.export.notice import Notice, Topic, kind_of
-from hhhd.export.offlimits import overlaps, own_addresses
 from hhhd.export.settings import (
     MQTT_NAME,
     HookSettings,
@@ -29,11 +28,11 @@ from hhhd.export.settings import (
     WebhookSettings,
 )
 from hhhd.export.site import Site
-from hhhd.prefix import Prefix
 
 if TYPE_CHECKING:
     import ssl
 
+    from hhhd.export.delivery.channel import Channel
     from hhhd.export.mqtt.publisher import MqttPublisher
 
 RETIREMENT_SECONDS = 300.0
@@ -41,7 +40,7 @@ RETIREMENT_SECONDS = 300.0
 
 _FLUSH_SECONDS = 0.6
 _FAREWELL_SECONDS = 0.35
-_ADDRESS_SECONDS = 1.0
+_AUDIENCES = {"program": False, "people": True}
 
 log = logging.getLogger(__name__)
 
@@ -71,21 +70,13 @@ class Outputs:
         """Those that some output wants. No text is made for the others."""
         self._mqtt: MqttPublisher | None = None
         self._leaving: set[asyncio.Task[None]] = set()
-        self._own: frozenset[Prefix] = frozenset()
-        self._own_until = 0.0
 
     def start(self, settings: OutputSettings, site: Site) -> None:
         """Go on from the journal and the open alerts, which have been loaded.
 
         Raises `InputError` for a bad certificate or a missing program, never for an absent peer.
         """
-        wanted = _by_name(settings)
-        for follower in list(self._journal.backlogs):
-            name = follower.partition("/")[2]
-            for for_people in (False, True):
-                is_wanted = name in wanted and is_for_people(wanted[name]) == for_people
-                if follower == follower_name(name, for_people=for_people) and not is_wanted:
-                    _forget(Channel(self._journal, name, for_people=for_people))
+        self._forget_removed(_by_name(settings))
         self.reconfigure(settings, site)
 
     def reconfigure(self, settings: OutputSettings, site: Site) -> None:
@@ -96,7 +87,7 @@ class Outputs:
             if name in wanted and is_for_people(wanted[name]) != output.channel.for_people:
                 self._remove(name)
             elif name not in wanted and not output.retirement:
-                output.channel.refilter(None, settings.outbox, ())
+                output.channel.end_all()
                 output.retirement = asyncio.create_task(self._retire(output))
         if self._mqtt and not settings.mqtt:
             self._mqtt.retire()
@@ -106,9 +97,7 @@ class Outputs:
                 output.retirement.cancel()
                 output.retirement = None
             output.sender.configure(each, contexts[name], self._site)
-            rules = NoticeFilter(each.filter, for_people=is_for_people(each), is_own=self._is_own)
-            output.channel.refilter(rules, settings.outbox, self._alerts.confirmed(rules.topics))
-            self._topics |= rules.topics
+            self._topics |= output.channel.follow(each.filter, site, settings.outbox, self._alerts)
 
     def publish(self, events: Sequence[Event]) -> None:
         """The table of open alerts must have recorded them already."""
@@ -138,20 +127,23 @@ class Outputs:
                 )
         self._outputs, self._topics, self._mqtt = {}, set(), None
 
-    def _is_own(self, notice: Notice) -> bool:
-        """A flood on this host is news for any hook, but its own traffic is not for blocking."""
-        if self._site.sides.get(notice.detector) != "src":
-            return False
-        if time.monotonic() > self._own_until:
-            self._own_until = time.monotonic() + _ADDRESS_SECONDS
-            try:
-                self._own = own_addresses()
-            except OSError as error:
-                log.warning("cannot list this host's addresses: %s", error.strerror)
-        return overlaps(notice.prefix, self._own) is not None
+    def _forget_removed(self, wanted: dict[str, HookSettings | MqttSettings]) -> None:
+        """Drop what the journal holds for outputs that were removed while the daemon was down."""
+        for follower in list(self._journal.backlogs):
+            audience, _, name = follower.partition("/")
+            if audience in _AUDIENCES:
+                for_people = _AUDIENCES[audience]
+                if name not in wanted or is_for_people(wanted[name]) != for_people:
+                    _forget(self._channel(name, for_people))
+
+    def _channel(self, name: str, for_people: bool) -> Channel:
+        from hhhd.export.delivery.channel import Channel
+
+        backlog = self._journal.backlog(follower_name(name, for_people=for_people))
+        return Channel(name, backlog, self._journal.store, for_people=for_people)
 
     def _add(self, name: str, settings: HookSettings | MqttSettings, capacity: int) -> _Output:
-        channel = Channel(self._journal, name, for_people=is_for_people(settings))
+        channel = self._channel(name, is_for_people(settings))
         channel.open(capacity, self._alerts.is_open)
         sender: _Sender
         if isinstance(settings, MqttSettings):
@@ -188,6 +180,10 @@ class Outputs:
         leaving = asyncio.create_task(end_tasks([output.task], _FAREWELL_SECONDS))
         self._leaving.add(leaving)
         leaving.add_done_callback(self._leaving.discard)
+
+
+def follower_name(output: str, *, for_people: bool) -> str:
+    return f"{'people' if for_people else 'program'}/{output}"
 
 
 def is_for_people(settings: HookSettings | MqttSettings) -> bool:

@@ -10,11 +10,12 @@ from hhhd.detect.events import Hitter, PrefixEvent, Window
 from hhhd.detect.incidents.events import Incident, IncidentEvent
 from hhhd.detect.settings import Threshold
 from hhhd.export.alerts import FloodEvent
+from hhhd.export.codec import to_text
 from hhhd.export.hooks.command import run_command
 from hhhd.export.hooks.webhook import Webhook
 from hhhd.export.messages.formats import TEST_EVENT, alertmanager_body, chat_body
 from hhhd.export.messages.news import News
-from hhhd.export.notice import Notice, to_text
+from hhhd.export.notice import Notice
 from hhhd.export.settings import (
     CommandSettings,
     HookSettings,

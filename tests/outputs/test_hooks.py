@@ -160,7 +160,7 @@ def test_deliveries_wait_for_no_commit_and_yet_a_crash_repeats_only_one(tmp_path
 
 
 def test_a_hook_that_acts_hears_of_floods_on_this_host_but_not_from_it(monkeypatch):
-    monkeypatch.setattr("hhhd.export.outputs.own_addresses", lambda: {detected(A).prefix})
+    monkeypatch.setattr("hhhd.export.delivery.filter.own_addresses", lambda: {detected(A).prefix})
     around = detected("198.18.0.0/24", detector="src")
     others = [detected(A), detected(B, detector="src")]
     with Receiver() as web, Running(webhook(web.url)) as outputs:

@@ -198,6 +198,15 @@ def test_an_end_that_proves_nothing_is_no_all_clear():
     assert "Already over" in chat(incident("opened", NET), incident("closed", NET))
 
 
+def test_a_damaged_record_does_not_hold_back_the_next(caplog):
+    floods, alerts = Floods(), OpenAlerts(Store())
+    floods.observe([incident("opened", host, host) for host in hosts(2)])
+    bad, good = (Notice.of(alerts.flood_event(each, "edge")) for each in floods.take_changes())
+    bad = Notice.of_text(bad.text.replace("sightings", "something"))
+    assert [event.id for _, event in find_news([bad, good], {}).turns] == [good.id]
+    assert "cannot be read" in caplog.text
+
+
 def test_a_later_action_is_told_to_those_who_ask():
     action = Mitigation(Prefix.parse(NET), id=rule().mitigation.id)
     chat = Chat(hook(mitigations=True))

@@ -62,6 +62,12 @@ def test_the_chat_says_that_no_router_has_the_rule_until_one_has(tmp_path, stack
     scene.wait_until_said(f"Announced ({scene.bird.name} has it): discard dst {VICTIM}")
     assert "".join(scene.said).count("Heavy traffic") == 1
 
+    # With no state directory, a stop ends even a flood that the router hides.
+    scene.play(USUAL)
+    scene.daemon.wait_for_event("incident_closed")
+    assert scene.daemon.stop() == 0
+    assert "No longer followed, as hhhd stopped" in scene.said[-1]
+
 
 def test_a_flood_that_the_router_hides_is_over_only_when_a_probe_has_shown_it(tmp_path, stack):
     scene = Scene(tmp_path, stack, hold="3s")

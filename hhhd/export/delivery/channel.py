@@ -3,17 +3,21 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+from hhhd.export.alerts import OpenAlerts
 from hhhd.export.delivery.filter import NoticeFilter
 from hhhd.export.delivery.gate import Gate
 from hhhd.export.delivery.outbox import MAX_IN_FLIGHT, Outbox
 from hhhd.export.delivery.receipt import Receipt
 from hhhd.export.health import OutputHealth, OutputKind
-from hhhd.export.journal import Entry, Journal
-from hhhd.export.notice import Notice
+from hhhd.export.journal import EventBacklog, JournalEntry
+from hhhd.export.notice import Notice, Topic
+from hhhd.export.settings import Filter
+from hhhd.export.site import Site
+from hhhd.export.store import Store
 
 QUIET_SECONDS = 10.0
 """The least time between two warnings of one kind about one output."""
@@ -23,15 +27,11 @@ _LISTED_PREFIXES = 100
 log = logging.getLogger(__name__)
 
 
-def follower_name(output: str, *, for_people: bool) -> str:
-    return f"{'people' if for_people else 'program'}/{output}"
-
-
 class Channel:
-    def __init__(self, journal: Journal, name: str, *, for_people: bool = False) -> None:
+    def __init__(self, name: str, backlog: EventBacklog, store: Store, *, for_people: bool) -> None:
         self.name, self.for_people = name, for_people
         self.kind: OutputKind = "webhook"
-        self.store = store = journal.store
+        self.store = store
         self._health = OutputHealth(name, self.kind)
         self._filled = asyncio.Event()
         self._emptied = asyncio.Event()
@@ -39,7 +39,7 @@ class Channel:
         self._warned_at: dict[str, float] = {}
         self._committed = 0
         """The number of the newest entry that need not wait for the disk."""
-        self._backlog = backlog = journal.backlog(follower_name(name, for_people=for_people))
+        self._backlog = backlog
         section = f"told-floods/{name}" if for_people else f"told/{name}"
         self._outbox = Outbox(backlog, store, section, self._overflowed)
         self._receipt = Receipt(store.directory, backlog.follower)
@@ -67,9 +67,17 @@ class Channel:
         self._outbox.close()
         self._receipt.discard()
 
-    def refilter(self, rules: NoticeFilter | None, capacity: int, active: Iterable[Notice]) -> None:
+    def follow(self, rules: Filter, site: Site, capacity: int, alerts: OpenAlerts) -> set[Topic]:
+        """Apply these settings to what is open, and give the topics that the output wants."""
+        test = NoticeFilter(rules, site.sides, for_people=self.for_people)
         self._outbox.capacity = capacity
-        self.gate.refilter(rules, active, time.time_ns())
+        self.gate.refilter(test, alerts.confirmed(test.topics), time.time_ns())
+        self._filled.set()
+        return test.topics
+
+    def end_all(self) -> None:
+        """Queue an end for all that the output knows as open, and nothing more from now on."""
+        self.gate.refilter(None, (), time.time_ns())
         self._filled.set()
 
     def offer(self, notices: Sequence[Notice]) -> None:
@@ -85,7 +93,7 @@ class Channel:
             self._filled.clear()
             await self._filled.wait()
 
-    async def take(self, limit: int) -> list[Entry]:
+    async def take(self, limit: int) -> list[JournalEntry]:
         """Wait for the oldest entries. They stay queued until they are settled."""
         await self.filled()
         entries = self._outbox.peek(limit)
@@ -111,19 +119,19 @@ class Channel:
         finally:
             self._leaving.clear()
 
-    def delivered(self, entries: Sequence[Entry]) -> None:
+    def delivered(self, entries: Sequence[JournalEntry]) -> None:
         self._health.delivered += len(entries)
         self.reached()
         self.settle(entries)
 
-    def refused(self, entries: Sequence[Entry], cause: str) -> None:
+    def refused(self, entries: Sequence[JournalEntry], cause: str) -> None:
         """The output works, but will not have these events."""
         self._health.dropped["refused"] += len(entries)
         for _, notice in entries[:_LISTED_PREFIXES]:
             log.error("output %s refused %s %s: %s", self.name, notice.event, notice.prefix, cause)
         self.settle(entries)
 
-    async def write_receipt(self, entries: Sequence[Entry]) -> None:
+    async def write_receipt(self, entries: Sequence[JournalEntry]) -> None:
         """See that a crash from now on does not repeat these entries, which are settled."""
         if entries:
             await self._receipt.write(entries[-1])
@@ -152,7 +160,7 @@ class Channel:
             spared=self._health.spared.copy(),
         )
 
-    def settle(self, entries: Sequence[Entry]) -> None:
+    def settle(self, entries: Sequence[JournalEntry]) -> None:
         self._outbox.settle(entries)
         self.gate.admit_waiting()
         self._emptied.set()

@@ -6,7 +6,7 @@ import ssl
 
 
 class DeliveryError(Exception):
-    """The message holds no secret."""
+    """An attempt to deliver has failed. The message holds no secret."""
 
     def __init__(self, message: str, retry_after: float = 0) -> None:
         super().__init__(message)

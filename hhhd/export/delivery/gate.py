@@ -8,7 +8,7 @@ from hhhd.export.delivery.outbox import Outbox
 from hhhd.export.notice import Notice, Phase
 
 
-class _Waiting:
+class _HeaviestFirst:
     """The latest news of each subject that waits, heaviest first."""
 
     def __init__(self) -> None:
@@ -48,7 +48,7 @@ class Gate:
         self._filter: NoticeFilter | None = None
         self._outbox = outbox
         self._spared = spared
-        self._waiting = _Waiting()
+        self._waiting = _HeaviestFirst()
         """What is allowed, and held back only by `max_active` or a full outbox."""
         self._reported: set[str] = set()
         """The ids that have already been counted as spared."""
@@ -59,7 +59,7 @@ class Gate:
 
     def refilter(self, rules: NoticeFilter | None, active: Iterable[Notice], now: int) -> None:
         """Change the filter, where None passes nothing, and apply it to what is active."""
-        self._filter, self._waiting = rules, _Waiting()
+        self._filter, self._waiting = rules, _HeaviestFirst()
         self.end_where(self._obstacle, "reconfigured", now)
         for notice in sorted(active, key=lambda notice: -notice.pps):
             if notice.id not in self.told:

@@ -4,7 +4,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 
 from hhhd.export.documents import read_section
-from hhhd.export.journal import Backlog, Entry
+from hhhd.export.journal import EventBacklog, JournalEntry
 from hhhd.export.notice import Notice, Phase
 from hhhd.export.store import Store
 
@@ -20,7 +20,7 @@ class Outbox:
     """
 
     def __init__(
-        self, backlog: Backlog, store: Store, section: str, overflowed: Callable[[int], None]
+        self, backlog: EventBacklog, store: Store, section: str, overflowed: Callable[[int], None]
     ) -> None:
         """The store's `section` has the beginning of each alert that the output knows as open."""
         self.capacity = 1
@@ -60,7 +60,7 @@ class Outbox:
         self._index(self.backlog.add(notice))
         return True
 
-    def peek(self, limit: int) -> list[Entry]:
+    def peek(self, limit: int) -> list[JournalEntry]:
         """The oldest entries. The output may hear these, so their alerts are no longer shed."""
         entries = self.backlog.oldest(limit)
         for number, notice in entries:
@@ -69,7 +69,7 @@ class Outbox:
                 del self._running[notice.id]
         return entries
 
-    def settle(self, entries: Sequence[Entry]) -> None:
+    def settle(self, entries: Sequence[JournalEntry]) -> None:
         """The output is done with entries that `peek` gave."""
         for number, notice in entries:
             self._updates.pop(number, None)
@@ -84,7 +84,7 @@ class Outbox:
         self.backlog.close()
         self._store.clear(self._section)
 
-    def _index(self, entry: Entry) -> None:
+    def _index(self, entry: JournalEntry) -> None:
         number, notice = entry
         if notice.phase is Phase.BEGIN:
             self._running[notice.id] = [number]

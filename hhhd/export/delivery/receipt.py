@@ -14,7 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
-from hhhd.export.journal import Entry
+from hhhd.export.journal import JournalEntry
 from hhhd.export.store import LONGEST_WAIT_SECONDS
 
 _BURST_SECONDS = 0.02
@@ -27,7 +27,7 @@ class Receipt:
         self._writing: asyncio.Future[None] | None = None
         self._began_at = -math.inf
 
-    def covered(self, entries: list[Entry]) -> list[Entry]:
+    def covered(self, entries: list[JournalEntry]) -> list[JournalEntry]:
         """Those of a backlog's entries that were delivered before the daemon stopped."""
         with suppress(OSError, ValueError):
             if self._path:
@@ -35,7 +35,7 @@ class Receipt:
                 return entries[: [_mark(entry) for entry in entries].index(last) + 1]
         return []
 
-    async def write(self, entry: Entry) -> None:
+    async def write(self, entry: JournalEntry) -> None:
         """A disk that is stuck holds up only one call, and only briefly."""
         if not self._path or (self._writing and not self._writing.done()):
             return
@@ -57,7 +57,7 @@ def _digest(text: str) -> bytes:
     return hashlib.blake2b(text.encode(), digest_size=8).digest()
 
 
-def _mark(entry: Entry) -> bytes:
+def _mark(entry: JournalEntry) -> bytes:
     return _digest(f"{entry.number} {entry.notice.text}")
 
 

@@ -94,4 +94,4 @@ async def end_tasks(tasks: Iterable[asyncio.Task[Any]], grace: float = 0.05) -> 
         grace = 0.05
     for task in tasks:
         if not task.cancelled():
-            task.exception()  # Marks it as seen.
+            task.exception()  # This marks the exception as seen.

@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 async def run_command(settings: CommandSettings, *notices: Notice) -> str:
     """Gives the outcome in words. Raises `RefusedError` or `UnavailableError`."""
-    # In a thread, because uvloop's own subprocesses stop the loop while the whole daemon forks.
+    # It uses a thread, because uvloop's subprocesses stop the loop while the whole daemon forks.
     abandon = threading.Event()
     running = in_own_thread(_run, settings, notices, abandon)
     try:
@@ -78,7 +78,7 @@ def _run(
         os.set_blocking(process.stdin.fileno(), False)
         os.set_blocking(process.stdout.fileno(), False)
         changes.register(process.stdout, select.POLLIN)
-        # Not `communicate`, which keeps all output and waits for children that share the pipe.
+        # `communicate` would keep all output, and wait for children that share the pipe.
         while time.monotonic() < deadline and not abandon.is_set():
             status = process.poll()
             unsent = unsent and _feed(process.stdin, unsent)
@@ -86,7 +86,7 @@ def _run(
             output = (output + (printed or b""))[-_KEPT_BYTES:]
             if status is not None:
                 return status, output
-            if printed == b"":  # Its end, which would wake every poll.
+            if printed == b"":  # A closed pipe would wake every poll.
                 with contextlib.suppress(KeyError):
                     changes.unregister(process.stdout)
             changes.poll(1 if unsent else _PAUSE_MILLISECONDS)

@@ -9,7 +9,7 @@ from hhhd.export.delivery.channel import Channel
 from hhhd.export.delivery.failures import DeliveryError, RefusedError
 from hhhd.export.delivery.waiting import Backoff
 from hhhd.export.hooks.command import run_command
-from hhhd.export.journal import Entry
+from hhhd.export.journal import JournalEntry
 from hhhd.export.settings import CommandSettings, HookSettings, WebhookSettings
 from hhhd.export.site import Site
 
@@ -60,17 +60,17 @@ class HookSender:
             if self._webhook:
                 await self._webhook.close()
 
-    async def _take(self) -> list[Entry]:
+    async def _take(self) -> list[JournalEntry]:
         await self._channel.filled()  # A reload may come first.
         settings = self._settings
         return await self._channel.take(
             settings.batch if isinstance(settings, CommandSettings) else 1
         )
 
-    def _settled(self, entries: list[Entry]) -> None:
+    def _settled(self, entries: list[JournalEntry]) -> None:
         """What a subclass saves here is committed together with the cursor."""
 
-    async def _send(self, entries: list[Entry]) -> None:
+    async def _send(self, entries: list[JournalEntry]) -> None:
         if isinstance(self._settings, CommandSettings):
             await run_command(self._settings, *(notice for _, notice in entries))
         else:

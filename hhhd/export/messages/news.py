@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
-from hhhd.export.alerts import FloodEvent
+from hhhd.export.alerts import FloodEvent, read_flood_events
 from hhhd.export.notice import Notice, Phase
 from hhhd.flood import Flood
 from hhhd.wording.floods import concerns
@@ -29,7 +29,7 @@ def find_news(notices: Sequence[Notice], known_concerns: Mapping[str, list[str]]
         if notice.topic == "flood":
             first.setdefault(notice.id, notice)
             last[notice.id] = notice
-    floods = sorted(map(FloodEvent.of_notice, last.values()), key=lambda e: -e.flood.peak_pps)
+    floods = sorted(read_flood_events(last.values()), key=lambda e: -e.flood.peak_pps)
     news = News(floods, [], [notice for notice in notices if notice.topic == "mitigation"])
     for event in floods:
         is_new = first[event.id].phase is Phase.BEGIN

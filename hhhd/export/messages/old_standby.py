@@ -9,7 +9,7 @@ import json
 from hhhd.detect.events import rfc3339
 from hhhd.detect.incidents.events import IncidentEvent
 from hhhd.export.alerts import FloodEvent
-from hhhd.export.notice import to_text
+from hhhd.export.codec import to_text
 from hhhd.export.store import Store
 
 

@@ -10,7 +10,7 @@ from hhhd.export.delivery.channel import Channel
 from hhhd.export.delivery.waiting import in_own_thread
 from hhhd.export.documents import Documents
 from hhhd.export.hooks.sender import HookSender
-from hhhd.export.journal import Entry
+from hhhd.export.journal import JournalEntry
 from hhhd.export.messages import old_standby
 from hhhd.export.messages.formats import alertmanager_body, chat_body
 from hhhd.export.messages.news import News, at_present, find_news
@@ -61,7 +61,7 @@ class MessageSender(HookSender):
     def _is_chat(self) -> bool:
         return self._settings.format != "alertmanager"
 
-    async def _take(self) -> list[Entry]:
+    async def _take(self) -> list[JournalEntry]:
         while True:
             entries = await self._entries_or_renewal()
             # In a storm, reading and wording take long enough to delay detection.
@@ -76,7 +76,7 @@ class MessageSender(HookSender):
             else:
                 return entries
 
-    async def _entries_or_renewal(self) -> list[Entry]:
+    async def _entries_or_renewal(self) -> list[JournalEntry]:
         """No entries mean that it is time to renew Alertmanager's alerts."""
         renew_in = None
         if not self._is_chat and self._channel.gate.told:
@@ -86,13 +86,13 @@ class MessageSender(HookSender):
                 await self._channel.filled()
         return await self._channel.take(_BATCH) if self._channel.health().queued else []
 
-    def _has_something_to_say(self, entries: list[Entry]) -> bool:
+    def _has_something_to_say(self, entries: list[JournalEntry]) -> bool:
         news = self._news
         if self._is_chat:
             return bool(news.actions) or any(turn != "merged" for turn, _ in news.turns)
         return bool(news.floods or (self._channel.gate.told and not entries))
 
-    async def _send(self, entries: list[Entry]) -> None:
+    async def _send(self, entries: list[JournalEntry]) -> None:
         settings, site = self._settings, self._site
         open_floods = {flood.id: flood for flood in site.floods()}
         if self._is_chat:
@@ -107,7 +107,7 @@ class MessageSender(HookSender):
         told = [event for event in self._alerts.floods() if event.id in self._channel.gate.told]
         return list({event.id: event for event in [*told, *self._news.floods]}.values())
 
-    def _settled(self, entries: list[Entry]) -> None:
+    def _settled(self, entries: list[JournalEntry]) -> None:
         self._sent_at = time.monotonic()
         self._remember()
 

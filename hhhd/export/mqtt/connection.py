@@ -68,7 +68,7 @@ class _Client(aiomqtt.Client):
         self._is_abandoned = True
         if isinstance(sock := self._client.socket(), socket.socket):
             with contextlib.suppress(OSError):
-                # Past any TLS wrapper, so that paho reads an ordinary end and tidies up.
+                # This bypasses TLS, so that paho reads an ordinary end and tidies up.
                 socket.socket.shutdown(sock, socket.SHUT_RDWR)
 
 
@@ -90,7 +90,7 @@ class Connection:
         await asyncio.gather(*sending)
 
     async def list_retained(self, pattern: str, seconds: float) -> None:
-        """Call `on_retained` for each such topic. MQTT does not mark the last, hence the time."""
+        """Call `on_retained` for each such topic. MQTT does not mark the last, so it waits."""
         await self._client.subscribe(pattern, timeout=ACKNOWLEDGE_SECONDS)
         await asyncio.sleep(seconds)
         await self._client.unsubscribe(pattern, timeout=ACKNOWLEDGE_SECONDS)
@@ -119,7 +119,7 @@ class Connection:
         self._listener = asyncio.create_task(self._listen())
 
     async def close(self) -> None:
-        """Also due after a failed `open`, which leaves aiomqtt's socket open."""
+        """Call it after a failed `open` too, which leaves aiomqtt's socket open."""
         try:
             with contextlib.suppress(aiomqtt.MqttError, OSError):
                 async with asyncio.timeout(_HANG_UP_SECONDS):
@@ -168,15 +168,15 @@ def _make_client(
         url.port or _PORTS[url.scheme],
         username=user or None,
         password=cast(str, password) or None,  # aiomqtt hands it to paho, which takes bytes.
-        # Under a lasting name, a new connection ends a half-dead one, whose will would otherwise
-        # say `offline` later on. A replay must end nobody's.
+        # A daemon keeps its id, so that a new connection ends a half-dead one, whose will would
+        # otherwise say `offline` later on. A replay takes a new id, so as to end no other.
         identifier=f"hhhd-{topics.instance}" if as_daemon else f"hhhdreplay{secrets.token_hex(6)}",
         will=aiomqtt.Will(topics.status, "offline", qos=1, retain=True) if as_daemon else None,
         clean_session=True,
         tls_context=tls,
         timeout=CONNECT_SECONDS,
         keepalive=KEEPALIVE_SECONDS,
-        # Callers bound what is in flight. Held back by paho, `offline` would miss the hang-up.
+        # Callers limit what is in flight. If paho did, it could hold `offline` back too long.
         max_inflight_messages=0,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         logger=_MUTED,

@@ -7,7 +7,7 @@ larger than any before is sent alone, as a probe, and is blamed if the connectio
 import math
 
 FAILED_PROBES = 2
-"""One is not enough: a broker that merely restarted would seem to have a limit."""
+"""One failure is not enough, because a broker that merely restarted would seem to have a limit."""
 
 
 class SizeLimit:
@@ -15,9 +15,9 @@ class SizeLimit:
 
     def __init__(self) -> None:
         self.accepted = 0
-        """The largest that the broker took."""
+        """The largest message that the broker has taken."""
         self.refused = math.inf
-        """The smallest that it would not."""
+        """The smallest message that the broker would not take."""
         self.probe: int | None = None
         """The size of the probe that is on its way."""
         self._suspects: list[int] = []

@@ -14,15 +14,16 @@ from aiomqtt import MqttError
 
 from hhhd.detect.events import SCHEMA, Event, rfc3339
 from hhhd.export.alerts import OpenAlerts
+from hhhd.export.codec import to_text
 from hhhd.export.delivery.channel import Channel
 from hhhd.export.delivery.failures import UnavailableError
 from hhhd.export.delivery.outbox import MAX_IN_FLIGHT
 from hhhd.export.delivery.waiting import Backoff, end_tasks
-from hhhd.export.journal import Entry
+from hhhd.export.journal import JournalEntry
 from hhhd.export.mqtt.connection import Connection, connect
 from hhhd.export.mqtt.limit import SizeLimit
 from hhhd.export.mqtt.topics import Topics
-from hhhd.export.notice import Notice, Topic, kind_of, to_text
+from hhhd.export.notice import Notice, Topic, kind_of
 from hhhd.export.settings import MqttSettings
 from hhhd.export.site import Site
 
@@ -138,15 +139,17 @@ class MqttPublisher:
                 await self._send_large(connection, entries[0])
             await self._channel.write_receipt(small or entries[:1])
 
-    def _known_to_fit(self, connection: Connection, entries: list[Entry]) -> list[Entry]:
-        def fits(entry: Entry) -> bool:
+    def _known_to_fit(
+        self, connection: Connection, entries: list[JournalEntry]
+    ) -> list[JournalEntry]:
+        def fits(entry: JournalEntry) -> bool:
             return (
                 _size(connection.topics.of(entry.notice), entry.notice.text) <= self._limit.accepted
             )
 
         return list(takewhile(fits, entries))
 
-    async def _send_large(self, connection: Connection, entry: Entry) -> None:
+    async def _send_large(self, connection: Connection, entry: JournalEntry) -> None:
         topic = connection.topics.of(notice := entry.notice)
         text = notice.text
         if _size(topic, text) > self._limit.target:

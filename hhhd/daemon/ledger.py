@@ -1,5 +1,0 @@
-"""Moved to hhhd.export.alerts."""
-
-from hhhd.export.alerts import Alert
-
-__all__ = ["Alert"]
