@@ -123,12 +123,22 @@ def rows() -> Iterator[Row]:
         _replay("busy.pcap", "--threshold", "10kpps"),
         _replay("busy.pcap"),
         _replay("busy.pcap", "--config", str(PROJECT / "config" / "floods.yaml")),
-        (previous.program(), "replay", "busy.pcap", "--by", "dst", "--threshold", "10kpps"),
+        (
+            previous.program(previous.LATEST),
+            "replay",
+            "busy.pcap",
+            "--by",
+            "dst",
+            "--threshold",
+            "10kpps",
+        ),
     )
     yield _speed("40 M packets at 1 Mpps, one detector, 5%", one_by_share, tcpdump, 2.5)
     yield _speed("The same at 10 kpps", one, tcpdump, 2.5)
     yield _speed("The same at 2 kpps", low, tcpdump, 1.5)
-    yield _speed(f"At 10 kpps with {previous.COMMIT}", before, tcpdump)
+    measured = f"{one.seconds:.2f} s against {before.seconds:.2f} s"
+    figure = f"At 10 kpps, against {previous.LATEST}"
+    yield Row(figure, measured, "no slower", one.seconds <= before.seconds)
     yield _speed("The flood recipe's five detectors", recipe, tcpdump)
     ratios = " and ".join(f"{cost.seconds / cat.seconds:.1f}x" for cost in (one_by_share, one))
     yield Row("Their times against `cat`", f"{ratios} ({cat.seconds:.2f} s)")

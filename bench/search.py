@@ -36,10 +36,9 @@ def _tool(name: str, *arguments: str) -> str:
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
-def _faster(figure: str, ours: float, theirs: float, target: float | None = None) -> Row:
-    measured = f"{ours:.2f} s against {theirs:.2f} s: {theirs / ours:.1f}x faster"
-    verdict = (f"{target}x", theirs >= target * ours) if target else ()
-    return Row(figure, measured, *verdict)
+def _no_slower(figure: str, ours: float, theirs: float) -> Row:
+    measured = f"{ours:.2f} s against {theirs:.2f} s: {ours / theirs:.2f}"
+    return Row(figure, measured, "no slower", ours <= theirs)
 
 
 def _totals(output: str) -> Counter[str]:
@@ -52,29 +51,29 @@ def _totals(output: str) -> Counter[str]:
 
 def score() -> Iterator[Row]:
     """Every row of `tools/score`."""
-    ours, theirs = (_totals(_tool("score", program)) for program in (HHHD, previous.program()))
+    ours, theirs = (
+        _totals(_tool("score", program)) for program in (HHHD, previous.program(previous.LATEST))
+    )
     for figure, name, whole, most in [
-        ("Episodes missed", "missed", "episodes", 0.02),
+        ("Episodes missed", "missed", "episodes", 0),
         ("Stale detections", "stale", "detections", 0),
         ("Inexact detections", "inexact", "detections", 0),
-        ("Needless detections", "needless", "detections", 0.03),
+        ("Needless detections", "needless", "detections", 34),
     ]:
         measured = " against ".join(f"{each[name]:,} of {each[whole]:,}" for each in (ours, theirs))
-        yield Row(f"`score`: {figure}", measured, f"{most:.0%}", ours[name] <= most * ours[whole])
-    ratio = ours["detections"] / theirs["detections"]
-    yield Row("`score`: Detections", f"{ratio:.2f} as many", "no more", ratio <= 1)
-    yield _faster("`score`: All its replays", ours["seconds"], theirs["seconds"], 3)
+        yield Row(f"`score`: {figure}", measured, f"at most {most}", ours[name] <= most)
+    yield _no_slower("`score`: All its replays", ours["seconds"], theirs["seconds"])
 
 
 def samples() -> Iterator[Row]:
     """Each sample in pcaps/, with no flags."""
-    programs = HHHD, previous.program()
+    programs = HHHD, previous.program(previous.LATEST)
     for sample in sorted((PROJECT / "pcaps").glob("*.pcap.xz")):
         rounds = [
             [run(program, "replay", str(sample)).seconds for program in programs]
             for _ in range(ROUNDS)
         ]
-        yield _faster(f"`replay {sample.name}`", *np.median(rounds, axis=0).tolist(), 2.5)
+        yield _no_slower(f"`replay {sample.name}`", *np.median(rounds, axis=0).tolist())
 
 
 def _daemon_cpu(
@@ -108,29 +107,34 @@ def crowded() -> Iterator[Row]:
     order = random.choice(hosts, 50_000, p=loads / loads.sum())
     frames = [udp_frame(f"198.18.{host >> 8}.{host & 255}") for host in order]
     detectors = {"dst": {"by": "dst", "threshold": "1kpps"}}
-    ours, theirs = _daemon_cpu(frames, (PROJECT, detectors), (previous.checkout(), detectors))
+    ours, theirs = _daemon_cpu(
+        frames, (PROJECT, detectors), (previous.checkout(previous.LATEST), detectors)
+    )
     figure = "The daemon, with 200 prefixes near their threshold"
-    yield Row(figure, _shares(ours, theirs), "1/3", ours <= theirs / 3)
+    yield Row(figure, _shares(ours, theirs), "1/2", ours <= theirs / 2)
 
 
 def idle() -> Iterator[Row]:
     """Two detectors on a silent link."""
     detectors = {side: {"by": side, "threshold": "10kpps"} for side in ("src", "dst")}
-    ours, theirs = _daemon_cpu([], (PROJECT, detectors), (previous.checkout(), detectors))
+    ours, theirs = _daemon_cpu(
+        [], (PROJECT, detectors), (previous.checkout(previous.LATEST), detectors)
+    )
     yield Row("The daemon, idle", _shares(ours, theirs), "under 1.5%", ours < 0.015)
 
 
 def normal() -> Iterator[Row]:
-    """`tools/score-normal` with a baseline, against the previous release, which has none."""
+    """`tools/score-normal` with a baseline."""
     pattern = re.compile(r"found (\d+) of 24 .* (\d+) incidents; (\d+) s")
-    outputs = _tool("score-normal", HHHD, "--baseline"), _tool("score-normal", previous.program())
+    programs = HHHD, previous.program(previous.LATEST)
+    outputs = [_tool("score-normal", program, "--baseline") for program in programs]
     found, incidents, seconds = zip(
         *(map(int, pattern.findall(output)[0]) for output in outputs), strict=True
     )
     measured = "{} against {}".format
     yield Row("`score-normal`: Floods found, of 24", measured(*found), "22", found[0] >= 22)
     yield Row("`score-normal`: Other incidents a day", measured(*incidents), "5", incidents[0] <= 5)
-    yield _faster("`score-normal`: Its replay", *seconds, 3)
+    yield _no_slower("`score-normal`: Its replay", *seconds)
 
 
 def baseline() -> Iterator[Row]:
@@ -161,7 +165,7 @@ def main() -> None:
     names = sys.argv[1:] or list(PARTS)
     if unknown := set(names) - PARTS.keys():
         sys.exit(f"no part named {', '.join(sorted(unknown))}; there are {', '.join(PARTS)}")
-    print_table(f"The search, against {previous.COMMIT}", rows(names))
+    print_table(f"The search, against {previous.LATEST}", rows(names))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Experiment 4: hhhd, the literal walk and expand-and-collapse, on equal budgets and traffic."""
+"""Experiment 4: both searches and expand-and-collapse, on equal budgets and traffic."""
 
 import math
 from concurrent.futures import Executor
@@ -10,10 +10,9 @@ import numpy as np
 
 from bench.paper import page
 from bench.paper.expand_collapse import expand_and_collapse
-from bench.paper.literal_walk import literal_walks
 from bench.paper.traffic import PER_SECOND, Report, Scorer, Traffic
 from hhhd.detect.detector import Detector
-from hhhd.detect.settings import DetectorSettings, Threshold
+from hhhd.detect.settings import DetectorSettings, SearchKind, Threshold
 from hhhd.prefix import Prefix
 from hhhd.synth.background import Background
 from hhhd.synth.flood import Flood
@@ -32,8 +31,9 @@ QUIET_SECONDS = 10
 """A report is a new alarm only after this long without one, for all detectors alike."""
 
 
-def hhhd(traffic: Traffic, threshold: float, counters: int) -> Report:
-    settings = DetectorSettings("dst", "dst", Threshold(threshold, "pps"), counters=counters)
+def search(kind: SearchKind, traffic: Traffic, threshold: float, counters: int) -> Report:
+    rate = Threshold(threshold, "pps")
+    settings = DetectorSettings("dst", "dst", rate, search=kind, counters=counters)
     simulation = Simulation(Detector(settings), traffic.crowd)
     reported, prefixes, most = frozenset(), [], 0
     for interval in range(traffic.intervals):
@@ -45,8 +45,8 @@ def hhhd(traffic: Traffic, threshold: float, counters: int) -> Report:
 
 
 DETECTORS = {
-    "hhhd": hhhd,
-    "literal walk": literal_walks,
+    "lookahead": partial(search, "lookahead"),
+    "paper": partial(search, "paper"),
     "expand-collapse, 25 ms": partial(expand_and_collapse, epoch=1),
     "expand-collapse, 250 ms": partial(expand_and_collapse, epoch=10),
 }

@@ -17,7 +17,7 @@ def traffic():
     return Traffic([Flood(HOST, 4 * THRESHOLD), Flood(SUBNET, 1.4 * THRESHOLD)], 60, seed=0)
 
 
-@pytest.mark.parametrize("name", ["hhhd", "literal walk", "expand-collapse, 250 ms"])
+@pytest.mark.parametrize("name", ["lookahead", "paper", "expand-collapse, 250 ms"])
 def test_each_detector_finds_plain_floods_within_its_budget(traffic, name):
     report = rivals.DETECTORS[name](traffic, THRESHOLD, 64)
     assert len(report.prefixes) == traffic.intervals

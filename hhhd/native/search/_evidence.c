@@ -7,6 +7,7 @@ enum { TOTALS, METERS, USAGE, SUM_TESTS, ARRAYS };
 typedef struct {
     PyObject_HEAD
     struct search search;
+    struct subtree *subtrees; /* There is one for each block. */
     uint32_t cells, blocks, capacity;
     double lowest, rationed_until;
     Py_buffer arrays[ARRAYS];
@@ -53,22 +54,29 @@ static struct test *test_in(Evidence *self, PyObject *args)
     return &block->subtree->nodes[node].test;
 }
 
-static bool copy_thresholds(struct lease *block, const char *table, Py_ssize_t size)
+/* Evidence against a far lower threshold is none against the new one, so it is dropped. */
+static bool set_thresholds(Evidence *self, struct lease *block, const char *table, Py_ssize_t size)
 {
     size_t row = 2 * block->cells * sizeof(double);
     if ((size_t)size != 2 * row)
         return refuse("expected two thresholds for each node");
-    memcpy(block->subtree->own, table, row);
-    memcpy(block->subtree->lowest, table + row, row);
-    block->lowest = block->subtree->lowest[1];
+    for (uint32_t node = 1; node < 2 * block->cells; node++) {
+        struct head *head = &block->subtree->heads[node];
+        double before = head->own;
+        memcpy(&head->own, table + node * sizeof(double), sizeof(double));
+        memcpy(&head->lowest, table + row + node * sizeof(double), sizeof(double));
+        if (head->awake && head->own > self->search.sample.tuning.threshold_jump * before)
+            forget(&block->subtree->nodes[node].test);
+    }
+    block->lowest = block->subtree->heads[1].lowest;
     return true;
 }
 
 static void forget_subtree(struct subtree *tree, uint32_t node)
 {
-    if (node >= 2 * MAX_CELLS || !tree->awake[node])
+    if (node >= 2 * MAX_CELLS || !tree->heads[node].awake)
         return;
-    tree->awake[node] = false;
+    tree->heads[node].awake = false;
     tree->nodes[node].demand.backlog = 0;
     forget(&tree->nodes[node].test);
     forget_subtree(tree, 2 * node);
@@ -90,18 +98,16 @@ static PyObject *evidence_place(Evidence *self, PyObject *args)
     if (block->placed || bits < 1 || bits > MAX_BITS || (int)bits > host_bits(&prefix) ||
         first + (1ull << bits) > self->cells)
         return refuse("the block does not fit");
-    struct subtree *tree = block->subtree;
-    if (!tree && !(tree = calloc(1, sizeof *tree)))
-        return PyErr_NoMemory();
-    for (uint32_t node = 1; node < 2 * MAX_CELLS; node++)
-        if (tree->visited[node])
+    struct subtree *tree = &self->subtrees[number];
+    for (uint32_t node = 1; node < 2 * MAX_CELLS; node++) {
+        if (tree->heads[node].visited)
             tree->nodes[node] = (struct node){0};
-    memset(tree->visited, 0, sizeof tree->visited);
-    memset(tree->awake, 0, sizeof tree->awake);
+        tree->heads[node] = (struct head){0};
+    }
     double warm_up = search->sample.tuning.warm_up;
     *block = (struct lease){prefix, first, 1u << bits, bits, tree, .demand.backlog = warm_up,
                             .since = search->sample.clock, .is_new = true, .is_descending = true};
-    if (!copy_thresholds(block, table, size))
+    if (!set_thresholds(self, block, table, size))
         return NULL;
     for (int each = PACKETS; each <= BYTES; each++)
         memset(search->totals[each] + first, 0, block->cells * sizeof(uint64_t));
@@ -119,16 +125,7 @@ static PyObject *evidence_set_thresholds(Evidence *self, PyObject *args)
     if (!PyArg_ParseTuple(args, "Iy#", &number, &table, &size) ||
         !(block = block_with(self, number, 1)))
         return NULL;
-    double before[2 * MAX_CELLS];
-    memcpy(before, block->subtree->own, sizeof before);
-    if (!copy_thresholds(block, table, size))
-        return NULL;
-    /* Evidence against a far lower threshold is none against this one. */
-    for (uint32_t node = 1; node < 2 * block->cells; node++)
-        if (block->subtree->own[node] > self->search.sample.tuning.threshold_jump * before[node] &&
-            block->subtree->awake[node])
-            forget(&block->subtree->nodes[node].test);
-    Py_RETURN_NONE;
+    return set_thresholds(self, block, table, size) ? Py_NewRef(Py_None) : NULL;
 }
 
 static PyObject *evidence_pin(Evidence *self, PyObject *args)
@@ -306,7 +303,7 @@ static PyObject *evidence_proof(Evidence *self, PyObject *args)
         Py_RETURN_NONE;
     return Py_BuildValue("LLKKKKddLLd", proof->start, proof->end, proof->whole[PACKETS],
                          proof->whole[BYTES], proof->residual[PACKETS], proof->residual[BYTES],
-                         proof->exposure, block->subtree->own[index], test->last_heavy,
+                         proof->exposure, block->subtree->heads[index].own, test->last_heavy,
                          test->proof_begun, self->search.sample.clock - test->heavy_at);
 }
 
@@ -397,7 +394,8 @@ static bool set_up(Evidence *self, PyObject *args)
             (struct standard){levels[kind], {tables, tables + length, length}};
     search->numbered = calloc(self->capacity + 1, sizeof *search->numbered);
     search->leases.order = calloc(self->capacity + 1, sizeof *search->leases.order);
-    return (search->numbered && search->leases.order) || PyErr_NoMemory();
+    self->subtrees = calloc(self->blocks + 1, sizeof *self->subtrees);
+    return (search->numbered && search->leases.order && self->subtrees) || PyErr_NoMemory();
 }
 
 static PyObject *evidence_new(PyTypeObject *type, PyObject *args, PyObject *keywords)
@@ -410,8 +408,7 @@ static PyObject *evidence_new(PyTypeObject *type, PyObject *args, PyObject *keyw
 
 static void evidence_free(Evidence *self)
 {
-    for (uint32_t number = 0; self->search.numbered && number < self->blocks; number++)
-        free(self->search.numbered[number].subtree);
+    free(self->subtrees);
     free(self->search.numbered);
     free(self->search.leases.order);
     for (int which = 0; which < ARRAYS; which++)
@@ -421,14 +418,14 @@ static void evidence_free(Evidence *self)
 
 #define METHOD(name, flags) {#name, (PyCFunction)evidence_##name, flags, NULL}
 static PyMethodDef methods[] = {
-    METHOD(place, METH_VARARGS),    METHOD(set_thresholds, METH_VARARGS),
-    METHOD(pin, METH_VARARGS),      METHOD(release, METH_VARARGS),
-    METHOD(forget, METH_VARARGS),   METHOD(forget_all, METH_NOARGS),
-    METHOD(update, METH_VARARGS),   METHOD(wait, METH_VARARGS),
-    METHOD(verdict, METH_VARARGS),  METHOD(half_verdict, METH_VARARGS),
-    METHOD(proof, METH_VARARGS),    METHOD(clock, METH_NOARGS),
-    METHOD(ration, METH_O),         METHOD(wealth, METH_VARARGS),
-    METHOD(drop_proof, METH_VARARGS), {0},
+    METHOD(place, METH_VARARGS),   METHOD(set_thresholds, METH_VARARGS),
+    METHOD(pin, METH_VARARGS),     METHOD(release, METH_VARARGS),
+    METHOD(update, METH_VARARGS),  METHOD(wait, METH_VARARGS),
+    METHOD(verdict, METH_VARARGS), METHOD(half_verdict, METH_VARARGS),
+    METHOD(proof, METH_VARARGS),   METHOD(drop_proof, METH_VARARGS),
+    METHOD(forget, METH_VARARGS),  METHOD(forget_all, METH_NOARGS),
+    METHOD(wealth, METH_VARARGS),  METHOD(clock, METH_NOARGS),
+    METHOD(ration, METH_O),        {0},
 };
 static PyType_Slot slots[] = {
     {Py_tp_new, evidence_new}, {Py_tp_dealloc, evidence_free}, {Py_tp_methods, methods}, {0}};

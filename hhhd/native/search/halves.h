@@ -42,9 +42,10 @@ static inline bool stands_out(const struct sample *sample, const struct subtree 
 {
     const struct tuning *tuning = &sample->tuning;
     const struct window *proof = &tree->nodes[half / 2].test.proof;
-    double allowed = tree->own[half] * proof->exposure, load = proof->halves[half & 1] / allowed;
-    double other = proof->halves[~half & 1] / (tree->own[half ^ 1] * proof->exposure);
-    bool is_long = allowed > tuning->long_window * step_of(sample, tree->own[half]);
+    double own = tree->heads[half].own, allowed = own * proof->exposure;
+    double load = proof->halves[half & 1] / allowed;
+    double other = proof->halves[~half & 1] / (tree->heads[half ^ 1].own * proof->exposure);
+    bool is_long = allowed > tuning->long_window * step_of(sample, own);
     double mark = is_long ? tuning->lone_half_load : 1;
     return load > mark && (other <= mark || load > tuning->lopsided * other);
 }
@@ -59,8 +60,8 @@ static inline enum verdict half_verdict(const struct sample *sample, const struc
     if (whole->proved_at == sample->end && whole->streak > tuning->hopping_streak)
         return part->running && part->streak > tuning->half_streak * whole->streak ? ABOVE : BELOW;
     /* A half that may not be reported has no test. It stands for what may be reported under it. */
-    if (tree->own[half] == INFINITY)
-        return tree->awake[half] && tree->nodes[half].promising ? UNDECIDED : BELOW;
+    if (tree->heads[half].own == INFINITY)
+        return tree->heads[half].awake && tree->heads[half].promising ? UNDECIDED : BELOW;
     if (part->proved || (part->running && part->mixed_wealth * alpha >= 1))
         return ABOVE;
     double wealth = 0;

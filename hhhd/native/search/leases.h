@@ -34,16 +34,21 @@ struct usage {
     double traffic; /* This is the block's own count of late. */
 };
 
+/* This is all that is read of a quiet node, so it is kept apart from the rest. */
+struct head {
+    double own, lowest; /* Its threshold and the lowest at or below it. They may be infinite. */
+    bool awake;         /* It or a node under it has state. */
+    bool promising;     /* It, or what may be reported under it, is gathering evidence. */
+    bool visited;       /* It may remember a penalty or a peak. */
+};
+
 struct node {
-    bool promising; /* It, or what may be reported under it, is gathering evidence. */
     struct test test;
     struct demand demand; /* of a cell */
 };
 
 struct subtree {
-    double own[2 * MAX_CELLS], lowest[2 * MAX_CELLS]; /* These thresholds may be infinite. */
-    bool awake[2 * MAX_CELLS];                        /* It or a node under it has state. */
-    bool visited[2 * MAX_CELLS];                      /* It may remember a penalty or a peak. */
+    struct head heads[2 * MAX_CELLS];
     struct node nodes[2 * MAX_CELLS];
 };
 

@@ -106,13 +106,13 @@ static inline bool follow_cell(struct search *search, const struct lease *block,
 {
     const struct sample *sample = &search->sample;
     struct demand *demand = &block->subtree->nodes[index].demand;
-    double lowest = block->subtree->lowest[index];
+    double lowest = block->subtree->heads[index].lowest;
     /* A cell with a block is followed too, or it would seem to surge when that is taken away. */
     double surge = surge_of(sample, block, demand, residual, lowest);
     const struct subtree *below = block_under(search, range, block->prefix.length + block->bits);
     if (below || lowest == INFINITY) {
         demand->backlog = 0;
-        return below && below->awake[1] && below->nodes[1].promising;
+        return below && below->heads[1].awake && below->heads[1].promising;
     }
     struct request request = {block - search->numbered, index, .priority = 1};
     uint64_t unclaimed = less_claimed(search, count, range);
@@ -135,13 +135,14 @@ static inline void test_node(struct search *search, const struct lease *block, u
         begin_half_bets(test, search->first_level);
     else if (depth < block->bits)
         for (uint32_t side = 0, half = 2 * index; side < 2; side++, half++)
-            if (tree->own[half] < INFINITY)
-                bet_against_half(sample, test->below[side], counted->halves[side], tree->own[half]);
+            if (tree->heads[half].own < INFINITY)
+                bet_against_half(sample, test->below[side], counted->halves[side],
+                                 tree->heads[half].own);
 
     int other = !sample->measure;
     counted->whole[other] = count_of(search, block, index, depth, other);
     counted->residual[other] = less_targets(search, counted->whole[other], range, other);
-    add_sample(sample, standard_of(search, block, depth), tree->own[index], test, counted);
+    add_sample(sample, standard_of(search, block, depth), tree->heads[index].own, test, counted);
 }
 
 /* Calls a walk to a proved node, or drops a proof that can no longer lead to a target. */
@@ -158,7 +159,7 @@ static inline void review_proof(struct search *search, const struct lease *block
         test->proved = test->running;
     } else if (is_host || is_level_crossed(sample, tree, index)) {
         add_signal(&search->crossed, number, index);
-    } else if (may_be_carpet(sample, test, tree->own[index])) {
+    } else if (may_be_carpet(sample, test, tree->heads[index].own)) {
         add_signal(&search->carpets, number, index);
     } else if (!test->running && !has_awake_half) {
         /* The burst is over. If it was in one half, the whole is not to be blamed for it. */
@@ -174,6 +175,7 @@ static void visit(struct search *search, const struct lease *block, uint32_t ind
 {
     const struct sample *sample = &search->sample;
     struct subtree *tree = block->subtree;
+    struct head *head = &tree->heads[index];
     struct node *node = &tree->nodes[index];
     struct test *test = &node->test;
     int measure = sample->measure;
@@ -190,18 +192,19 @@ static void visit(struct search *search, const struct lease *block, uint32_t ind
         for (uint32_t side = 0, half = 2 * index; side < 2; side++, half++) {
             uint64_t part = side ? count - left : left;
             in_halves[side] = less_targets(search, part, halves[side], measure);
-            if (tree->awake[half] || (part && part > tree->lowest[half] * sample->exposure))
+            const struct head *below = &tree->heads[half];
+            if (below->awake || (part && part > below->lowest * sample->exposure))
                 visit(search, block, half, depth + 1, halves[side], part);
-            awake |= tree->awake[half];
-            promising |= tree->awake[half] && tree->nodes[half].promising;
+            awake |= below->awake;
+            promising |= below->awake && below->promising;
         }
     } else if (depth < host_bits(&block->prefix)) {
         promising = follow_cell(search, block, index, range, count, residual);
         awake = node->demand.backlog > 0;
     }
 
-    if (tree->own[index] < INFINITY) {
-        if (test->running || test->proved || residual > tree->own[index] * sample->exposure) {
+    if (head->own < INFINITY) {
+        if (test->running || test->proved || residual > head->own * sample->exposure) {
             struct window counted = {sample->start, sample->end, .exposure = sample->exposure,
                                      .halves = {in_halves[0], in_halves[1]}};
             counted.whole[measure] = count, counted.residual[measure] = residual;
@@ -214,9 +217,9 @@ static void visit(struct search *search, const struct lease *block, uint32_t ind
     }
     if (test->proved)
         review_proof(search, block, index, depth, awake);
-    node->promising = promising;
-    tree->visited[index] = true;
-    tree->awake[index] = awake || promising || test->running || test->proved;
+    head->promising = promising;
+    head->visited = true;
+    head->awake = awake || promising || test->running || test->proved;
 }
 
 /* Adds a block's cells to its totals, and sums them in groups of `size`. */
@@ -238,19 +241,28 @@ static inline void read_groups(struct search *search, const struct lease *block,
     }
 }
 
+static inline bool is_empty(const struct search *search, const struct lease *block)
+{
+    static const uint64_t nothing[MAX_CELLS];
+    size_t size = block->cells * sizeof *nothing;
+    return !memcmp(search->cells[PACKETS], nothing, size) &&
+           (search->sample.measure == PACKETS || !memcmp(search->cells[BYTES], nothing, size));
+}
+
 static inline void update_block(struct search *search, struct position *at, struct range inside)
 {
     const struct sample *sample = &search->sample;
     struct lease *block = at->lease;
-    /* With a constant size, the compiler sums each group in a few instructions. */
-    if (block->cells >= GROUP)
-        read_groups(search, block, GROUP);
+    if (is_empty(search, block))
+        memset(search->sums, 0, sizeof search->sums);
+    else if (block->cells >= GROUP)
+        read_groups(search, block, GROUP); /* A constant size takes only a few instructions. */
     else
         read_groups(search, block, block->cells);
     uint64_t count = count_of(search, block, 1, 0, sample->measure);
     search->has_promise = search->has_descended = false;
     search->at_stake = 0;
-    if (block->subtree->awake[1] || count > block->lowest * sample->exposure)
+    if (block->subtree->heads[1].awake || count > block->lowest * sample->exposure)
         visit(search, block, 1, 0, inside, count);
     block->is_new = false;
     block->is_descending &= !search->has_descended;
