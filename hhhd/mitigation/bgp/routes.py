@@ -10,12 +10,12 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import NamedTuple
 
+from hhhd.counting import Side
 from hhhd.flood.mitigation import Mitigation
-from hhhd.match import Match
+from hhhd.match import Match, Term
 from hhhd.mitigation.bgp.next_hops import NEXT_HOP_KEYS, NextHop
 from hhhd.mitigation.settings import Community, PeerSettings
 from hhhd.prefix import Prefix
-from hhhd.signature import Rule
 from hhhd.signature.flowspec import FlowSpec
 
 _ACCEPT = "accept"
@@ -47,12 +47,16 @@ class _Filter(NamedTuple):
     """The packets of a rule or of one of its exceptions, and what is done with them."""
 
     owner: str
-    rule: Rule
     action: str
+    term: Term
+    whole: FlowSpec
+    parts: list[FlowSpec]
+    """The matches of its routes."""
 
-    @property
-    def match(self) -> FlowSpec:
-        return FlowSpec.of(self.rule.dst, self.rule.src, self.rule.term)
+    def exception(self, side: Side, spared: Prefix) -> "_Filter":
+        dst, src = (spared, self.whole.src) if side == "dst" else (self.whole.dst, spared)
+        whole, *parts = (FlowSpec(dst, src, each.components) for each in (self.whole, *self.parts))
+        return _Filter(self.owner, _ACCEPT, self.term, whole, parts)
 
 
 def plan_routes(
@@ -83,58 +87,59 @@ def _add_flowspec(plan: RoutePlan, mitigations: Iterable[Mitigation], peer: Peer
     too_many = f"its routes would not fit in the peer's max_routes of {peer.max_routes}"
     by_prefixes: defaultdict[object, list[_Filter]] = defaultdict(list)
     for mitigation in mitigations:
-        own = _Filter(mitigation.id, mitigation.rule, _action(mitigation))
-        parts = sum(1 for _ in islice(own.match.split(peer.max_operators), room + 1))
-        if (needed := parts * (1 + len(own.rule.spared))) > room:
-            plan.left_out[own.owner] = too_many
+        owner, rule = mitigation.id, mitigation.rule
+        whole = FlowSpec.of(rule.dst, rule.src, rule.term)
+        parts = list(islice(whole.split(peer.max_operators), room + 1))
+        if (needed := len(parts) * (1 + len(rule.spared))) > room:
+            plan.left_out[owner] = too_many
             continue
         room -= needed
-        plan.routes[own.owner] = []
-        exceptions = (_Filter(own.owner, own.rule.exception(p), _ACCEPT) for p in own.rule.spared)
-        for each in (*exceptions, own):
-            by_prefixes[each.rule.dst, each.rule.src].append(each)
+        plan.routes[owner] = []
+        own = _Filter(owner, _action(mitigation), rule.term, whole, parts)
+        for each in *(own.exception(rule.remote_side, prefix) for prefix in rule.spared), own:
+            by_prefixes[each.whole.dst, each.whole.src].append(each)
 
+    # Prefixes decide the order first, and splitting leaves them alone. So only filters that have
+    # the same prefixes can change places.
     for filters in by_prefixes.values():
-        earlier: list[tuple[_Filter, list[FlowSpec]]] = []
-        for each in sorted(filters, key=lambda f: (f.match.precedence, f.action != _ACCEPT)):
+        earlier: list[_Filter] = []
+        for each in sorted(filters, key=lambda f: (f.whole.precedence, f.action != _ACCEPT)):
             if each.owner in plan.left_out:
                 continue
-            matches = list(each.match.split(peer.max_operators))
-            rivals = [(other, sent) for other, sent in earlier if _conflict(other, each)]
-            if any(_overtakes(matches, sent) for _, sent in rivals):
-                room += len(matches)
-                rest = _without(each, [other for other, _ in rivals], peer.max_operators, room)
-                if rest is None:
-                    del plan.routes[each.owner]
-                    plan.left_out[each.owner] = too_many
-                    continue
-                matches, room = rest, room - len(rest)
-            earlier.append((each, matches))
-            plan.routes[each.owner] += [_flow(match, each.action, peer) for match in matches]
+            room += len(each.parts)
+            kept = _parts_after(earlier, each, peer.max_operators, room)
+            if kept is None:
+                del plan.routes[each.owner]
+                plan.left_out[each.owner] = too_many
+                continue
+            room -= len(kept)
+            earlier.append(each._replace(parts=kept))
+            plan.routes[each.owner] += [_flow(part, each.action, peer) for part in kept]
 
 
-def _conflict(one: _Filter, other: _Filter) -> bool:
-    """Whether their order matters, given that they have the same prefixes."""
-    common = Match([one.rule.term]) & Match([other.rule.term])
-    return one.action != other.action and bool(common.terms)
-
-
-def _overtakes(later: Sequence[FlowSpec], earlier: Sequence[FlowSpec]) -> bool:
-    """Routers order routes by their bytes, so splitting can move a part ahead of another rule."""
-    return bool(earlier) and min(m.precedence for m in later) <= max(m.precedence for m in earlier)
-
-
-def _without(
-    own: _Filter, rivals: Iterable[_Filter], max_operators: int, room: int
+def _parts_after(
+    earlier: Iterable[_Filter], own: _Filter, max_operators: int, room: int
 ) -> list[FlowSpec] | None:
-    """Matches for the packets that no rival takes, or None if there is no room for them."""
+    """A filter's parts, such that none takes a packet from an earlier filter with another action.
+
+    Routers order routes by their bytes, so a part may come ahead of an earlier filter. That
+    filter's packets are then cut out of this one. Gives None if there is no room for the result.
+    """
+    rivals = [each for each in earlier if each.action != own.action and _overlap(each, own)]
+    ahead = [part.precedence for rival in rivals for part in rival.parts]
+    if not ahead or max(ahead) < min(part.precedence for part in own.parts):
+        return own.parts
     try:
-        rest = Match([own.rule.term]) & ~Match(rival.rule.term for rival in rivals)
+        rest = Match([own.term]) & ~Match(rival.term for rival in rivals)
     except ValueError:
         return None
-    wholes = (FlowSpec.of(own.rule.dst, own.rule.src, term) for term in rest.terms)
-    matches = list(islice((part for m in wholes for part in m.split(max_operators)), room + 1))
-    return matches if len(matches) <= room else None
+    wholes = (FlowSpec.of(own.whole.dst, own.whole.src, term) for term in rest.terms)
+    parts = list(islice((part for each in wholes for part in each.split(max_operators)), room + 1))
+    return parts if len(parts) <= room else None
+
+
+def _overlap(one: _Filter, other: _Filter) -> bool:
+    return bool((Match([one.term]) & Match([other.term])).terms)
 
 
 def _action(mitigation: Mitigation) -> str:
@@ -146,9 +151,9 @@ def _action(mitigation: Mitigation) -> str:
 
 
 def _flow(match: FlowSpec, action: str, peer: PeerSettings) -> Route:
-    then = "; ".join([action, *_communities(peer.communities)])
-    text = f"flow route {{ match {{ {match} }} then {{ {then}; }} }}"
-    return Route(str(match), text, action == _ACCEPT)
+    nlri, then = str(match), "; ".join([action, *_communities(peer.communities)])
+    text = f"flow route {{ match {{ {nlri} }} then {{ {then}; }} }}"
+    return Route(nlri, text, action == _ACCEPT)
 
 
 def _unicast(prefix: Prefix, next_hop: str, communities: tuple[Community, ...]) -> Route:
