@@ -9,7 +9,7 @@ from hhhd.detect.incidents.events import CloseReason, Incident, IncidentEvent
 from hhhd.detect.incidents.group import Group
 from hhhd.detect.incidents.timing import Timing
 from hhhd.detect.profile.sample import Profile
-from hhhd.signature import Rule, Signature
+from hhhd.signature import Signature
 
 _SHORTEST_GAP = SECOND
 _NEWS = 2
@@ -108,10 +108,11 @@ def _is_urgent(group: Group, announced: Incident) -> bool:
     )
 
 
-def _actions(signature: Signature | None, defences: Iterable[Plan]) -> set[Rule]:
+def _actions(signature: Signature | None, defences: Iterable[Plan]) -> set[object]:
     is_hostile = signature is not None and signature.verdict.kind == "hostile"
     discards = signature.rules if signature and is_hostile else ()
-    return {*discards, *(plan.rule for plan in defences)}
+    steps = ((p.rule, step.kind, step.needs_approval) for p in defences for step in p.steps)
+    return {*discards, *steps}
 
 
 def _label(profile: Profile | None) -> str | None:
