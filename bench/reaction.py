@@ -232,7 +232,6 @@ def quiet() -> Iterator[Row]:
         pids[FASTNETMON] = stack.enter_context(fastnetmon(hosts[-1], PORT)).pid
 
         def cpu(figure: str) -> Row:
-            time.sleep(5)
             shares = pool.map(lambda pid: cpu_share(pid, QUIET_SECONDS), pids.values())
             share = dict(zip(pids, shares, strict=True))
             measured = "; ".join(f"{name} {each:.2%}" for name, each in share.items())
@@ -243,9 +242,11 @@ def quiet() -> Iterator[Row]:
             sizes = (f"{name} {resident_mb(pid):.0f} MB" for name, pid in pids.items())
             return Row(figure, "; ".join(sizes))
 
+        time.sleep(3)
         yield cpu("CPU of a collector that receives nothing")
         for host in hosts:
             stack.enter_context(switches(host))
+        time.sleep(LEARNING_SECONDS)
         yield cpu("CPU of a quiet collector, with 243 samples a second")
         yield memory("Memory of that collector")
         for each in daemons.values():

@@ -6,11 +6,9 @@ Times are integer nanoseconds.
 
 from __future__ import annotations
 
-import builtins
 import enum
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from hhhd.prefix import Prefix
 
@@ -24,7 +22,7 @@ SECOND = 1_000_000_000
 PACKETS, BYTES = 0, 1
 MAX_BLOCK_BITS = 8
 TYPICAL_PACKET_BYTES = 1000
-"""By which a threshold in bits is taken to allow so many packets."""
+"""A threshold in bits is converted to packets of this size where a number of packets is needed."""
 
 Side = Literal["src", "dst"]
 
@@ -40,7 +38,7 @@ class Scope(NamedTuple):
     watch: tuple[Prefix, ...] = ()
     ignore: tuple[Prefix, ...] = ()
     match: Match | None = None
-    """The class of traffic. None is all of it."""
+    """The class of traffic. None counts all traffic."""
 
 
 class Block(NamedTuple):
@@ -71,7 +69,7 @@ class Focus(NamedTuple):
 
     key: str
     detector: int
-    """Position among the source's scopes."""
+    """The detector's position among the source's scopes."""
     prefix: Prefix
     placement: Placement
     """It has no more cells than that detector may have."""
@@ -91,34 +89,9 @@ class Counts(NamedTuple):
     packets: int
     bytes: int
     unjudged: int = 0
-    """Packets left out because they lacked a field that the scope's `match` asks about."""
+    """These packets were left out because they lacked a field that the scope's `match` tests."""
     focused: tuple[Focus, Counts] | None = None
     """The counts by source, if the whole interval was spent under a focus on this detector."""
-
-
-class TickCounts(NamedTuple):
-    """One detector's counts for a few sparse ticks. The lists have a total for each tick."""
-
-    packets: list[int]
-    bytes: list[int]
-    unjudged: list[int]
-    cells: builtins.bytes = b""
-    """Those that are not zero, as native/ticks.h lays them out."""
-
-    def first(self, ticks: int) -> TickCounts:
-        """The totals alone."""
-        return TickCounts(self.packets[:ticks], self.bytes[:ticks], self.unjudged[:ticks])
-
-
-class Ticks(NamedTuple):
-    """Whole intervals in a row, counted ahead under one placement. Each is still a sample."""
-
-    edges: list[int]
-    """Where the first begins, and then where each ends, in Unix time."""
-    counts: tuple[TickCounts, ...]
-
-    def first(self, ticks: int) -> Ticks:
-        return Ticks(self.edges[: ticks + 1], tuple([each.first(ticks) for each in self.counts]))
 
 
 class Coverage(enum.Enum):
@@ -126,34 +99,31 @@ class Coverage(enum.Enum):
 
     WHOLE = enum.auto()
     LOSSY = enum.auto()
-    """Some packets were dropped: evidence of a rise, never of a fall."""
+    """Some traffic is missing from the counts, so they can prove a rise but never a fall."""
     VOID = enum.auto()
-    """An outage: no evidence either way, and no time passes for a hold."""
+    """The source was down. The counts prove nothing, and the time does not count towards a hold."""
     LULL = enum.auto()
-    """A long stretch, taken in one step, in which nothing could have been heavy."""
+    """This is a long stretch, taken in one step, in which nothing could have been heavy."""
 
 
-@dataclass(slots=True)  # not frozen, which would make it four times as slow to build
+@dataclass(slots=True)  # A frozen class would be four times as slow to build.
 class Interval:
     """The time from `start` up to but not including `end`, on a clock that never steps.
 
-    Intervals follow each other without gaps, `earlier` ticks included, and may differ in length.
+    Intervals follow each other without gaps, and may differ in length.
     """
 
     start: int
     end: int
     counts: tuple[Counts, ...]
-    """One for each detector, in the order of the source's scopes."""
+    """There is one for each detector, in the order of the source's scopes."""
     coverage: Coverage = Coverage.WHOLE
     estimated: bool = False
     """The counts were scaled up from samples or spread out from flow records."""
     epoch: int = 0
-    """What to add to `start` and `end` to get Unix time."""
+    """Adding this to `start` and `end` gives Unix time."""
     weight: float = 1.0
-    """The packets that one sampled packet stands for."""
-    earlier: Ticks | None = None
-    """Set if the detectors ran on to this interval: the ticks in which nothing happened on the way.
-    They have then tested this one too, and its counts have no cells."""
+    """One sampled packet stands for this many packets."""
 
 
 class RouterPort(NamedTuple):
@@ -170,12 +140,12 @@ class SampleRequest(NamedTuple):
 
     key: str
     detector: int
-    """Position among the source's scopes."""
+    """The detector's position among the source's scopes."""
     prefix: Prefix | None
-    """None is anywhere in the detector's scope."""
+    """With None, packets from anywhere in the detector's scope are taken."""
     limit: int
     any_class: bool = False
-    """Take packets whatever the scope's `match`. Its `watch` and `ignore` still apply."""
+    """With this the scope's `match` is ignored. Its `watch` and `ignore` still apply."""
 
 
 class SampledPacket(NamedTuple):
@@ -183,24 +153,11 @@ class SampledPacket(NamedTuple):
 
     key: str
     time: int
-    """Unix time."""
+    """When it was seen, in Unix time."""
     wire_length: int
     header: bytes
-    """At most 128 bytes, from the IP header that was counted."""
+    """At most 128 bytes, which begin with the IP header that was counted."""
     weight: int = 1
     """How many packets it stands for."""
     synthetic: bool = False
     """The header was rebuilt from a flow record, not seen on the wire."""
-
-
-class Runner(Protocol):
-    """Takes the ticks of a replay in runs, so that those in which nothing happens cost little."""
-
-    def reach(self, edges: list[int]) -> int:
-        """How many of these ticks are worth counting ahead."""
-
-    def run_on(self, ticks: Ticks, packets: Sequence[SampledPacket]) -> int:
-        """Test ticks until something happens, and say how many. The last must be observed next.
-
-        `packets` are those that would be sampled if it took them all, request by request.
-        """

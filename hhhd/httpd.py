@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
-class Request:
+class HttpRequest:
     query: Mapping[str, str]
     headers: Mapping[str, str]
     """The names are in lower case."""
@@ -51,12 +51,12 @@ class HttpError(Exception):
         self.response = Response(f"{text}\n".encode(errors="replace"), status=status)
 
 
-Handler = Callable[[Request], Awaitable[Response]]
+Handler = Callable[[HttpRequest], Awaitable[Response]]
 Routes = dict[str, Handler]
 """The handler of GET and HEAD for each path."""
 
 
-class Server:
+class HttpServer:
     def __init__(self, routes: Routes) -> None:
         self.clients: list[asyncio.Task[None]] = []
         """One task serves each connection. The oldest comes first."""
@@ -118,7 +118,7 @@ class Server:
         query = dict(parse_qsl(target.query, keep_blank_values=True))
         headers = {name.decode(): value.decode("latin-1") for name, value in request.headers}
         try:
-            return await handler(Request(query, headers, local_address))
+            return await handler(HttpRequest(query, headers, local_address))
         except HttpError as error:
             return error.response
         except Exception:
@@ -138,6 +138,10 @@ class Server:
         finally:
             with suppress(ValueError):
                 self._sending.remove(writer.transport)
+
+
+Request = HttpRequest
+Server = HttpServer
 
 
 async def _next_request(

@@ -9,7 +9,7 @@ from hhhd.config.model import Config
 from hhhd.counting import Side
 from hhhd.daemon.flows import ingress, restore_templates, save_templates
 from hhhd.daemon.pipeline import Pipeline
-from hhhd.daemon.plans import Plan, Recipe
+from hhhd.daemon.plans import InputPlan, Recipe
 from hhhd.detect.detector import Detector
 from hhhd.detect.engine import Engine
 from hhhd.detect.events import ClearReason, Event, PrefixEvent
@@ -31,14 +31,14 @@ class Detection:
         self._recipes: dict[Input, Recipe] = {}
         self.pipelines: dict[Input, Pipeline] = {}
         self.sides: dict[str, Side] = {}
-        """Every detector, by name."""
+        """The side that each detector counts, by the detector's name."""
 
     @property
     def detectors(self) -> list[Detector]:
         return [d for pipeline in self.pipelines.values() for d in pipeline.engine.detectors]
 
-    def configure(self, plans: Mapping[Input, Plan], config: Config) -> list[Event]:
-        """Keep what is unchanged and replace the rest. After an `HhhdError` all is as it was."""
+    def configure(self, plans: Mapping[Input, InputPlan], config: Config) -> list[Event]:
+        """Keep what is unchanged and replace the rest. An `HhhdError` changes nothing."""
         detectors = {kind: self._detectors(kind, plan) for kind, plan in plans.items()}
         sources = self._open_changed_sources(plans, detectors)
         now = time.time_ns()
@@ -67,20 +67,20 @@ class Detection:
         return events
 
     def restore(self, alerts: Iterable[Alert]) -> list[Event]:
-        """Hand each alert to its detector, to confirm or clear. Those that have none end now."""
-        heirs = {
+        """Give each alert to its detector, to confirm or clear. One with no detector ends now."""
+        engines = {
             (detector.settings.name, detector.settings.by): pipeline.engine
             for pipeline in self.pipelines.values()
             for detector in pipeline.engine.detectors
         }
-        nobody = Engine([])
-        shares: dict[Engine, list[Event]] = {}
+        no_engine = Engine([])
+        by_engine: dict[Engine, list[Event]] = {}
         for by, latest in alerts:
-            shares.setdefault(heirs.get((latest.detector, by), nobody), []).append(latest)
+            by_engine.setdefault(engines.get((latest.detector, by), no_engine), []).append(latest)
         events: list[Event] = []
-        for engine, share in shares.items():
-            hitters = [event.hitter for event in share if isinstance(event, PrefixEvent)]
-            incidents = [event.incident for event in share if isinstance(event, IncidentEvent)]
+        for engine, own in by_engine.items():
+            hitters = [event.hitter for event in own if isinstance(event, PrefixEvent)]
+            incidents = [event.incident for event in own if isinstance(event, IncidentEvent)]
             events += engine.restore(hitters, incidents, time.time_ns())
         for pipeline in self.pipelines.values():
             pipeline.steer()
@@ -101,16 +101,16 @@ class Detection:
         self._recipes = {}
 
     def forget(self) -> None:
-        """Once closed, drop the detectors with no event, so that it can be configured anew."""
+        """After `close`, drop the detectors without any event, ready for a new `configure`."""
         self.pipelines, self.sides = {}, {}
 
-    def _detectors(self, kind: Input, plan: Plan) -> list[Detector]:
+    def _detectors(self, kind: Input, plan: InputPlan) -> list[Detector]:
         running = self.pipelines[kind].engine.detectors if kind in self.pipelines else ()
         unchanged = {detector.settings: detector for detector in running}
         return [unchanged.get(settings) or Detector(settings) for settings in plan.detectors]
 
     def _open_changed_sources(
-        self, plans: Mapping[Input, Plan], detectors: Mapping[Input, Sequence[Detector]]
+        self, plans: Mapping[Input, InputPlan], detectors: Mapping[Input, Sequence[Detector]]
     ) -> dict[Input, LiveSource]:
         sources = {}
         with ExitStack() as undo:

@@ -9,10 +9,10 @@ from http import HTTPStatus
 
 from hhhd.errors import HhhdError, InputError
 from hhhd.export.metrics import CONTENT_TYPE
-from hhhd.httpd import Handler, Request, Response, Routes, Server
+from hhhd.httpd import Handler, HttpRequest, HttpServer, Response, Routes
 from hhhd.units import format_endpoint
 
-_CURES = {
+_REMEDIES = {
     errno.EADDRINUSE: "stop the program that has it, or choose another port with --listen",
     errno.EACCES: "choose a port above 1023 with --listen",
     errno.EADDRNOTAVAIL: "give --listen an address of this machine",
@@ -35,7 +35,7 @@ class Listener:
             "/healthz": _probe(why_unhealthy),
             "/readyz": _probe(why_unready),
         }
-        self._server = Server(self.routes)
+        self._server = HttpServer(self.routes)
         self.url = ""
 
     def bind(self, host: str, port: int) -> None:
@@ -44,15 +44,15 @@ class Listener:
             family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
         except (socket.gaierror, UnicodeError):
             raise InputError(
-                f"cannot listen on {host}: no such host; {_CURES[errno.EADDRNOTAVAIL]}"
+                f"cannot listen on {host}: no such host; {_REMEDIES[errno.EADDRNOTAVAIL]}"
             ) from None
         try:
             self._socket = socket.create_server(address, family=family, dualstack_ipv6=host == "::")
         except OSError as error:
             code = error.errno or errno.EINVAL
-            cure = _CURES.get(code, "choose another address with --listen")
+            remedy = _REMEDIES.get(code, "choose another address with --listen")
             where, cause = format_endpoint((host, port)), os.strerror(code).lower()
-            raise HhhdError(f"cannot listen on {where}: {cause}; {cure}") from None
+            raise HhhdError(f"cannot listen on {where}: {cause}; {remedy}") from None
         self.url = f"http://{format_endpoint(self._socket.getsockname()[:2])}"
 
     async def start(self) -> None:
@@ -64,7 +64,7 @@ class Listener:
         if self._socket:
             self._socket.close()
 
-    async def _metrics(self, _: Request) -> Response:
+    async def _metrics(self, _: HttpRequest) -> Response:
         # Scrapes that overlap share one rendering, so many cost no more than one.
         if self._rendering is None or self._rendering.done():
             self._rendering = asyncio.create_task(asyncio.to_thread(self._prepare_metrics()))
@@ -72,7 +72,7 @@ class Listener:
 
 
 def _probe(why_not: Callable[[], str]) -> Handler:
-    async def handle(_: Request) -> Response:
+    async def handle(_: HttpRequest) -> Response:
         if reason := why_not():
             body = f"{reason}\n".encode(errors="backslashreplace")
             return Response(body, status=HTTPStatus.SERVICE_UNAVAILABLE)

@@ -1,4 +1,4 @@
-"""The log on standard error: rate-limited, fit for journald, and never waited for."""
+"""The log on standard error. It is rate-limited, suits journald, and never blocks its caller."""
 
 import logging
 import os
@@ -17,7 +17,7 @@ BURST = 20
 BURST_SECONDS = 60
 
 _STDERR = 2
-_LAST_WORDS_SECONDS = 0.5
+_FLUSH_SECONDS = 0.5
 _PRIORITIES = {logging.CRITICAL: 2, logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}
 
 
@@ -32,7 +32,7 @@ class RateLimit:
         self._bursts: dict[tuple[str, int], _Burst] = {}
 
     def admit(self, record: logging.LogRecord, now: float) -> str | None:
-        """What to add to the record's message, or None to leave the record out."""
+        """Returns text to add to the record's message, or None if the record is to be left out."""
         burst = self._bursts.setdefault((record.pathname, record.lineno), _Burst(now))
         left_out = 0
         if now - burst.began >= BURST_SECONDS:
@@ -67,7 +67,7 @@ class Log(logging.Handler):
     def __exit__(self, *_: object) -> None:
         logging.root.handlers = self._displaced
         self._lines.put(None)
-        self._writer.join(_LAST_WORDS_SECONDS)
+        self._writer.join(_FLUSH_SECONDS)
 
     def emit(self, record: logging.LogRecord) -> None:
         note = self._limit.admit(record, time.monotonic())
@@ -94,7 +94,7 @@ class Log(logging.Handler):
 
 
 def _is_journal(descriptor: int) -> bool:
-    """The variable alone does not tell: a process inherits it with its output redirected."""
+    """The variable alone is not enough, since a process with redirected output inherits it too."""
     try:
         stream = os.fstat(descriptor)
     except OSError:

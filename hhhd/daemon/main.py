@@ -25,7 +25,7 @@ from hhhd.errors import HhhdError
 from hhhd.names import Names
 
 STOP_SECONDS = 1.8
-"""Whatever is still stuck this long after SIGTERM is left behind, as `kill -9` would leave it."""
+"""The process exits this long after SIGTERM even if something is stuck, as after `kill -9`."""
 
 log = logging.getLogger(__name__)
 
@@ -47,8 +47,8 @@ def run(
         uvloop.run(_Process(service, tasks, notifier, load).serve(on_ready))
 
 
-def _settle_memory() -> None:
-    """Free the detectors that a reload replaced, and spare later collections what remains."""
+def _collect_and_freeze() -> None:
+    """Free what a reload has replaced, and keep later collections from scanning what remains."""
     gc.unfreeze()
     gc.collect()
     gc.freeze()
@@ -71,7 +71,7 @@ class _Process:
         loop.add_signal_handler(signal.SIGINT, self._stop)
         async with AsyncExitStack() as until_exit:
             await service.start(until_exit)
-            _settle_memory()
+            _collect_and_freeze()
             self._tasks.spawn(self._reload_when_asked())
             self._tasks.spawn(
                 self._notifier.feed_watchdog(lambda: not service.monitor.why_unhealthy())
@@ -98,12 +98,12 @@ class _Process:
             self._hangup.clear()
             self._notifier.reloading()
             status = await self._reload()
-            _settle_memory()
+            _collect_and_freeze()
             self._notifier.ready(status)
             self._notifier.answer_reload(self._service.monitor.reload.detail)
 
     async def _reload(self) -> str:
-        """Gives the status line for systemd."""
+        """Returns the status line for systemd."""
         monitor = self._service.monitor
         before = monitor.reload
         try:

@@ -37,7 +37,7 @@ class Notifier:
         return cls(address, seconds, os.environ.get("RUNTIME_DIRECTORY", "").partition(":")[0])
 
     def ready(self, status: str) -> None:
-        """Ends a start or a reload, a failed reload too."""
+        """Call this at the end of the start and of every reload, even one that failed."""
         line = printable(" ".join(status.split()))
         self._send("READY=1", f"STATUS={line[:_STATUS_CHARACTERS]}")
 

@@ -13,15 +13,16 @@ from hhhd.export.snapshot import LoopHealth
 from hhhd.ingest.source import LiveSource
 
 STALL = 5 * SECOND
-"""With no progress for this long beyond two intervals, the loop is stalled."""
+"""The loop is stalled if it makes no progress for two intervals and this much more."""
 
 _LONGEST_SLEEP = SECOND // 4
 _LONGEST_TURN = SECOND // 100
-"""While it works off a backlog, other tasks get a turn this often."""
-_LONGEST_BATCH = SECOND // 8
-"""Empty intervals prove nothing heavy, so they are observed together, on warm caches."""
-_REST = 0.5
-"""For each second of work. Without it an overloaded loop would find alerts and deliver none."""
+"""While the pipeline works off a backlog, other tasks get a turn this often."""
+_LONGEST_DEFERRAL = SECOND // 8
+"""Empty intervals cannot raise an alert, so they may wait this long and be observed together."""
+_PAUSE_SHARE = 0.5
+"""The pipeline pauses for this share of the time that it worked. Otherwise an overloaded loop
+would find alerts and have no time to deliver them."""
 
 Report = Callable[[Interval, Sequence[str], list[Event]], None]
 """Takes an interval, the names of the detectors that counted it, and their events."""
@@ -35,6 +36,7 @@ class Pipeline:
     """Packets and flows run on different clocks, so each kind of input has its own."""
 
     def __init__(self, name: str, engine: Engine, source: LiveSource, *, punctual: bool) -> None:
+        """A `punctual` source owes an interval at every tick, and has stalled if it gives none."""
         self.name = name
         self.engine = engine
         self.source = source
@@ -55,13 +57,13 @@ class Pipeline:
         return LoopHealth(self.name, self.source.interval / SECOND, self._intervals, self._overruns)
 
     async def run(self, report: Report) -> None:
-        """Until a turn fails. A reload may replace the source and the detectors between any two.
+        """Take turns until one fails. Between turns, a reload may replace the source or detectors.
 
-        Turns are timer callbacks, since to resume a task takes some 40 µs more on cold caches.
+        Turns are timer callbacks, because resuming a task takes about 40 µs more.
         """
         self._report, self._loop = report, asyncio.get_running_loop()
         self._failure: asyncio.Future[None] = self._loop.create_future()
-        self._due = self._rested = self._progress = time.monotonic_ns()
+        self._due = self._pause_ends = self._progress = time.monotonic_ns()
         self._timer = self._loop.call_soon(self._turn)
         try:
             await self._failure
@@ -71,14 +73,14 @@ class Pipeline:
             self._timer = None
 
     def wake(self) -> None:
-        """For a source that knows when it has something to be read."""
-        if self._timer and not self._is_woken and self._rested < self._due:
+        """Take the next turn early. A source calls this when it has something to be read."""
+        if self._timer and not self._is_woken and self._pause_ends < self._due:
             self._timer.cancel()
             self._is_woken = True
-            self._turn_at(self._rested)
+            self._turn_at(self._pause_ends)
 
     def steer(self) -> None:
-        """After the engine or the source has been changed. Empty intervals from before are void."""
+        """Call this after changing the engine or the source. Deferred intervals are dropped."""
         self._unobserved = []
         self._direct_source()
 
@@ -103,18 +105,20 @@ class Pipeline:
         except Exception as error:
             self._failure.set_exception(error)
             return
-        self._rested = time.monotonic_ns() + int((time.thread_time_ns() - worked) * _REST)
+        self._pause_ends = time.monotonic_ns() + int(
+            (time.thread_time_ns() - worked) * _PAUSE_SHARE
+        )
         self._is_woken = False
-        self._turn_at(max(self._due, self._rested))
+        self._turn_at(max(self._due, self._pause_ends))
 
     def _catch_up(self, now: int) -> bool:
-        """With the source. False if it gave up for now."""
+        """Read every finished interval. Returns False if it stopped early to let others run."""
         if not self._punctual:
             self._progress = now
         while (interval := self.source.read(now)) is not None:
             self._unobserved.append(interval)
             is_empty = self._punctual and not any(map(_packets, interval.counts))
-            if not is_empty or interval.end - self._unobserved[0].start >= _LONGEST_BATCH:
+            if not is_empty or interval.end - self._unobserved[0].start >= _LONGEST_DEFERRAL:
                 self._observe()
             self._intervals += 1
             self._progress = time.monotonic_ns()

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 
 class Recipe(NamedTuple):
-    """How to make a source. One that is open stays open for as long as its recipe is equal."""
+    """Says how to make a source. A reload keeps a source open if its recipe has not changed."""
 
     factory: Callable[..., LiveSource]
     arguments: tuple[Any, ...]
@@ -31,17 +31,20 @@ class Recipe(NamedTuple):
         return self.factory(*self.arguments)
 
 
-class Plan(NamedTuple):
+class InputPlan(NamedTuple):
     detectors: tuple[DetectorSettings, ...]
     recipe: Recipe
     punctual: bool = False
-    """Whether the source owes an interval at every tick, unlike one that waits for others."""
+    """Whether the source owes an interval at every tick. One that waits for others does not."""
 
 
-def plan_inputs(config: Config) -> dict[Input, Plan]:
+Plan = InputPlan
+
+
+def plan_inputs(config: Config) -> dict[Input, InputPlan]:
     if config.interval and config.interval < MIN_INTERVAL:
         raise InputError(f"the daemon needs an interval of {format_duration(MIN_INTERVAL)} or more")
-    plans: dict[Input, Plan] = {}
+    plans: dict[Input, InputPlan] = {}
     if config.play or config.capture.interfaces:
         plans["packets"] = _packets(config)
     if config.flows.collect:
@@ -63,17 +66,19 @@ def warn_of_idle_detectors(config: Config, plans: Container[Input]) -> None:
             log.warning("the detector %s is idle, since there is no source of %s", name, kind)
 
 
-def _packets(config: Config) -> Plan:
+def _packets(config: Config) -> InputPlan:
     detectors = config.detectors_on("packets")
     budgets = [detector.counters for detector in detectors]
     recipe = packet_recipe(config, _scopes(detectors), config.interval or DEFAULT_INTERVAL, budgets)
-    return Plan(detectors, recipe, punctual=True)
+    return InputPlan(detectors, recipe, punctual=True)
 
 
-def _flows(config: Config, beside_packets: bool) -> Plan:
+def _flows(config: Config, beside_packets: bool) -> InputPlan:
     detectors = flow_detectors(config, beside_packets)
     thresholds = thresholds_of(detectors)
-    return Plan(detectors, flow_recipe(config, _scopes(detectors), thresholds, config.interval))
+    return InputPlan(
+        detectors, flow_recipe(config, _scopes(detectors), thresholds, config.interval)
+    )
 
 
 def flow_detectors(config: Config, beside_packets: bool) -> tuple[DetectorSettings, ...]:

@@ -21,7 +21,7 @@ LONGEST_SILENCE = 60 * SECOND
 SHORTEST_LAP = SECOND // 10
 """A shorter capture is padded with silence, so that a handful of packets is no flood."""
 
-_RETRY = 5 * SECOND
+_RETRY_AFTER = 5 * SECOND
 
 log = logging.getLogger(__name__)
 
@@ -71,15 +71,19 @@ class PacedCapture(RecordSource):
         except InputError as error:
             if self._health.up:
                 log.error("%s; waiting for the file to be put right", error)
-            self._health.up, self._health.detail, self._retry_at = False, str(error), end + _RETRY
+            self._health.up, self._health.detail, self._retry_at = (
+                False,
+                str(error),
+                end + _RETRY_AFTER,
+            )
         self._time = end
         counts = self._take_counts()
         coverage = Coverage.WHOLE if self._health.up else Coverage.VOID
         return Interval(start, end, counts, coverage, epoch=_epoch())
 
     def _begin(self) -> None:
-        self._shift = _epoch()
-        self._laps = self._loop(self._time + self._shift)
+        self._opening_epoch = _epoch()
+        self._laps = self._loop(self._time + self._opening_epoch)
         self._unplayed = next(self._laps)
         self._health.up, self._health.detail = True, ""
 
@@ -87,7 +91,7 @@ class PacedCapture(RecordSource):
         assert self._laps
         while True:
             batch = self._unplayed
-            due = int(np.searchsorted(batch.times, end + self._shift))
+            due = int(np.searchsorted(batch.times, end + self._opening_epoch))
             if due:
                 self._count(batch.part(0, due))
             if due < len(batch):
@@ -122,16 +126,16 @@ class PacedCapture(RecordSource):
         if self._path.exists() and not self._path.is_file():
             raise InputError(f"cannot play {self._path}: only a regular file can be looped")
         captures = Captures([str(self._path.absolute())], decap=self._decap, warn=self._warn)
-        told: Counter[str] = Counter()
+        counted: Counter[str] = Counter()
         for batch in captures.batches():
             skipped = captures.health().skipped.copy()
-            self._health.skipped += skipped - told
-            told = skipped
+            self._health.skipped += skipped - counted
+            counted = skipped
             if batch.stray:
                 self._health.skipped["no_time"] += len(batch)
             else:
                 yield batch
-        self._health.skipped += captures.health().skipped - told
+        self._health.skipped += captures.health().skipped - counted
 
     def _warn(self, message: str) -> None:
         if message not in self._warnings:

@@ -1,4 +1,4 @@
-"""What files and flow export share: counters and samples, over batches of records."""
+"""Counts and samples batches of records, for both capture files and flow export."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ time_of = attrgetter("time")
 
 
 class RecordSource:
-    """A `Source` but for `health`."""
+    """A subclass adds `health` to make this a `Source`."""
 
     def __init__(self, scopes: Sequence[Scope]) -> None:
         self._tallies = [Tally(scope) for scope in scopes]
@@ -39,7 +39,7 @@ class RecordSource:
         self._sampled = {request.key: self._sampled.get(request.key, 0) for request in requests}
 
     def take_samples(self) -> list[SampledPacket]:
-        """By key and time, so that it does not matter how the records were cut into batches."""
+        """The samples are sorted by key and time, so the cutting into batches does not show."""
         samples: list[SampledPacket] = []
         for key in sorted(self._samples):
             samples += sorted(self._samples.pop(key), key=time_of)

@@ -24,7 +24,7 @@ class SourceHealth:
     ipv6: int = 0
     bytes: int = 0
     dropped: int = 0
-    """Lost before they could be looked at."""
+    """These packets or datagrams were lost before they could be examined."""
     skipped: Counter[str] = field(default_factory=Counter)
 
     @property
@@ -38,7 +38,7 @@ class Source(Protocol):
     def place(self, placements: Sequence[Placement]) -> None:
         """Move the counters, from the first interval that has not begun to be counted.
 
-        Called before the first interval and after each one, so it must be cheap when a
+        It is called before the first interval and after each one, so it must be cheap when a
         placement is the same object as before.
         """
 
@@ -57,11 +57,12 @@ class Source(Protocol):
 class LiveSource(Source, Protocol):
     """A source that follows the monotonic clock. One thread makes all the calls."""
 
-    interval: int
-    """How often it wants to be read. It may change with each `read`."""
+    @property
+    def interval(self) -> int:
+        """How often it wants to be read. This may change with each `read`."""
 
     def open(self) -> None:
-        """Start counting, or raise an `HhhdError` that names the cause and the cure."""
+        """Start counting, or raise an `HhhdError` that names the cause and the remedy."""
 
     def read(self, now: int) -> Interval | None:
         """The next finished interval, without blocking. Call again until it gives None."""

@@ -25,7 +25,7 @@ async def huge(request):
 
 @pytest.fixture
 def server():
-    loop, server = uvloop.new_event_loop(), httpd.Server({"/echo": echo, "/huge": huge})
+    loop, server = uvloop.new_event_loop(), httpd.HttpServer({"/echo": echo, "/huge": huge})
     listening = socket.create_server(("127.0.0.1", 0))
     server.address = listening.getsockname()
     loop.run_until_complete(server.start(listening))

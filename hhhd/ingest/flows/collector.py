@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from hhhd.counting import SECOND, Interval, Placement, Scope
 from hhhd.ingest.flows.horizon import Horizon
-from hhhd.ingest.flows.listener import Listener, endpoint_text
+from hhhd.ingest.flows.listener import UdpListener, endpoint_text
 from hhhd.ingest.flows.resolution import SHORTEST_INTERVAL, Intake, Resolution, Thresholds
 from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.flows.source import REVIEW_EVERY, FlowSource
@@ -16,12 +16,12 @@ from hhhd.ingest.flows.templates import dump_templates, load_templates
 from hhhd.ingest.source import SourceHealth
 
 _LONGEST_INTERVAL = SECOND // 10
-"""A walk takes an interval for each block of counters on its way down."""
+"""The search takes an interval for each block on its way down, so longer ones would slow it."""
 _STEADY_INTERVAL = SECOND // 4
 """This is about as long as the quickest proof, so a flood that begins in one loses little time."""
 _ADVISE_EVERY = 5 * SECOND
 _EPOCH_JITTER = SECOND // 20_000
-"""Of reading two clocks in turn. A larger change is a step or a slew of the calendar."""
+"""Reading two clocks in turn errs by up to this. A larger change means that Unix time was set."""
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ class Collector(FlowSource):
         super().__init__(
             settings, scopes, Resolution(thresholds, interval, _LONGEST_INTERVAL), decap
         )
-        self.listener = Listener(settings.collect)
+        self.listener = UdpListener(settings.collect)
         self._is_fixed = interval is not None
         self._latest_length = interval or SHORTEST_INTERVAL
         self._steadiness = Steadiness(*self._resolution.least_changes())
@@ -99,7 +99,7 @@ class Collector(FlowSource):
         return [health]
 
     def save_templates(self) -> bytes:
-        """Templates and sampling rates, as opaque bytes that change only when those do."""
+        """Returns the templates and sampling rates, as bytes that change only when those do."""
         revisions = [(each, each.decoder.revision()) for each in self._exporters.known.values()]
         if self._saved is None or self._saved[0] != revisions:
             self._saved = revisions, dump_templates(self._exporters)
@@ -124,11 +124,11 @@ class Collector(FlowSource):
             self._horizon.add_loss(now)
 
     def _decode(self) -> bool:
-        """Returns whether that may let another interval close."""
-        datagrams, receive, crowd = self._waiting, self._exporters.receive, self._crowd
+        """Decode the datagrams that wait. Returns whether another interval may now close."""
+        datagrams, receive, crowded = self._waiting, self._exporters.receive, self._crowded_at
         while datagrams:
             self._last_arrival, sender, port, payload = datagrams.popleft()
-            if (waiting := receive(sender, port, payload, self._last_arrival)) > crowd:
+            if (waiting := receive(sender, port, payload, self._last_arrival)) > crowded:
                 return self._is_crowded(waiting, self._last_arrival)
         if self._fetched is None:
             return False
@@ -174,6 +174,6 @@ class Collector(FlowSource):
             end = ticks * length - self._epoch
             if end > self._limit(crowded_limit):
                 return None
-        if end is None or self.close_until is None or len(self._backlog) > self._crowd:
+        if end is None or self.close_until is None or len(self._backlog) > self._crowded_at:
             return end
         return end if end + self._epoch <= self.close_until else None

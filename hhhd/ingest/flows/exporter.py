@@ -1,4 +1,4 @@
-"""One router: its decoder, and what its habits say about when its records are complete."""
+"""One router: its decoder, and what has been learned about how late its records come."""
 
 from array import array
 
@@ -9,17 +9,17 @@ from hhhd.native.flow._flows import Backlog, Decoder
 from hhhd.native.flow.decoder import MAX_LEARNT_DELAY, PROMPT_DELAY, totals_of
 
 MEMORY = 600 * SECOND
-"""How long a delay or a pause is remembered."""
+"""A delay or a pause is remembered for up to this long."""
 
 _SLEW = 50
-"""A shift shrinks by one part in this many of the time that passes, which adds as much to rates."""
+"""A shift that is too long shrinks by a fiftieth of the time that passes, adding 2% to rates."""
 _SHORTEST_OUTAGE = SECOND // 5
-_LEAST_SILENCE = 10 * SECOND
-"""To be shown as down."""
+_DOWN_AFTER = 10 * SECOND
+"""An exporter is shown as down once it has been silent for its delay and this much more."""
 
 
 class _Peak:
-    """The largest value noted over the last half to whole `MEMORY` of noting."""
+    """The largest recent value. Each counts for between half of `MEMORY` and all of it."""
 
     def __init__(self) -> None:
         self.value = self._newer = self._since = 0
@@ -51,11 +51,11 @@ class Exporter:
         self.heard = now
         self.records = 0
         self.keeps_flows = False
-        """It sums packets up in a cache, rather than sending each one that it samples."""
+        """Whether it sums packets up in a flow cache, rather than sending each sample."""
         self.shift = 0
-        """How much later than their time its slowest flows are counted, where records shift."""
+        """Live, its slowest flows are counted this much later than their own time."""
         self._ages = _Peak(), _Peak()
-        """Of its short flows and its long ones."""
+        """The age on arrival of its oldest short flows, and of its oldest long flows."""
         self._pause = _Peak()
         self._reviewed = now
 
@@ -97,7 +97,7 @@ class Exporter:
         return ExporterHealth(
             address=address,
             protocols=totals.formats,
-            up=silence <= max(self.longest_silence, self.delay + _LEAST_SILENCE),
+            up=silence <= max(self.longest_silence, self.delay + _DOWN_AFTER),
             silent_seconds=silence / SECOND,
             datagrams=totals.datagrams,
             records=totals.records,

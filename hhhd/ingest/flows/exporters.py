@@ -1,4 +1,4 @@
-"""Everyone who exports to us, by the address that their datagrams come from."""
+"""All the exporters, each known by the address that its datagrams come from."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ class Exporters:
         self._allowed = PrefixSet(settings.allow)
         self._backlog = backlog
         self._others = SourceHealth("", "flows")
-        """What no known exporter accounts for."""
+        """The totals of refused senders and of forgotten exporters."""
 
     def receive(self, sender: str, port: int, datagram: bytes, arrival: int) -> int:
         """Decode a datagram, or count why not. Returns the length of the backlog."""
@@ -44,7 +44,7 @@ class Exporters:
         return exporter.decoder.decode(port, datagram, arrival)
 
     def refusal(self, sender: str) -> str | None:
-        """Why an address cannot become an exporter."""
+        """Returns the reason why an address cannot become an exporter, if there is one."""
         if self._settings.allow and not self._allowed.covers(Prefix.parse(sender)):
             return "not_allowed"
         return "too_many_exporters" if len(self.known) >= MAX_EXPORTERS else None

@@ -1,4 +1,4 @@
-"""What can be said about each exporter."""
+"""The state of each exporter, for the status and the metrics."""
 
 from dataclasses import dataclass
 
@@ -9,9 +9,9 @@ class ExporterHealth:
 
     address: str
     protocols: tuple[str, ...]
-    """Of `sflow`, `netflow5`, `netflow9` and `ipfix`."""
+    """Each is `sflow`, `netflow5`, `netflow9` or `ipfix`."""
     up: bool
-    """False once it has been silent for longer than is usual for it."""
+    """This is False once the exporter has been silent for longer than is usual for it."""
     silent_seconds: float
     datagrams: int
     records: int
@@ -21,10 +21,10 @@ class ExporterHealth:
     """Sets of records that arrived before their template, even if it came later."""
     templates: int
     sampling_rate: float
-    """The one applied to the latest record; 0 before the first."""
+    """The rate that was applied to the latest record, or 0 before the first."""
     sampling_origin: str
-    """Where that came from: `override`, `header`, `record`, `options` or `default`."""
+    """Where that rate came from: `override`, `header`, `record`, `options` or `default`."""
     delay_seconds: float
-    """How long after the traffic its records have lately arrived, at most."""
+    """The longest recent time from a packet to its record. A new flood may take this to show."""
     drops: dict[str, int]
-    """Records, or datagrams and sets where those could not be read, by reason."""
+    """The records dropped for each reason. An unreadable datagram or set counts as one."""

@@ -1,4 +1,4 @@
-"""How far the exporters' account of the traffic has come, and where it has holes."""
+"""Knows up to when intervals may close, and for which times some traffic was never reported."""
 
 import math
 from collections import deque
@@ -9,16 +9,16 @@ from hhhd.ingest.flows.exporter import MEMORY, Exporter
 from hhhd.native.flow.decoder import MAX_LEARNT_DELAY, PROMPT_DELAY
 
 _MARGIN = SECOND // 4
-"""Added to the learnt delay, for the network and for an exporter that is a little slower yet."""
+"""This is added to a learned delay, in case the network or an exporter gets a little slower."""
 _OUTAGE_GRACE = 60 * SECOND
 """An exporter that stays overdue for longer than this is taken to have no traffic."""
 _SETTLING = SECOND
-"""How long the first records are watched before their delay is believed."""
-_SLOWEST = 0.75
-"""When the delay grows, time slows to this pace. Were it to stop, the very record that showed the
-longer delay, which may be a flood, would have to wait that long."""
+"""The first records are watched for this long before their delay is believed."""
+_SLOWEST_PACE = 0.75
+"""When the delay grows, the horizon slows to this pace. If it stopped, the record that showed the
+longer delay would have to wait for all of it, and that record may be a flood."""
 _USUAL_MEMORY = 120 * SECOND
-_DUMP_IS_OVER = 2 * SECOND
+_DUMP_ENDS_AFTER = 2 * SECOND
 _FOREVER = 2**63
 
 
@@ -26,25 +26,28 @@ class Horizon:
     """Takes the time as an argument, and does no I/O."""
 
     def __init__(self, delay: int | None, now: int, *, may_shift: bool = False) -> None:
-        """`delay` is the configured one. Without it, what `may_shift` is not waited for."""
+        """`delay` is the value of `flows.delay`, and None has it learned from the records.
+
+        With `may_shift` and no fixed delay, late records are counted later and not waited for.
+        """
         self.now = now
         self.delay = MAX_LEARNT_DELAY if delay is None else delay
         self.time = now - self.delay
         """Intervals may close up to here."""
         self.shifts = False
-        """Late records are now to be counted later, as shift.h says."""
+        """Whether late records are now counted later, as shift.h and playout.h describe."""
         self._learns = delay is None
         self._may_shift = may_shift and self._learns
         self._shift = 0
         self._holes: deque[tuple[int, int]] = deque([(-_FOREVER, now)])
-        """Times of which some traffic will never be told."""
+        """The periods for which some traffic will never be reported."""
         self._first_traffic: int | None = None
         self._last_traffic = now
         self._usual_packets = self._usual_time = 0.0
         self._has_ended = False
 
-    def advance(self, now: int, exporters: Iterable[Exporter], packets: float, hold: int) -> None:
-        """`packets` arrived since the last call. A learnt delay is stretched to `hold`."""
+    def advance(self, now: int, exporters: Iterable[Exporter], packets: float, wait: int) -> None:
+        """`packets` arrived since the last call. A learned delay is at least `wait`."""
         elapsed, self.now = now - self.now, now
         self._note_traffic(packets, elapsed)
         heard = [each for each in exporters if each.records and now - each.heard < MEMORY]
@@ -57,10 +60,10 @@ class Horizon:
             self._note_silence(exporter, now - elapsed)
         if self.shifts:
             self.time = now
-        elif self._learns and hold:
-            self.time = max(self.time, now - max(self.delay, hold))
+        elif self._learns and wait:
+            self.time = max(self.time, now - max(self.delay, wait))
         else:
-            self.time = max(self.time + int(elapsed * _SLOWEST), now - self.delay)
+            self.time = max(self.time + int(elapsed * _SLOWEST_PACE), now - self.delay)
 
     def keep_up(self, now: int) -> None:
         """Where late records are shifted, intervals may close at the present."""
@@ -82,21 +85,21 @@ class Horizon:
             self._add_hole(time - self.delay, time + self._shift)
 
     def is_complete(self, start: int, end: int) -> bool:
-        """Whether all the traffic of this time has been told. `start` must never go back."""
+        """Whether all the traffic of this time was reported. `start` must never go back."""
         hole = self._hole_from(start)
         return end <= min(hole[0], self._reported_until)
 
     def next_change(self, time: int) -> int:
-        """When the account next becomes complete, or stops being so."""
+        """Returns the next time at which the reports become complete, or stop being so."""
         edges = (*self._hole_from(time), self._reported_until, _FOREVER)
         return min(edge for edge in edges if edge > time)
 
     def usual_packets(self, length: int) -> float:
-        """What a complete interval would hold, going by how fast traffic is being told.
+        """Returns the packets that a complete interval would hold, judging by recent records.
 
-        Zero for a one-off dump of a cache, which is all that there is to tell.
+        It is zero after a single dump of a flow cache, since no more records will follow.
         """
-        is_over = self._has_ended or self.now - self._last_traffic > _DUMP_IS_OVER
+        is_over = self._has_ended or self.now - self._last_traffic > _DUMP_ENDS_AFTER
         if is_over and self._last_traffic - (self._first_traffic or 0) < self.delay + self._shift:
             return 0
         return length * self._usual_packets / max(self._usual_time, 1)
@@ -121,10 +124,11 @@ class Horizon:
             self._last_traffic = self.now
             if self._first_traffic is None:
                 self._first_traffic = self.now
-                self._add_hole(-_FOREVER, self.now)  # what was exported earlier never came here
+                # Whatever was exported before the first record never reached this collector.
+                self._add_hole(-_FOREVER, self.now)
 
     def _note_shift(self, shift: int) -> None:
-        """When it leaps, the records that would have filled the time between were never sent."""
+        """When the shift grows by a leap, no record will fill the time that it skips."""
         has_leapt, self._shift = shift > self._shift + PROMPT_DELAY, shift
         if has_leapt:
             self.add_loss(self.now)

@@ -13,7 +13,7 @@ from hhhd.native.flow._inbox import Inbox
 MAX_SOCKETS = 64
 _SOCKET_BUFFER = 8 << 20
 _SO_RCVBUFFORCE = 33
-_CURES = {
+_REMEDIES = {
     errno.EADDRINUSE: "stop the other collector, or choose another port",
     errno.EADDRNOTAVAIL: "give an address of this host, or 0.0.0.0 for all of them",
     errno.EACCES: "choose a port above 1023",
@@ -24,7 +24,7 @@ def endpoint_text(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
-class Listener:
+class UdpListener:
     def __init__(self, endpoints: Sequence[tuple[str, int]]) -> None:
         self.bound: list[tuple[str, int]] = []
         self._endpoints = endpoints
@@ -52,7 +52,7 @@ class Listener:
             self._resources = resources.pop_all()
 
     def take(self, now: int) -> tuple[list[tuple[int, str, int, bytes]], int]:
-        """Each new datagram's arrival, sender, port and payload, and how many were lost."""
+        """Returns each new datagram's arrival, sender, port and payload, and the number lost."""
         return self._inbox.take(now)
 
     def close(self) -> None:
@@ -81,15 +81,15 @@ def _bind(host: str, port: int, *, takes_ipv4: bool) -> socket.socket:
             _enlarge(receiver)
             receiver.bind(address)
         except OSError as error:
-            cure = f"; {_CURES[error.errno]}" if error.errno in _CURES else ""
+            remedy = f"; {_REMEDIES[error.errno]}" if error.errno in _REMEDIES else ""
             where = endpoint_text(host, port)
-            raise HhhdError(f"cannot collect on {where}: {error.strerror}{cure}") from error
+            raise HhhdError(f"cannot collect on {where}: {error.strerror}{remedy}") from error
         on_failure.pop_all()
     return receiver
 
 
 def _enlarge(receiver: socket.socket) -> None:
-    """As far as the system allows: only with CAP_NET_ADMIN does Linux go past rmem_max."""
+    """Ask for a large receive buffer. Linux goes past rmem_max only with CAP_NET_ADMIN."""
     for option in (socket.SO_RCVBUF, *[_SO_RCVBUFFORCE] * (sys.platform == "linux")):
         with contextlib.suppress(OSError):
             receiver.setsockopt(socket.SOL_SOCKET, option, _SOCKET_BUFFER)

@@ -1,4 +1,4 @@
-"""The datagrams of a capture, made fit to be decoded in order."""
+"""Reads the datagrams of recorded flow export, in an order that the decoder can follow."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -14,15 +14,16 @@ from hhhd.native.flow.decoder import MAX_LEARNT_DELAY
 
 _PREVIEW_BYTES = 8 << 20
 _PREVIEW_DATAGRAMS = 256
-"""So many are looked at however long they take."""
+"""At least this many datagrams are previewed, however long a time they span."""
 _LEAST_COST = 256
+"""A short datagram counts as this many bytes of the preview."""
 _REORDERING = SECOND
-"""A larger step back is one of the capture's clock."""
+"""A larger step back in time than this means that the capture's clock was set."""
 _LAST_TIME = 2**62
 
 _LONGEST_DUMP = 10 * SECOND
-"""A capture that is over sooner is a sample of records, and describes no time of its own."""
-_CURES = {
+"""A shorter capture is taken for one dump of a cache, so its records keep their whole duration."""
+_REMEDIES = {
     "fragments": "lack their later IP fragments, which a filter on ports leaves out: "
     "add `or ip[6:2] & 0x1fff != 0 or ip6[6] == 44` to tcpdump's",
     "end": "were cut short by the capture: record whole packets, with `tcpdump -s 0`",
@@ -34,13 +35,12 @@ _Arrival = tuple[int, str, int, bytes, int]
 def recorded(
     captures: Captures, settings: FlowSettings, exporters: Exporters, backlog: Backlog
 ) -> Iterator[_Arrival]:
-    """Each one's arrival on a clock that never goes back, its sender, port and payload, and what
-    to add to the arrival to get Unix time.
+    """Gives each datagram's arrival, sender, port and payload, and an offset to Unix time.
 
-    A capture begins in mid-stream, so `exporters` first learn from its beginning: the templates,
-    the sampling rates, and whose records will need waiting for.
+    The arrivals are on a clock that never goes back. A capture begins in mid-stream, so the
+    `exporters` first learn their templates, sampling rates and delays from a preview of it.
     """
-    rest = _steadied(captures)
+    rest = _with_monotonic_arrivals(captures)
     preview, size = [], 0
     for datagram in rest:
         preview.append(datagram)
@@ -52,7 +52,7 @@ def recorded(
         _learn_from(preview, settings, exporters)
         if size > _PREVIEW_BYTES or preview[-1][0] - preview[0][0] > _LONGEST_DUMP:
             backlog.clip(max(settings.delay or 0, MAX_LEARNT_DELAY), preview[0][0])
-    return chain(iter(preview), rest)  # the iterator lets go of the list at its end
+    return chain(iter(preview), rest)  # The iterator frees the list at its end.
 
 
 def _learn_from(preview: list[_Arrival], settings: FlowSettings, exporters: Exporters) -> None:
@@ -66,7 +66,7 @@ def _learn_from(preview: list[_Arrival], settings: FlowSettings, exporters: Expo
         exporter.keeps_flows = early.keeps_flows
 
 
-def _steadied(captures: Captures) -> Iterator[_Arrival]:
+def _with_monotonic_arrivals(captures: Captures) -> Iterator[_Arrival]:
     now = epoch = 0
     cut: Counter[str] = Counter()
     for time, sender, port, payload, lacks in captures.datagrams():
@@ -79,4 +79,4 @@ def _steadied(captures: Captures) -> Iterator[_Arrival]:
             epoch = time - now
         yield now, sender, port, payload, epoch
     for cause, count in cut.items():
-        captures.warn(f"{count:,} datagram(s) of flow export {_CURES[cause]}")
+        captures.warn(f"{count:,} datagram(s) of flow export {_REMEDIES[cause]}")

@@ -13,11 +13,11 @@ from hhhd.native.records import Batch
 
 _RECORDS_AT_ONCE = 8192
 _MOST_IN_A_DATAGRAM = 1 << 18
-"""Counting the sets that had been waiting for a template in it."""
+"""One datagram can give this many records, since a template releases the sets that await it."""
 
 
 class FlowRecords:
-    """Each record whole, in batches that have no place in time."""
+    """Gives each record whole, in batches that belong to no interval."""
 
     estimated = True
 

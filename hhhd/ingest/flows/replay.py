@@ -18,15 +18,15 @@ from hhhd.native.records import Batch
 
 _LONGEST_INTERVAL = 60 * SECOND
 _LONGEST_LULL = 10 * SECOND
-"""Of one that holds traffic."""
+"""A lull that holds any traffic lasts no longer than this."""
 _LIGHT_LOAD, _LIGHT_EXCESS = 0.5, 1.5
-"""Traffic is light while all of it together stays under this part of every threshold, but for a
-burst of so many intervals' worth."""
-_HOLD_FOR_SAMPLES = 2 * SECOND
+"""Traffic is light while its total stays under `_LIGHT_LOAD` times every threshold. It may pass
+that by as much as the threshold allows in `_LIGHT_EXCESS` intervals."""
+_WAIT_FOR_SAMPLES = 2 * SECOND
 _VERDICT_INTERVALS, _VERDICT_RECORDS = 64, 512
 """An input with fewer intervals that hold traffic, or fewer records, is too short to judge."""
 _SHORT_INPUT_ADDRESSES = 49_152
-"""For each scope. Past this, the exact answer is left to `hhhd exact`."""
+"""With more addresses than this in a scope, the exact answer is left to `hhhd exact`."""
 
 
 class FlowReplay(FlowSource):
@@ -45,7 +45,7 @@ class FlowReplay(FlowSource):
             settings, scopes, Resolution(thresholds, interval, _LONGEST_INTERVAL), decap
         )
         self.too_short = True
-        """So far, the input has not been enough for the walks to reach a verdict."""
+        """Whether the input so far has been too short for the search to reach a verdict."""
         self._captures = captures
         self._census: Census | None = Census(scopes, _SHORT_INPUT_ADDRESSES)
         self._busy_intervals = 0
@@ -55,13 +55,13 @@ class FlowReplay(FlowSource):
         self._first_arrival = 0
         self._has_begun = False
         self._epochs: deque[tuple[int, int]] = deque()
-        """From when on each applies."""
+        """Each offset to Unix time, after the time from which it applies."""
 
     def health(self) -> list[SourceHealth]:
         return [self._exporters.health(self._captures.health().name)]
 
     def short_input(self) -> Census | None:
-        """After the end: every address's count, if the input was too short and they all fitted."""
+        """After the end of an input that was too short, returns every address's count."""
         if self._census:
             self._census.span = span_of(self._backlog)
         return self._census
@@ -88,9 +88,9 @@ class FlowReplay(FlowSource):
         for _, text in self._advice():
             self._captures.warn(text)
 
-    def _hold(self) -> int:
+    def _least_wait(self) -> int:
         keep_flows = any(each.keeps_flows for each in self._exporters.known.values())
-        return MAX_LEARNT_DELAY if keep_flows else _HOLD_FOR_SAMPLES
+        return MAX_LEARNT_DELAY if keep_flows else _WAIT_FOR_SAMPLES
 
     def _is_quiet(self) -> bool:
         return self._light_intervals > QUIET_INTERVALS or super()._is_quiet()
@@ -100,7 +100,7 @@ class FlowReplay(FlowSource):
         self._exporters.finish()
         oldest, latest = self._backlog.extent()
         if not self._has_begun and latest - oldest < SHORTEST_INTERVAL:
-            # All in one instant, which tells no rate.
+            # All the traffic lies in one instant, so it has no rate.
             if len(self._backlog):
                 yield self._untimed(oldest, latest + 1)
             return
@@ -157,7 +157,7 @@ class FlowReplay(FlowSource):
             yield self._take(start, end, coverage, self._epoch_at(start))
 
     def _untimed(self, start: int, end: int) -> Interval:
-        """Count all the traffic before `end`, as no evidence."""
+        """Count all the traffic before `end` in an interval that proves nothing."""
         batches, epoch = list(self._release(end)), self._epoch_at(start)
         self._note_progress(batches)
         self._count(batches, epoch)

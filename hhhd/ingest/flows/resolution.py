@@ -1,4 +1,4 @@
-"""How long an interval should be, and how finely a record is worth cutting up."""
+"""Chooses the length of an interval, and how finely a record is worth cutting up."""
 
 import math
 from collections.abc import Iterable
@@ -9,15 +9,15 @@ from hhhd.counting import SECOND
 SHORTEST_INTERVAL = SECOND // 40
 
 _SAMPLES_AT_RATE = 2
-"""Sampled packets in one interval at the threshold. Shorter ones would mostly be empty."""
+"""An interval holds this many samples at the threshold. Shorter ones would mostly be empty."""
 _SAMPLES_AT_SHARE = 4
 _LONGEST_AT_RATE = SECOND
 _OBSERVATIONS = 32
-"""In one interval at the threshold. Cutting records finer than this adds only work."""
+"""Traffic at the threshold is cut into this many pieces an interval. More would only add work."""
 _WEIGHT_MEMORY = 30 * SECOND
 
 Thresholds = Iterable[tuple[float, str]]
-"""Each one's value and unit: `pps`, `bps` or `share`."""
+"""The value of each threshold, and its unit: `pps`, `bps` or `share`."""
 
 
 class Intake(NamedTuple):
@@ -56,16 +56,16 @@ class Resolution:
 
     @property
     def samples_a_second(self) -> float:
-        """At the lowest threshold that is a rate."""
+        """The samples a second that traffic at the lowest threshold in pps or bps would give."""
         pairs = zip(self._per_ns, self._weights, strict=True)
         return SECOND * min(rate / weight for rate, weight in pairs)
 
     def least_changes(self) -> tuple[float, float]:
-        """The packets and bytes a nanosecond of the lowest thresholds. Any change moves a share."""
+        """Returns the smallest changes that matter, in packets and in bytes a nanosecond."""
         return (0, 0) if self.has_share else self._per_ns
 
     def unit_loads(self) -> tuple[float, float]:
-        """A packet a second, and a byte a second, as parts of the lowest threshold."""
+        """Returns one packet a second, and one byte a second, as shares of the lowest threshold."""
         packets, size = (rate * SECOND for rate in self._per_ns)
         if self.has_share:
             packets = min(packets, self._share * self._intake[0] * SECOND / _WEIGHT_MEMORY)
@@ -73,7 +73,7 @@ class Resolution:
 
     @property
     def quota(self) -> float | None:
-        """An interval may end early once it holds this many packets, which a share is judged by."""
+        """With a threshold that is a share, an interval ends once it holds this many packets."""
         if self._fixed or not self.has_share:
             return None
         scale = (self._recent_packets + 1) / (self._recent_in_scope + 1)
@@ -89,19 +89,19 @@ class Resolution:
             self.interval = self._choose()
 
     def note_interval(self, in_scope: int, packets: int) -> None:
-        """`in_scope` is of the detector that counted the least."""
+        """`in_scope` is the packets of the detector that counted the fewest."""
         self._recent_in_scope += (in_scope - self._recent_in_scope) / 4
         self._recent_packets += (packets - self._recent_packets) / 4
 
     def observations(self) -> tuple[float, float]:
-        """How many are worth making of a packet, and of a byte."""
+        """Returns into how many observations a packet is worth cutting, and a byte."""
         packets, size = (rate * self.interval for rate in self._per_ns)
         if self.has_share:
             packets = min(packets, self._share * self._recent_in_scope)
         return _OBSERVATIONS / max(packets, 1), _OBSERVATIONS / max(size, 1)
 
     def load(self, packets: int, size: int) -> float:
-        """So much traffic, as a multiple of what the lowest threshold allows in an interval."""
+        """Returns this traffic as a multiple of what the lowest threshold allows in an interval."""
         if self.has_share:
             return math.inf if packets else 0
         return max(packets / self._per_ns[0], size / self._per_ns[1]) / self.interval
@@ -116,6 +116,6 @@ class Resolution:
             for weight, rate in zip(self._weights, self._per_ns, strict=True)
             if rate < math.inf
         )
-        # In whole milliseconds, which keeps the windows of events easy to read.
+        # Whole milliseconds keep the windows of events easy to read.
         wanted = int(round(min(_SAMPLES_AT_RATE * one_sample, _LONGEST_AT_RATE, self._longest), -6))
         return max(wanted, SHORTEST_INTERVAL)

@@ -1,7 +1,7 @@
-"""Datagrams in, intervals out: what the collector and replay have in common.
+"""Turns datagrams into intervals, for both the collector and replay.
 
 Records wait in a backlog, and are counted only when their interval closes, under the placement of
-that moment. So a walk pays the export delay once, however many levels it descends.
+that moment. So the search pays the export delay once, however many levels it descends.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -31,13 +31,13 @@ QUIET_INTERVALS = 64
 """A quiet stretch that is longer than this is taken in one step."""
 
 _CROWDED = 0.75
-"""Of the buffer. From here on intervals close early rather than let records be dropped."""
-_FAIR_FOR_SHARES = 2 / 3
-"""Of the usual traffic. With less of it told, whatever is told looks like too large a share."""
+"""Once this share of the buffer is full, intervals close early so that no record is dropped."""
+_ENOUGH_FOR_SHARES = 2 / 3
+"""If less than this share of the usual traffic is reported, each part of it looks too large."""
 
 
 class FlowSource(RecordSource):
-    """A `Source` but for `health`. It has no clock and no socket of its own."""
+    """A subclass adds `health` to make this a `Source`. It has no clock and no socket."""
 
     def __init__(
         self, settings: FlowSettings, scopes: Sequence[Scope], resolution: Resolution, decap: bool
@@ -48,7 +48,7 @@ class FlowSource(RecordSource):
         self._backlog = Backlog(settings.buffer, decap)
         self._releaser = Releaser(self._backlog)
         self._recent = RecentTraffic()
-        self._crowd = int(settings.buffer * _CROWDED)
+        self._crowded_at = int(settings.buffer * _CROWDED)
         self._exporters = Exporters(settings, self._backlog)
         self._horizon = Horizon(settings.delay, 0)
         self._closed = 0
@@ -81,7 +81,7 @@ class FlowSource(RecordSource):
         """Whether intervals should close before the next datagram is decoded."""
         if waiting == self._settings.buffer:
             self._horizon.add_loss(arrival)
-        return waiting > self._crowd
+        return waiting > self._crowded_at
 
     def _review(self, now: int) -> Intake:
         """Learns from the records that have arrived since the last review, and gives their sums."""
@@ -90,20 +90,22 @@ class FlowSource(RecordSource):
         self._exporters.review(now)
         self._resolution.note_intake(intake, now - self._horizon.now)
         self._backlog.bundle(*self._resolution.observations())
-        self._horizon.advance(now, self._exporters.known.values(), intake.packets, self._hold())
+        self._horizon.advance(
+            now, self._exporters.known.values(), intake.packets, self._least_wait()
+        )
         return intake
 
-    def _hold(self) -> int:
-        """How long to wait even where the learnt delay is shorter."""
+    def _least_wait(self) -> int:
+        """Returns how long to wait for records even if the learned delay is shorter."""
         return 0
 
     def _limit(self, crowded_limit: int) -> int:
-        """Up to when intervals may close."""
-        is_crowded = len(self._backlog) > self._crowd
+        """Returns the time up to which intervals may close."""
+        is_crowded = len(self._backlog) > self._crowded_at
         return max(self._horizon.time, crowded_limit) if is_crowded else self._horizon.time
 
     def _next_end(self, crowded_limit: int) -> int | None:
-        """Where the next interval ends, if it may close."""
+        """Returns the end of the next interval, or None if it may not close yet."""
         limit = self._limit(crowded_limit)
         if self._closed + min(SHORTEST_INTERVAL, self._resolution.interval) > limit:
             return None
@@ -134,7 +136,7 @@ class FlowSource(RecordSource):
         return any(self._sampled[request.key] < request.limit for request in self._requests)
 
     def _count(self, batches: Iterable[Batch], epoch: int) -> int:
-        """Returns their packets."""
+        """Count the batches, and return the number of their packets."""
         packets = 0
         for batch in batches:
             if batch.has_headers:
@@ -144,7 +146,7 @@ class FlowSource(RecordSource):
         return packets
 
     def _close(self, start: int, batches: Iterable[Batch], epoch: int) -> Interval:
-        """Count what is released after `start`."""
+        """Count the batches, which hold the traffic since `start`, as one interval."""
         packets = self._count(batches, epoch)
         length = self._closed - start
         if self._horizon.is_complete(start, self._closed):
@@ -165,5 +167,5 @@ class FlowSource(RecordSource):
         return Interval(start, end, counts, coverage, estimated=True, epoch=epoch, weight=weight)
 
     def _skews_shares(self, packets: int, length: int) -> bool:
-        fair = _FAIR_FOR_SHARES * self._horizon.usual_packets(length)
-        return self._resolution.has_share and packets < fair
+        enough = _ENOUGH_FOR_SHARES * self._horizon.usual_packets(length)
+        return self._resolution.has_share and packets < enough

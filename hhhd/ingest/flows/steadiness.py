@@ -12,7 +12,7 @@ _STEADY_AFTER = 2 * SECOND
 """After a change, intervals stay short for this long, which is enough for a search to finish."""
 _SHORTEST_SPAN = SECOND // 5
 """Over less time than this, chance alone would change the total too much."""
-_USUAL_MEMORY = 10 * SECOND
+_USUAL_MEMORY = 4 * SECOND
 
 
 class Steadiness:

@@ -23,7 +23,7 @@ def dump_templates(exporters: Exporters) -> bytes:
 
 
 def load_templates(exporters: Exporters, data: bytes, now: int) -> None:
-    """They go through the checks and limits of those that come from the network."""
+    """Saved templates pass the same checks and limits as those from the network."""
     try:
         saved = json.loads(data)
         if (version := saved["version"]) not in (1, _VERSION):
@@ -32,7 +32,7 @@ def load_templates(exporters: Exporters, data: bytes, now: int) -> None:
             if sender in exporters.known or exporters.refusal(sender):
                 continue
             decoder = exporters.enrol(sender, now).decoder
-            if version == 1:  # one session, whose port is unknown
+            if version == 1:  # It had one session, whose port is unknown.
                 state["sessions"] = [[0, 0]]
                 state["templates"] = [[0, *row] for row in state["templates"]]
             for port, peers in state["sessions"]:

@@ -4,7 +4,7 @@
 
 typedef struct {
     PyObject_HEAD
-    struct shared *shared; /* from calloc, whose pages cost nothing until they are used */
+    struct shared *shared; /* It comes from calloc, so unused pages cost nothing. */
 } Backlog;
 
 typedef struct {
@@ -225,7 +225,7 @@ static PyObject *decoder_totals(PyObject *self, PyObject *unused)
 {
     const struct exporter *exporter = EXPORTER;
     return Py_BuildValue("y#IIIdi", &exporter->totals, (Py_ssize_t)sizeof exporter->totals,
-                         exporter->formats, exporter->habits, exporter->templates.count,
+                         exporter->formats, exporter->quirks, exporter->templates.count,
                          exporter->rate.value, exporter->rate.origin);
 }
 

@@ -24,13 +24,13 @@ class Backlog:
     def shift_late_records(
         self, sources: bool, destinations: bool, per_packet: float, per_byte: float
     ) -> None:
-        """From now on, as shift.h says. The lowest threshold allows 1 / `per_packet` a second."""
+        """Begin to shift records. The lowest threshold is 1 / `per_packet` packets a second."""
 
     def clip(self, longest: int, origin: int) -> None:
-        """Of a record that lasts longer than `longest`, what lies before `origin` is late."""
+        """If a record lasts longer than `longest`, treat its part before `origin` as late."""
 
     def take_intake(self) -> tuple[float, float, float, float]:
-        """Packets and bytes since the last call, and each times its sampled packet's weight."""
+        """Returns the fields of an `Intake` for the records since the last call."""
 
     def earliest(self) -> int:
         """The instant of the next observation, or one far in the future."""
@@ -55,7 +55,7 @@ class Decoder:
         dst_after_nat: bool,
         out_counters: int,
     ) -> None:
-        """The interfaces are sorted arrays of 32-bit numbers. An override of 0 is none."""
+        """The interfaces are sorted arrays of 32-bit numbers. An `override` of 0 means none."""
 
     def decode(self, port: int, datagram: bytes, arrival: int) -> int:
         """Returns the length of the backlog."""
@@ -64,13 +64,13 @@ class Decoder:
         """Give up on sets that have waited too long for their templates.
 
         Returns the last arrival; the longest pause since the last call; for short and for long
-        flows, the oldest traffic since then, and the shift; the number of records ever; and
+        flows, the greatest age since then and the shift; the number of records ever; and
         whether any datagram was NetFlow or IPFIX.
         """
 
     def set_shifts(self, short: int, long: int) -> None: ...
     def totals(self) -> tuple[bytes, int, int, int, float, int]:
-        """`struct totals`, bits of formats and of habits, the templates, a rate and its origin."""
+        """Returns what `totals_of` in decoder.py makes into `DecoderTotals`."""
 
     def number(self) -> int: ...
     def revision(self) -> int: ...

@@ -21,7 +21,7 @@
 #define CHUNK_RECORDS 16
 #endif
 
-/* Only the first of a slot may be less than full. */
+/* Only the first chunk of a slot may be less than full. */
 struct chunk {
     struct chunk *next; /* in its slot, or among the free ones */
     uint64_t count;
@@ -36,10 +36,10 @@ struct intake {
 struct backlog {
     struct chunk *chunks, *untouched, *free;
     uint32_t capacity, count;
-    int64_t closed; /* nothing can be counted before this any more */
-    int64_t origin, longest; /* a record longer than that is not counted before this */
+    int64_t closed; /* Nothing can be counted before this time any more. */
+    int64_t origin, longest; /* A record longer than `longest` is not counted before `origin`. */
     int64_t oldest, latest; /* the extent of all records so far */
-    double per_packet, per_byte; /* the most observations that are worth making of each */
+    double per_packet, per_byte; /* the most observations worth making of a packet, and of a byte */
     uint64_t random;
     struct intake intake;
     struct chunk *slots[WHEEL_SLOTS];
@@ -136,7 +136,7 @@ INLINE void scatter(struct backlog *backlog, struct waiting *record, uint64_t sa
         record->due = first_instant(random, record->due, record->end, record->observations);
 }
 
-/* Keeps a scattered record and its header. False if there is no room. */
+/* Keeps a scattered record and its header. Returns false if there is no room. */
 static inline bool hold(struct backlog *backlog, const struct waiting *record, struct span header)
 {
     if (backlog->count == backlog->capacity)
@@ -150,7 +150,7 @@ static inline bool hold(struct backlog *backlog, const struct waiting *record, s
     return true;
 }
 
-/* Where pieces go. `headers` and `ports` may be NULL. */
+/* The arrays that receive released traffic. `headers` and `ports` may be NULL. */
 struct pieces {
     struct record *records;
     uint8_t (*headers)[HEADER_BYTES];
@@ -216,7 +216,7 @@ static inline void release(struct backlog *backlog, int64_t until, struct pieces
         release_slot(backlog, slot_at(backlog, slot), until, pieces);
 }
 
-/* About when `quota` more packets will have been released, if that is before `until`. */
+/* Returns about when `quota` more packets will have been released, if that is before `until`. */
 static inline int64_t time_of_quota(struct backlog *backlog, double quota, int64_t until)
 {
     int64_t slot = backlog->closed >> SLOT_BITS;
@@ -241,7 +241,7 @@ static inline int64_t time_of_quota(struct backlog *backlog, double quota, int64
     return until;
 }
 
-/* The instant of the next observation, or AFTER_ALL. */
+/* Returns the instant of the next observation, or AFTER_ALL. */
 static inline int64_t earliest(struct backlog *backlog)
 {
     int64_t found = AFTER_ALL, slot = backlog->closed >> SLOT_BITS;

@@ -1,6 +1,6 @@
 /* Carries the times in an exporter's records over to our own clock.
  *
- * What the exporter's clock reads is never believed, only how it advances. The offset to ours is
+ * The time on the exporter's clock is never trusted, only how it advances. Its offset to ours is
  * fixed when the first record arrives and then held, because moving it makes consecutive records
  * of one flow overlap, or piles up a backlog that was sent in one go. Either would be a spike.
  * Times here are microseconds, so that no stamp can overflow them.
@@ -12,28 +12,28 @@
 
 #define MAX_LEARNT_DELAY (130 * SECOND) /* an active timeout of two minutes, and a cache scan */
 
-#define CLOCK_JITTER (2 * SECOND / MICROSECOND) /* IPFIX headers tell whole seconds */
+#define CLOCK_JITTER (2 * SECOND / MICROSECOND) /* IPFIX headers have only whole seconds. */
 #define CLOCK_JUMP (MAX_LEARNT_DELAY / MICROSECOND)
-#define CLOCK_SLEW 50    /* a clock that ran ahead is reined in by one part in this many */
-#define CLOCK_CREEP 5000 /* more than a crystal drifts */
+#define CLOCK_SLEW 50    /* A clock that ran ahead is corrected by one part in this many. */
+#define CLOCK_CREEP 5000 /* One part in this many is more than a crystal drifts. */
 #define LONGEST_FLOW (30 * 86400 * SECOND / MICROSECOND)
-#define COARSEST_STAMP SECOND /* many exporters stamp flows by a timer, whatever their unit */
+#define COARSEST_STAMP SECOND /* Many exporters stamp flows by a timer, whatever their unit. */
 #define NO_STAMP INT64_MIN
 
 struct clock {
     bool is_set;
-    int64_t offset;     /* ours less theirs */
+    int64_t offset;     /* our time minus the exporter's */
     int64_t ahead;      /* how much of the offset is still to be slewed away */
     int64_t read;       /* when the last record arrived */
     int64_t fitted;     /* when the last one arrived that was not stale */
 };
 
-/* A flow's times as its exporter tells them. */
+/* A flow's times as its exporter states them. */
 struct stamps {
-    struct clock *clock; /* NULL if it tells none, and they are by our own clock */
-    int64_t start, end;  /* in that order */
+    struct clock *clock; /* It is NULL if the record has no times and ours are used. */
+    int64_t start, end;  /* The start is never after the end. */
     int64_t sent;        /* the time in the datagram's header, or NO_STAMP */
-    bool has_start;      /* else the start is a guess */
+    bool has_start;      /* Without it the start is a guess. */
 };
 
 struct period {
@@ -56,7 +56,7 @@ static inline void set_clock(struct clock *clock, int64_t present, int64_t now)
 static inline void follow_clock(struct clock *clock, int64_t end, int64_t sent, int64_t now)
 {
     /* Some exporters stamp headers and records from different clocks. Then the freshest record
-     * is all that tells the time, and an old one proves nothing. */
+     * is the only clue to the time, and an old one proves nothing. */
     bool has_header = sent != NO_STAMP && end - sent <= CLOCK_JITTER && sent - end <= CLOCK_JUMP;
     int64_t present = has_header ? sent : end;
     if (!clock->is_set)
@@ -80,7 +80,7 @@ static inline void follow_clock(struct clock *clock, int64_t end, int64_t sent, 
         clock->ahead = most(clock->ahead, lead);
 }
 
-/* Where a flow belongs. */
+/* Returns a flow's period on our own clock. */
 INLINE struct period read_clock(struct stamps stamps, int64_t arrival)
 {
     struct clock *clock = stamps.clock;
@@ -96,7 +96,7 @@ INLINE struct period read_clock(struct stamps stamps, int64_t arrival)
     return (struct period){ended - duration * MICROSECOND, ended, COARSEST_STAMP};
 }
 
-/* Of a flow that is timed by the exporter's uptime, in milliseconds that wrap. */
+/* Returns the stamps of a flow that is timed by uptime, in milliseconds that wrap. */
 INLINE struct stamps by_uptime(struct clock *clock, uint32_t first, uint32_t last, bool has_uptime,
                                uint32_t uptime, int64_t arrival)
 {

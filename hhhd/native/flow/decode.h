@@ -1,4 +1,4 @@
-/* Decodes one exporter's datagrams, whichever format they are in. No Python from here down. */
+/* Decodes one exporter's datagrams, whichever format they are in. Nothing here uses Python. */
 #ifndef HHHD_FLOW_DECODE_H
 #define HHHD_FLOW_DECODE_H
 
@@ -77,7 +77,7 @@ static inline void decode(struct exporter *exporter, uint16_t port, struct span 
     bool is_sound = format == SFLOW      ? read_sflow(exporter, port, datagram, arrival)
                     : format == NETFLOW5 ? read_netflow5(exporter, port, datagram, arrival)
                                          : read_messages(exporter, format, port, datagram, arrival);
-    /* Not after each message: thousands of those fit in a datagram. */
+    /* This is done once for the datagram, because thousands of messages fit in one. */
     if (exporter->revision != revision)
         adopt_orphans(exporter, arrival);
     adopt_orphans_in_time(exporter, arrival);

@@ -1,4 +1,4 @@
-"""What the flow decoder gives, as Python values. exporter.h has these names in this order."""
+"""What the flow decoder gives, as Python values. The names are in the order of exporter.h."""
 
 from array import array
 from collections import Counter
@@ -17,7 +17,7 @@ PROMPT_DELAY = PROMPT_DELAY_SECONDS * SECOND
 _BATCH = 4096
 _FORMATS = ("sflow", "netflow5", "netflow9", "ipfix")
 _ORIGINS = ("default", "header", "record", "options", "override")
-_HABITS = ("translates", "may_tell_twice", "fills_in_counters", "fills_out_counters")
+_QUIRKS = ("translates", "may_count_twice", "fills_in_counters", "fills_out_counters")
 DROP_REASONS = (
     *SKIP_REASONS,
     "no_addresses",
@@ -41,7 +41,7 @@ DROP_REASONS = (
 
 
 class Releaser:
-    """Keeps its arrays, since fresh ones of this size cost a page fault for every 4 kB."""
+    """Empties a backlog. It reuses its arrays, since new ones cost a page fault for every 4 kB."""
 
     def __init__(self, backlog: Backlog) -> None:
         self._backlog = backlog
@@ -71,7 +71,7 @@ def span_of(backlog: Backlog) -> int:
     return max(latest - oldest, 0)
 
 
-class Totals(NamedTuple):
+class DecoderTotals(NamedTuple):
     datagrams: int
     records: int
     sequence_gaps: int
@@ -80,25 +80,25 @@ class Totals(NamedTuple):
     ipv6: int
     bytes: int
     dropped: Counter[str]
-    """Records, sets or datagrams."""
+    """The number of records, sets or datagrams that were dropped for each reason."""
     dropped_packets: Counter[str]
     """The traffic that those stood for, or one packet each where that is unknown."""
     formats: tuple[str, ...]
-    habits: tuple[str, ...]
+    quirks: tuple[str, ...]
     templates: int
     rate: float
     origin: str
 
 
-def totals_of(decoder: Decoder) -> Totals:
-    packed, formats, habits, templates, rate, origin = decoder.totals()
+def totals_of(decoder: Decoder) -> DecoderTotals:
+    packed, formats, quirks, templates, rate, origin = decoder.totals()
     datagrams, records, gaps, missing, ipv4, ipv6, size, *drops = array("Q", packed)
-    return Totals(
+    return DecoderTotals(
         *(datagrams, records, gaps, missing, ipv4, ipv6, size),
         _by_reason(drops[: len(drops) // 2]),
         _by_reason(drops[len(drops) // 2 :]),
         _by_bit(_FORMATS, formats),
-        _by_bit(_HABITS, habits),
+        _by_bit(_QUIRKS, quirks),
         templates,
         rate,
         _ORIGINS[origin],
@@ -110,5 +110,5 @@ def _by_bit(names: tuple[str, ...], bits: int) -> tuple[str, ...]:
 
 
 def _by_reason(counts: list[int]) -> Counter[str]:
-    """The first count is that of FOUND_IP, which is no reason."""
+    """The first count is skipped, because it is for FOUND_IP and not for a drop."""
     return +Counter(dict(zip(DROP_REASONS, counts[1:], strict=True)))

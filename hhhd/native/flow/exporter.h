@@ -9,20 +9,20 @@
 #include "flow/sessions.h"
 #include "flow/shift.h"
 
-#define MAX_DOMAINS 256    /* these five are for each exporter */
+#define MAX_DOMAINS 256    /* These five limits are for each exporter. */
 #define MAX_TEMPLATES 1024
 #define MAX_SAMPLERS 4096
 #define MAX_INTERFACES 16384 /* sFlow's data sources, and paths */
 #define MAX_ORPHAN_BYTES (1 << 20)
-#define MAX_STATE_BYTES (32 << 20) /* the first four, of all exporters */
+#define MAX_STATE_BYTES (32 << 20) /* This bounds the first four, over all exporters. */
 #define MAX_ALL_ORPHAN_BYTES (32 << 20)
 #define MAX_RATE 4294967295.0
 
 /* decoder.py names the members of these four, in the same order. */
 enum format { SFLOW, NETFLOW5, NETFLOW9, IPFIX, FORMATS };
 enum origin { BY_DEFAULT, BY_HEADER, BY_RECORD, BY_OPTIONS, BY_OVERRIDE };
-enum habit { TRANSLATES = 1, MAY_TELL_TWICE = 2, FILLS_IN_COUNTERS = 4, FILLS_OUT_COUNTERS = 8 };
-enum drop { /* goes on from enum verdict */
+enum quirk { TRANSLATES = 1, MAY_COUNT_TWICE = 2, FILLS_IN_COUNTERS = 4, FILLS_OUT_COUNTERS = 8 };
+enum drop { /* The numbers go on from enum verdict. */
     DROP_NO_ADDRESSES = VERDICTS,
     DROP_NO_COUNTS,
     DROP_IMPLAUSIBLE,
@@ -56,7 +56,7 @@ struct shared {
 
 struct interfaces {
     uint32_t *sorted;
-    uint32_t count; /* none allows all */
+    uint32_t count; /* An empty list allows every interface. */
 };
 
 /* What fields 23 and 24 count. exporter.py has these in the same order. */
@@ -71,7 +71,7 @@ struct policy {
 };
 
 struct rate {
-    double value; /* 0 if not told */
+    double value; /* 0 if not stated */
     enum origin origin;
 };
 
@@ -98,11 +98,11 @@ struct exporter {
     uint64_t revision; /* grows when a template or a sampler changes */
     struct orphan *orphans, **orphans_end;
     size_t orphan_bytes;
-    int64_t adopted; /* when they were last looked through */
+    int64_t adopted; /* when the orphans were last searched for known templates */
     struct totals totals;
     struct rate rate; /* of the latest record */
     uint32_t formats; /* a bit for each that was seen */
-    uint32_t habits;
+    uint32_t quirks;
     bool has_ingress, has_egress;
     int64_t heard;
     int64_t shifts[FLOW_KINDS];
@@ -126,7 +126,7 @@ struct domain {
     uint32_t sequence, step; /* of the last datagram, and how far the next should be from it */
     struct clock uptime, calendar;
     struct playout playout;
-    int64_t booted; /* on the exporter's calendar, in microseconds; 0 if not told */
+    int64_t booted; /* on the exporter's calendar, in microseconds; 0 if not stated */
     int64_t began;
     uint64_t gaps;
     int reply_votes;
@@ -181,7 +181,7 @@ static inline uint32_t find_session(struct exporter *exporter, const struct stre
     return number;
 }
 
-/* NULL, and counted, past the limit. */
+/* Past the limit on domains, this counts a drop and returns NULL. */
 static inline struct domain *enter_domain(struct exporter *exporter, struct stream *stream,
                                           int64_t arrival)
 {
@@ -195,11 +195,12 @@ static inline struct domain *enter_domain(struct exporter *exporter, struct stre
     }
     if (!domain->has_sequence)
         domain->began = arrival;
-    note_datagram(&domain->playout, arrival, exporter->shared->backlog.closed, !domain->has_sequence);
+    int64_t closed = exporter->shared->backlog.closed;
+    note_datagram(&domain->playout, arrival, closed, !domain->has_sequence);
     return domain;
 }
 
-/* Call before the records: a sequence that starts again means that the clocks did too. */
+/* A sequence that starts again means that the clocks did too. Call this before reading records. */
 static inline void notice_restart(struct domain *domain, uint32_t sequence)
 {
     enum { FRESH = 128 };

@@ -1,4 +1,4 @@
-/* Remembers what each flow's records have told, so that the next one counts only for what is new.
+/* Remembers what each flow's records have reported, so that the next counts only for what is new.
  *
  * Some exporters keep a flow's first start in every record, some send running totals, and a
  * firewall's teardown sums up its updates. The table has a fixed size, and light flows make way
@@ -32,17 +32,17 @@ struct known_flow {
     uint32_t start, end;    /* as stamped on its last record */
     uint32_t covered;       /* how far back that record was taken to reach */
     uint32_t arrived, sent; /* by our clock and by the exporter's */
-    bool is_partial;        /* it has records that we never saw */
+    bool is_partial;        /* It has records that never reached us. */
     bool is_torn_down;
-    bool restarts_totals;   /* they begin again with each record, so they are deltas */
+    bool restarts_totals;   /* Its totals begin again with each record, so they are deltas. */
     uint64_t packets, bytes; /* of all its records */
 };
 
 /* One record, as the history needs it. */
 struct report {
-    uint64_t hash; /* of all that tells its flow from the others of every exporter */
+    uint64_t hash; /* of all that tells its flow from any other, of any exporter */
     enum counting counting;
-    bool is_event;      /* a firewall's, so a teardown may follow however short it is */
+    bool is_event;      /* It is a firewall's, so a teardown may follow however short it is. */
     uint32_t arrived, sent;
     int64_t listened;   /* for how long its exporter has been heard */
 };
@@ -71,9 +71,9 @@ INLINE bool has_start_of(const struct known_flow *known, uint32_t start)
     return llabs((int32_t)(start - known->start)) <= leeway;
 }
 
-/* A record may begin where the last one ended, and its totals still run on. They are taken to,
- * which never counts too much, until one fails to grow. */
-INLINE bool runs_on_from(struct known_flow *known, const struct traffic *traffic, uint32_t start)
+/* A record may begin where the last one ended, and its totals still run on. That is assumed until
+ * a total fails to grow, because the assumption never counts too much. */
+INLINE bool totals_go_on(struct known_flow *known, const struct traffic *traffic, uint32_t start)
 {
     known->restarts_totals |= traffic->packets <= known->packets && traffic->bytes <= known->bytes;
     return !known->restarts_totals && llabs((int32_t)(start - known->end)) <= SHORTEST_TIMEOUT;
@@ -88,7 +88,7 @@ static inline void subtract_total(struct known_flow *known, struct traffic *traf
         traffic->packets -= known->packets;
         traffic->bytes -= known->bytes;
         traffic->bytes &= bytes < known->bytes ? UINT32_MAX : UINT64_MAX;
-    } else if (gap <= 0) { /* a later record overtook it */
+    } else if (gap <= 0) { /* A later record overtook it. */
         traffic->packets = traffic->bytes = 0;
         return;
     }
@@ -96,13 +96,13 @@ static inline void subtract_total(struct known_flow *known, struct traffic *traf
     known->bytes = bytes;
 }
 
-/* Leaves the part of a teardown that no update has told. */
+/* Leaves the part of a teardown that no update has reported. */
 static inline void subtract_updates(const struct known_flow *known, struct traffic *traffic,
                                     enum counting counting, int32_t gap, int64_t age)
 {
     bool follows_update = gap < SHORTEST_TIMEOUT;
     if (traffic->packets < known->packets || traffic->bytes < known->bytes) {
-        if (counting == AT_TEARDOWN && follows_update) /* its counter has wrapped */
+        if (counting == AT_TEARDOWN && follows_update) /* Its counter has wrapped. */
             traffic->packets = traffic->bytes = 0;
         return;
     }
@@ -119,7 +119,7 @@ static inline void subtract_updates(const struct known_flow *known, struct traff
     }
 }
 
-/* How far back a record reaches that follows `told`. `timeout` is the exporter's, or 0. */
+/* Returns how far back a known flow's next record reaches. `timeout` is the exporter's, or 0. */
 static inline int64_t reach_after(struct known_flow *known, const struct report *report,
                                   struct traffic *traffic, uint32_t end, int64_t age,
                                   uint32_t *timeout)
@@ -171,7 +171,7 @@ INLINE void keep_what_is_new(struct known_flow *table, const struct report *repo
         reach = reach_after(known, report, traffic, end, age, timeout);
         reach = stamps->has_start ? least(reach, age) : reach;
         end = (int32_t)(end - known->end) > 0 ? end : known->end;
-    } else if (is_known && report->counting == SINCE_START && runs_on_from(known, traffic, start)) {
+    } else if (is_known && report->counting == SINCE_START && totals_go_on(known, traffic, start)) {
         subtract_total(known, traffic, end - known->end);
         known->start = start;
     } else {

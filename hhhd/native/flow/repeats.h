@@ -1,4 +1,4 @@
-/* Finds traffic that is told twice: in a copy of a datagram, or on its way in and its way out. */
+/* Finds traffic that is exported twice: in a copy of a datagram, or on its way in and out. */
 #ifndef HHHD_FLOW_REPEATS_H
 #define HHHD_FLOW_REPEATS_H
 
@@ -6,8 +6,9 @@
 
 #define RECENT_DATAGRAMS 4096
 #define COPY_WINDOW (2 * SECOND)
-#define MAX_COPIES 8 /* more come from no chain of links, but from a sender that repeats itself */
-#define SAMPLES_TO_BELIEVE 8 /* that a port is sampled on the way in: agents mislabel a few */
+#define MAX_COPIES 8 /* More copies than this mean that the sender itself repeats the datagram. */
+/* Agents mislabel a few samples, so it takes this many to show that a port samples at ingress. */
+#define SAMPLES_TO_BELIEVE 8
 
 struct recent_datagram {
     uint64_t hash;
@@ -29,7 +30,7 @@ static inline bool is_copy(struct recent_datagram *recent, uint64_t sender, stru
     return seen->copies <= MAX_COPIES;
 }
 
-/* The way through a router from one interface to another. Ingress is the better witness, since it
+/* The way through a router from one interface to another. Ingress is preferred, since it
  * also sees what the router drops. */
 struct path {
     int64_t ingress_until; /* up to when it is taken to be watched on its way in */
@@ -53,8 +54,9 @@ static inline bool is_sampled_twice(struct path *path, bool is_egress, int64_t n
     return false;
 }
 
-/* Whether the other direction tells, or has just told, of this record's packets. */
-static inline bool is_told_twice(struct path *path, bool is_egress, uint64_t packets, int64_t now)
+/* Whether the other direction exports this record's packets too, or has just done so. */
+static inline bool is_exported_twice(struct path *path, bool is_egress, uint64_t packets,
+                                     int64_t now)
 {
     if (now - path->egress_at > COPY_WINDOW)
         path->egress_packets = 0;

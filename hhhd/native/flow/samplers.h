@@ -1,4 +1,4 @@
-/* Sampling rates that an exporter tells in a record or in its options. */
+/* Sampling rates that an exporter states in a record or in its options. */
 #ifndef HHHD_FLOW_SAMPLERS_H
 #define HHHD_FLOW_SAMPLERS_H
 
@@ -11,11 +11,11 @@ enum reach {
     FOR_TEMPLATE,
     FOR_DOMAIN,
     FOR_SEQUENCE,
-    FIRST_IN_SEQUENCE, /* from here on no rates, but each selector of a sequence, plus one */
+    FIRST_IN_SEQUENCE, /* This and later values hold a sequence's selector ids, plus one. */
 };
 
-/* Routers tell their options once, under another domain than those of their line cards. So each
- * rate is also filed under this one, for domains that have told none. */
+/* Routers send their options once, under another domain than those of their line cards. So each
+ * rate is also filed under this one, for domains that have stated none. */
 #define ANY_DOMAIN (UINT64_C(1) << 32)
 
 /* Where a record came from. */
@@ -44,7 +44,7 @@ INLINE double range_in(struct fields fields, enum field lowest)
     return (double)value(fields, lowest + 1) - value(fields, lowest) + 1;
 }
 
-/* One packet in how many was sampled, by RFC 5477 or by Cisco's older fields; 0 if not told. */
+/* One packet in how many was sampled, by RFC 5477 or by Cisco's older fields; 0 if not stated. */
 INLINE double rate_in(struct fields fields)
 {
     double taken;
@@ -73,7 +73,7 @@ static inline void store_rate(struct exporter *exporter, struct key key, double 
     *stored = rate;
 }
 
-/* Under its own domain and under any, but for a template, whose id means nothing in another. */
+/* Stores a rate under its domain and under ANY_DOMAIN. A template's id holds only in its own. */
 static inline void file_rate(struct exporter *exporter, struct sampled_by by, enum reach reach,
                              uint64_t id, double rate, int64_t now)
 {
@@ -176,7 +176,7 @@ INLINE struct rate find_rate(struct exporter *exporter, const struct sampled_by 
     double rate = rate_in(fields);
     if (rate || !exporter->samplers.count)
         return (struct rate){rate, BY_RECORD};
-    /* The records of one set mostly ask the same. */
+    /* The records of one set mostly have the same sampler and interface. */
     struct rate_query *last = &exporter->last_query;
     uint64_t sampler = value(fields, SAMPLER), sequence = value(fields, SEQUENCE);
     if (!last->is_valid || last->sampler != sampler || last->sequence != sequence ||

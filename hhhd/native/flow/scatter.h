@@ -10,7 +10,7 @@
 
 #include "flow/traffic.h"
 
-#define MANY 6 /* from this many observations in an interval on, draw their number at once */
+#define MANY 6 /* If an interval expects this many observations, their number is drawn at once. */
 
 struct waiting {
     struct traffic traffic; /* what is left of it */
@@ -20,7 +20,7 @@ struct waiting {
     uint8_t *header;
 };
 
-/* In [0, 1). The sequence is fixed, so the same input gives the same output. */
+/* Returns a number in [0, 1). The sequence is fixed, so that a replay can be repeated. */
 INLINE double uniform(uint64_t *random)
 {
     *random = *random * UINT64_C(6364136223846793005) + 1442695040888963407;

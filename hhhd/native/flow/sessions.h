@@ -33,7 +33,7 @@ INLINE struct key in_session(struct key key, uint32_t session)
     return key;
 }
 
-/* Its number, or `count`. */
+/* Returns the session's number, or `count` if there is none. */
 INLINE uint32_t session_at_port(const struct sessions *sessions, uint32_t port)
 {
     uint32_t number = 0;
@@ -42,7 +42,7 @@ INLINE uint32_t session_at_port(const struct sessions *sessions, uint32_t port)
     return number;
 }
 
-/* Past the limit it takes the number of the one that has been unused the longest. */
+/* Past the limit, the new session replaces the one that has been unused the longest. */
 static inline uint32_t open_session(struct sessions *sessions, uint32_t port, int64_t now)
 {
     const struct session *of = sessions->of;
@@ -73,7 +73,7 @@ static inline void note_flows(struct sessions *sessions, uint32_t number, int64_
     own->last_flows = most(own->last_flows, now);
 }
 
-/* The session to ask after those in `asked`, which gains it: the latest heard. -1 if none. */
+/* Returns the most recently heard lender that is not in `asked`, and adds it there; or else -1. */
 static inline int next_lender(const struct sessions *sessions, uint32_t borrower, uint32_t *asked,
                               int64_t now)
 {

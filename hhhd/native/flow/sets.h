@@ -4,7 +4,7 @@
 
 #include "flow/templated.h"
 
-#define ORPHAN_PATIENCE MAX_LEARNT_DELAY /* after this its intervals have closed */
+#define ORPHAN_LIFETIME MAX_LEARNT_DELAY /* After this, a set's intervals have closed. */
 
 /* A set of records that waits for its template. */
 struct orphan {
@@ -30,7 +30,7 @@ static inline uint32_t read_records(struct exporter *exporter, struct domain *do
                                     const struct message *message, uint32_t id,
                                     const struct template *template, struct span set)
 {
-    if (overruns(template, set)) { /* then the lengths before that one are in doubt too */
+    if (overruns(template, set)) { /* Then the earlier lengths cannot be trusted either. */
         drop(exporter, DROP_BAD_RECORD, 1);
         return 0;
     }
@@ -61,7 +61,7 @@ static inline const struct template *find_template(struct exporter *exporter,
     return get_or_borrow(&exporter->sessions, &exporter->templates, key, now);
 }
 
-/* Far more than its memory for a small set, which bounds the time to search them all. */
+/* A small set is charged far more than its memory, which bounds the time to search them all. */
 INLINE size_t orphan_cost(uint32_t length) { return most(sizeof(struct orphan) + length, 1024); }
 
 static inline void remove_orphan(struct exporter *exporter, struct orphan **link)
@@ -82,7 +82,7 @@ static inline void abandon_oldest_orphan(struct exporter *exporter)
 
 static inline void abandon_orphans(struct exporter *exporter, int64_t now)
 {
-    while (exporter->orphans && exporter->orphans->message.arrival < now - ORPHAN_PATIENCE)
+    while (exporter->orphans && exporter->orphans->message.arrival < now - ORPHAN_LIFETIME)
         abandon_oldest_orphan(exporter);
 }
 
@@ -127,7 +127,7 @@ static inline void adopt_kind(struct exporter *exporter, bool options, int64_t n
     }
 }
 
-/* Rates go before flows. */
+/* Options are read first, because they hold the sampling rates of the flows. */
 static inline void adopt_orphans(struct exporter *exporter, int64_t now)
 {
     exporter->adopted = now;
@@ -201,7 +201,7 @@ static inline void read_message(struct exporter *exporter, struct message messag
         follow_sequence(exporter, domain, sequence, 1, 1);
 }
 
-/* An IPFIX message tells its length, so another may follow it. */
+/* An IPFIX message states its length, so another may follow it. */
 static inline bool read_messages(struct exporter *exporter, enum format format, uint32_t port,
                                  struct span datagram, int64_t arrival)
 {

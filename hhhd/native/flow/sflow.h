@@ -40,7 +40,7 @@ static inline bool read_sampled_header(struct flow *flow, const struct exporter 
 {
     uint32_t protocol = take32(&record);
     flow->traffic.bytes = take32(&record);
-    take32(&record); /* stripped: already part of the frame's length */
+    take32(&record); /* The stripped bytes are already part of the frame's length. */
     struct span header = take_opaque(&record);
     dissect_sample(flow, exporter, header, layer_of_sflow_header(protocol));
     return !header.cut;
@@ -116,7 +116,7 @@ struct sample {
     struct span rest;
 };
 
-/* Takes a sample off the datagram. False for one of counters, or of an unknown kind. */
+/* Takes a sample off the datagram. Returns false unless it is a flow sample. */
 static inline bool take_flow_sample(struct span *datagram, struct sample *sample)
 {
     enum { FLOW_SAMPLE = 1, EXPANDED_FLOW_SAMPLE = 3 };
@@ -149,7 +149,7 @@ static inline void read_flow_sample(struct exporter *exporter, struct domain *do
                                     int64_t arrival)
 {
     struct flow flow = {.traffic.packets = 1, .rate = {sample.rate, BY_RECORD},
-                        .session = stream->session, .tells_direction = true};
+                        .session = stream->session, .has_direction = true};
     int64_t since = domain->playout.since;
     struct source *source =
         sample.rest.cut ? NULL : find_source(exporter, stream, &sample, arrival);
@@ -157,7 +157,7 @@ static inline void read_flow_sample(struct exporter *exporter, struct domain *do
         exporter->totals.dropped[DROP_LOST_SAMPLES] +=
             weigh_samples(source, domain->gaps, arrival) + 0.5;
     if (source && source->weight) {
-        flow.made_up = source->weight - 1;
+        flow.lost_samples = source->weight - 1;
         since = least(since, source->since);
     }
     flow.input = take_interface(&sample.rest, sample.expanded);

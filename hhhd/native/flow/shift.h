@@ -1,12 +1,13 @@
-/* Lets intervals close within seconds, although a long flow's record comes a minute later.
+/* Lets intervals close at the present, although a long flow's record comes a minute later.
  *
- * A record whose time has passed is counted later, at its own rate. An exporter has one shift for
- * its short flows and one for its long ones, each just enough for the oldest of them, so the
- * flows of one kind keep their order and their overlaps.
+ * A record is counted later than its own time, at its own rate. An exporter has one shift for its
+ * short flows and one for its long ones. Each is just enough for the oldest record of that kind,
+ * so the flows of one kind keep their order and their overlaps.
  *
- * That adds today's short flows to the long ones of a minute ago, which would count a host twice
- * when it goes over from long flows to short. So while a host has long flows to be counted, a rise
- * in its short flows is shifted with them, unless those are over the threshold by themselves.
+ * That adds the present short flows to the long ones of a minute ago, which would count a host
+ * twice when it goes over from long flows to short. So while a host has long flows still to be
+ * counted, a rise in its short flows is shifted with them, unless the short flows alone are over
+ * the threshold.
  */
 #ifndef HHHD_FLOW_SHIFT_H
 #define HHHD_FLOW_SHIFT_H
@@ -17,21 +18,21 @@
 #define PROMPT_DELAY (2 * SECOND) /* No short flow is longer than this. */
 #define PROMPT_AGE (PROMPT_DELAY + SECOND / 4) /* A record that is no older was exported at once. */
 #ifndef HOST_BUCKETS
-#define HOST_BUCKETS 65536 /* hosts that share one are only counted later than they might be */
+#define HOST_BUCKETS 65536 /* Hosts that share a bucket are at worst counted later. */
 #endif
-#define LOAD_MEMORY 30.0f    /* seconds: half the usual active timeout */
-#define SLIGHT_LOAD 0.0625f  /* long flows under this can tip nothing over the threshold */
-#define LEAST_LOAD 0.015625f /* lighter records are sampled, which spares most the table */
+#define LOAD_MEMORY 30.0f    /* This is half the usual active timeout, in seconds. */
+#define SLIGHT_LOAD 0.0625f  /* Lighter long flows cannot tip a host over the threshold. */
+#define LEAST_LOAD 0.015625f /* Lighter records are sampled, so most skip the table. */
 
 enum { SHORT_FLOWS, LONG_FLOWS, FLOW_KINDS };
 
 /* Loads are rates, as multiples of the lowest threshold. Times are whole seconds. */
 struct host {
     uint32_t now;
-    float long_load, usual_load; /* averages: shifted as long flows, and as short ones */
+    float long_load, usual_load; /* the averages of its long flows and of its short flows */
     float short_load;            /* in the second `now` */
     uint32_t newest, heavy_until;
-    uint32_t late_until; /* heavy in records that need the shift, so the others must keep step */
+    uint32_t late_until; /* While its heavy records come late, its prompt ones are shifted too. */
     float newest_load; /* of short flows that ended in the second `newest` */
 };
 
@@ -45,11 +46,11 @@ struct shifter {
     struct host hosts[2][HOST_BUCKETS];
 };
 
-INLINE struct host *brought_up_to(struct host *host, uint32_t now)
+INLINE struct host *age_loads(struct host *host, uint32_t now)
 {
     if (host->now != now) {
         float kept = fmaxf(1 - (now - host->now) / (4 * LOAD_MEMORY), 0);
-        kept *= kept, kept *= kept; /* nearly an exponential, and it reaches zero */
+        kept *= kept, kept *= kept; /* This is nearly an exponential, but it reaches zero. */
         host->usual_load = kept * (host->usual_load + host->short_load / LOAD_MEMORY);
         host->long_load *= kept;
         host->short_load = 0;
@@ -63,7 +64,7 @@ INLINE bool is_still_heavy(const struct host *host)
     return host->heavy_until - host->now <= PROMPT_DELAY / SECOND;
 }
 
-/* By the flows' own times, because an exporter may send many seconds of them at once. */
+/* This goes by the flows' own times, because an exporter may send many seconds of them at once. */
 INLINE bool is_heavy_with(struct host *host, float load, struct period period, bool is_late)
 {
     uint32_t second = period.end / SECOND;
@@ -89,7 +90,7 @@ INLINE int64_t choose_shift(struct shifter *shifter, const int64_t shifts[FLOW_K
     float by_bytes = (int64_t)traffic->bytes * shifter->per_byte;
     float load = by_packets > by_bytes ? by_packets : by_bytes;
     bool is_long = kind_of(period) == LONG_FLOWS, is_heavy = false, is_rise = false;
-    bool is_late = arrival - period.start > PROMPT_AGE, keeps_step = false;
+    bool is_late = arrival - period.start > PROMPT_AGE, stays_shifted = false;
     bool is_sampled = load > LEAST_LOAD * (float)uniform(&shifter->random);
     struct { struct host *host; uint8_t *notable, bit; float load; } noted[2];
     int count = 0;
@@ -98,10 +99,10 @@ INLINE int64_t choose_shift(struct shifter *shifter, const int64_t shifts[FLOW_K
         uint8_t *notable = &shifter->notable[side][bucket / 8], bit = 1 << bucket % 8;
         if (!shifter->watches[side] || !(is_sampled || *notable & bit))
             continue;
-        struct host *host = brought_up_to(&shifter->hosts[side][bucket], arrival / SECOND);
+        struct host *host = age_loads(&shifter->hosts[side][bucket], arrival / SECOND);
         float weighed = *notable & bit ? load : fmaxf(load, LEAST_LOAD);
         is_heavy |= !is_long && is_heavy_with(host, weighed, period, is_late);
-        keeps_step |= host->late_until - host->now <= PROMPT_DELAY / SECOND;
+        stays_shifted |= host->late_until - host->now <= PROMPT_DELAY / SECOND;
         is_rise |= host->long_load > SLIGHT_LOAD && host->short_load + load / 2 > host->usual_load;
         noted[count++] = (typeof(*noted)){host, notable, bit, weighed};
     }
@@ -116,7 +117,7 @@ INLINE int64_t choose_shift(struct shifter *shifter, const int64_t shifts[FLOW_K
     }
     if (is_long)
         return most(shifts[LONG_FLOWS], shifts[SHORT_FLOWS]);
-    bool is_urgent = is_heavy && !is_late && !keeps_step;
+    bool is_urgent = is_heavy && !is_late && !stays_shifted;
     return is_urgent ? least(shifts[SHORT_FLOWS], most(PROMPT_AGE, closed - period.start))
                      : shifts[SHORT_FLOWS];
 }

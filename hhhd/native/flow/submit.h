@@ -1,14 +1,14 @@
-/* The way of every record from its decoder to the backlog, or to a count of why not. */
+/* Takes every record from its decoder to the backlog, or counts the reason why it is dropped. */
 #ifndef HHHD_FLOW_SUBMIT_H
 #define HHHD_FLOW_SUBMIT_H
 
 #include "flow/exporter.h"
 
-#define MAX_RECORD_PACKETS 0x1p40 /* after scaling; any more could overflow the counters */
+#define MAX_RECORD_PACKETS 0x1p40 /* More than this, after scaling, could overflow the counters. */
 #define MAX_RECORD_BYTES 0x1p50
-#define LARGEST_PACKET 1500 /* gives the fewest packets that a count of bytes can stand for */
+#define LARGEST_PACKET 1500 /* A record with only bytes is taken to hold packets of this size. */
 
-/* One record as its exporter told it, before sampling is made up for. */
+/* One record as its exporter stated it, before it is scaled up by its sampling rate. */
 struct flow {
     struct traffic traffic;
     struct period period;
@@ -16,11 +16,11 @@ struct flow {
     struct rate rate;
     struct span header;  /* from the IP header on, if the packet itself was sent */
     uint32_t session, input, output;
-    enum verdict verdict; /* on that packet */
-    bool tells_direction, is_egress;
+    enum verdict verdict; /* the dissector's verdict on that packet */
+    bool has_direction, is_egress;
     bool is_reply;  /* the second half of a biflow */
     bool is_sample; /* one packet, whose time is a guess */
-    double made_up; /* for how many lost samples it also stands */
+    double lost_samples; /* It also stands for this many samples that were lost. */
 };
 
 static inline bool allows(struct interfaces interfaces, uint32_t index)
@@ -70,7 +70,7 @@ static inline void translate(struct exporter *exporter, struct traffic *traffic,
     if (address.left != (traffic->version == 4 ? 4 : 16) || is_all_zero(address))
         return;
     if (memcmp(own, address.at, address.left))
-        exporter->habits |= TRANSLATES;
+        exporter->quirks |= TRANSLATES;
     if (!exporter->policy.after_nat[side])
         return;
     memcpy(own, address.at, address.left);
@@ -92,7 +92,7 @@ static inline bool is_seen_twice(struct exporter *exporter, const struct flow *f
     uint32_t output = flow->is_reply ? flow->input : flow->output;
     *(flow->is_egress ? &exporter->has_egress : &exporter->has_ingress) = true;
     if (flow->is_egress && !input && output && exporter->has_ingress)
-        exporter->habits |= MAY_TELL_TWICE;
+        exporter->quirks |= MAY_COUNT_TWICE;
     /* A probe on one link calls its two directions ingress and egress. */
     if (!input || (input == output && !flow->is_sample))
         return false;
@@ -108,11 +108,11 @@ static inline bool is_seen_twice(struct exporter *exporter, const struct flow *f
         return false;
     }
     return flow->is_sample ? is_sampled_twice(path, flow->is_egress, now)
-                           : is_told_twice(path, flow->is_egress, flow->traffic.packets, now);
+                           : is_exported_twice(path, flow->is_egress, flow->traffic.packets, now);
 }
 
-/* Why a flow with plausible counts is not to be counted, or 0. */
-INLINE int objection(const struct policy *policy, const struct flow *flow)
+/* Returns why a flow with plausible counts is not to be counted, or else 0. */
+INLINE int reason_to_drop(const struct policy *policy, const struct flow *flow)
 {
     if ((flow->is_egress ? policy->skip_egress : policy->skip_ingress) ||
         !allows(policy->inputs, flow->input) || !allows(policy->outputs, flow->output))
@@ -187,7 +187,7 @@ static inline void submit(struct exporter *exporter, struct flow *flow, int64_t 
     exporter->rate = policy->override            ? (struct rate){policy->override, BY_OVERRIDE}
                      : is_rate(flow->rate.value) ? flow->rate
                                                  : (struct rate){policy->fallback, BY_DEFAULT};
-    exporter->rate.value *= 1 + flow->made_up;
+    exporter->rate.value *= 1 + flow->lost_samples;
     uint64_t sampled = traffic->packets;
     if (!sampled && traffic->bytes)
         sampled = (traffic->bytes - 1) / LARGEST_PACKET + 1;
@@ -198,8 +198,8 @@ static inline void submit(struct exporter *exporter, struct flow *flow, int64_t 
     }
     traffic->packets = packets + 0.5;
     traffic->bytes = bytes + 0.5;
-    int reason = objection(policy, flow);
-    if (!reason && (flow->tells_direction || exporter->has_egress) &&
+    int reason = reason_to_drop(policy, flow);
+    if (!reason && (flow->has_direction || exporter->has_egress) &&
         is_seen_twice(exporter, flow, arrival))
         reason = DROP_REPEATED;
     if (reason)
@@ -215,7 +215,7 @@ static inline bool consult_history(struct exporter *exporter, const struct domai
 {
     struct traffic *traffic = &flow->traffic;
     const struct packet_fields *fields = &traffic->fields;
-    uint64_t hash = hash_word(report.hash, exporter->serial << 48), told = traffic->packets;
+    uint64_t hash = hash_word(report.hash, exporter->serial << 48), stated = traffic->packets;
     hash = hash_word(hash, (uint64_t)flow->input << 32 | flow->output);
     hash = hash_word(hash, (uint64_t)fields->src_port << 48 | (uint64_t)fields->dst_port << 32 |
                                fields->protocol << 16 | fields->icmp_type << 8 |
@@ -226,7 +226,7 @@ static inline bool consult_history(struct exporter *exporter, const struct domai
     keep_what_is_new(exporter->shared->history, &report, traffic, stamps,
                      &exporter->sessions.of[flow->session].timeout);
     if (!has_counts(traffic))
-        drop(exporter, DROP_REPEATED, least(most(told, 1), MAX_RECORD_PACKETS));
+        drop(exporter, DROP_REPEATED, least(most(stated, 1), MAX_RECORD_PACKETS));
     return has_counts(traffic);
 }
 

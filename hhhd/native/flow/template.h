@@ -81,7 +81,7 @@ struct template {
     uint8_t reverse_as[2]; /* the fields in whose units REVERSE_START and REVERSE_END are */
     uint32_t least;        /* the length of the shortest record, never 0 */
     uint32_t steps;
-    struct span wire; /* as it arrived, to know it again and to save it */
+    struct span wire; /* The template as it arrived is kept, to recognise it and to save it. */
     struct step *step;
     struct place of[FIELDS]; /* with fields of variable length, each record has its own */
 };
@@ -133,7 +133,7 @@ static inline void add_step(struct template *template, enum field field, uint32_
 {
     while (field >= SAMPLER && field < LAST_SAMPLER && template->of[field].length)
         field++;
-    /* Of another repeated field the first counts: it belongs to the outermost header. */
+    /* If any other field is repeated, the first counts, since it is the outermost header's. */
     if (template->of[field].length)
         field = IGNORED;
     if (!length)
@@ -221,7 +221,7 @@ static inline void read_templates(struct exporter *exporter, uint32_t session, e
         struct key key = domain_key(session, format, domain, id);
         if (parsed == TEMPLATE_GOOD) {
             store_template(exporter, key, &template, now);
-        } else if (parsed != TEMPLATE_WITHDRAWAL) { /* which over UDP must be ignored */
+        } else if (parsed != TEMPLATE_WITHDRAWAL) { /* Over UDP, a withdrawal must be ignored. */
             drop(exporter, DROP_BAD_TEMPLATE, 0);
             if (id < FIRST_TEMPLATE_ID)
                 return;

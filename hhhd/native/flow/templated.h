@@ -5,7 +5,7 @@
 #include "flow/samplers.h"
 #include "flow/submit.h"
 
-#define ASSUMED_DURATION (60 * SECOND) /* of a flow that tells none: the usual active timeout */
+#define ASSUMED_DURATION (60 * SECOND) /* A flow with no times lasted the usual active timeout. */
 #define MAX_REPLY_VOTES 16
 
 /* What a datagram's header says of the sets in it. */
@@ -84,8 +84,8 @@ INLINE void read_addresses(struct traffic *traffic, struct fields fields)
 {
     bool ipv4 = has_addresses(fields, SRC_IPV4, 4), ipv6 = has_addresses(fields, SRC_IPV6, 16);
     if (ipv4 && ipv6) { /* a tunnel, whose outer header comes first */
-        uint64_t told = value(fields, IP_VERSION);
-        ipv4 = told ? told == 4 : fields.of[SRC_IPV4].offset < fields.of[SRC_IPV6].offset;
+        uint64_t stated = value(fields, IP_VERSION);
+        ipv4 = stated ? stated == 4 : fields.of[SRC_IPV4].offset < fields.of[SRC_IPV6].offset;
     }
     if (ipv4) {
         copy_address(traffic->src, fields, SRC_IPV4, 4);
@@ -116,9 +116,9 @@ INLINE void read_header_fields(struct packet_fields *header, struct fields field
     header->dst_port = take_known(header, KNOWN_DST_PORT, fields, DST_PORT, own_port + 1);
     if (header->protocol == PROTOCOL_ICMP || header->protocol == PROTOCOL_ICMPV6) {
         enum field type = header->protocol == PROTOCOL_ICMP ? ICMP_TYPE : ICMPV6_TYPE;
-        uint64_t told = take_known(header, KNOWN_ICMP_TYPE, fields, type, type + 1);
-        header->icmp_type = has(fields, type) ? told : told >> 8;
-        if (has(fields, type)) /* then the port is no type, as in a firewall's echo identifier */
+        uint64_t stated = take_known(header, KNOWN_ICMP_TYPE, fields, type, type + 1);
+        header->icmp_type = has(fields, type) ? stated : stated >> 8;
+        if (has(fields, type)) /* Then the port holds something else, such as an echo id. */
             header->known &= ~KNOWN_DST_PORT;
     }
     bool is_later = value(fields, FRAGMENT_OFFSET);
@@ -169,7 +169,7 @@ INLINE enum field counter_in(struct fields fields)
     return has(fields, TOTAL_PACKETS) || has(fields, TOTAL_BYTES) ? TOTAL_PACKETS : PACKETS;
 }
 
-/* Into `traffic`, and into `reply` for a biflow. */
+/* Reads the counts into `traffic`, and those of a biflow's other direction into `reply`. */
 INLINE void read_counts(struct traffic *traffic, struct traffic *reply, struct exporter *exporter,
                         struct domain *domain, const struct message *message, struct fields fields)
 {
@@ -178,9 +178,9 @@ INLINE void read_counts(struct traffic *traffic, struct traffic *reply, struct e
     traffic->bytes = value(fields, counter + 2);
     reply->packets = value(fields, counter + 1);
     reply->bytes = value(fields, counter + 3);
-    exporter->habits |= has_counts(traffic) ? FILLS_IN_COUNTERS : 0;
+    exporter->quirks |= has_counts(traffic) ? FILLS_IN_COUNTERS : 0;
     if (value(fields, OUT_PACKETS) || value(fields, OUT_BYTES)) {
-        exporter->habits |= FILLS_OUT_COUNTERS;
+        exporter->quirks |= FILLS_OUT_COUNTERS;
         enum out_counters meaning = exporter->policy.out_counters;
         if (meaning == OUT_IS_UNKNOWN && message->format == NETFLOW9 && is_reply(domain, fields))
             meaning = OUT_IS_REPLY;
@@ -217,12 +217,12 @@ static inline void read_section(struct flow *flow, const struct exporter *export
         traffic->bytes = value(fields, FRAME_SIZE);
     dissect_sample(flow, exporter, section, is_frame ? LAYER_ETHERNET : LAYER_IP);
     if (flow->verdict != FOUND_IP && traffic->version)
-        flow->verdict = FOUND_IP; /* the record has addresses of its own */
+        flow->verdict = FOUND_IP; /* The record has addresses of its own. */
     if (!traffic->bytes && flow->header.left)
         traffic->bytes = flow->header.at - section.at + traffic->fields.length;
 }
 
-/* `reply` has its counts. */
+/* Returns the other direction of a biflow. `reply` already has its counts. */
 static inline struct flow reply_to(const struct flow *flow, struct traffic reply,
                                    struct fields fields)
 {
@@ -240,7 +240,7 @@ static inline struct flow reply_to(const struct flow *flow, struct traffic reply
     return (struct flow){.traffic = reply, .rate = flow->rate, .verdict = flow->verdict,
                          .input = flow->output, .output = flow->input, .session = flow->session,
                          .is_egress = flow->is_egress, .is_reply = true,
-                         .tells_direction = flow->tells_direction};
+                         .has_direction = flow->has_direction};
 }
 
 /* The reply in a biflow may have times of its own, and outlast the request by far. */
@@ -282,7 +282,7 @@ static inline void read_flow(struct exporter *exporter, struct domain *domain,
     read_translation(exporter, traffic, fields);
     flow.input = value(fields, has(fields, INPUT) ? INPUT : PHYSICAL_INPUT);
     flow.output = value(fields, has(fields, OUTPUT) ? OUTPUT : PHYSICAL_OUTPUT);
-    flow.tells_direction = has(fields, DIRECTION);
+    flow.has_direction = has(fields, DIRECTION);
     flow.is_egress = value(fields, DIRECTION) == EGRESS;
     struct sampled_by by = {message->session, message->format, message->domain, id,
                             flow.is_egress ? flow.output : flow.input};

@@ -122,8 +122,8 @@ static inline uint32_t rebuild_header(const struct traffic *traffic, uint8_t *he
     return shortest;
 }
 
-/* All of `record` but its time and counts. Fills `row`, unless it is NULL, from the real `header`
- * or else with a rebuilt one. */
+/* Fills all of `record` but its time and counts. Unless `row` is NULL, it gets the real `header`
+ * or else a rebuilt one. */
 INLINE void describe(struct record *record, uint8_t *row, const struct traffic *traffic,
                      const uint8_t *header)
 {

@@ -66,7 +66,7 @@ static inline bool is_all_zero(struct span span)
     return true;
 }
 
-/* Not keyed: whoever can choose collisions can as well forge the records themselves. */
+/* The hash has no secret key, since whoever can choose collisions can as well forge records. */
 INLINE uint64_t hash_word(uint64_t hash, uint64_t word)
 {
     hash = (hash ^ word) * UINT64_C(0x9e3779b97f4a7c15);
