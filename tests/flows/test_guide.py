@@ -1,0 +1,58 @@
+"""The commands and the config of the guide for a network, as they are printed."""
+
+import re
+import shlex
+import subprocess
+
+import pytest
+
+from tests.support import flow_wire as w
+from tests.support.command import hhhd
+from tests.support.flow_routers import at, capture
+from tests.support.needs import PROJECT, find_program, needs_programs
+
+GUIDE = (PROJECT / "docs/guide-network.md").read_text()
+VICTIM = "198.18.8.7"
+
+
+def write_files(folder):
+    """Run the guide's here-documents, with `folder` in place of /etc/hhhd."""
+    for command in re.findall(r"^cat >.*?^END$", GUIDE, re.DOTALL | re.MULTILINE):
+        subprocess.run(["sh", "-c", command.replace("/etc/hhhd", str(folder))], check=True)
+
+
+def export(seconds, flood_from):
+    """A web server at 2 kpps, and then a reflection at 400 kpps, sampled at 1 in 1,000."""
+    for tick in range(10 * seconds):
+        clients = [(f"11.0.{tick % 200}.1", 1000, 6, (40_000 + tick, 443), 0x10)] * (tick % 5 == 0)
+        reflectors = [
+            (f"12.{n}.{tick % 200}.1", 468, 17, (123, 30_000 + 40 * (tick % 500) + n))
+            for n in range(40 * (tick >= 10 * flood_from))
+        ]
+        packets = [w.sampled_ip(src, VICTIM, *rest) for src, *rest in clients + reflectors]
+        if samples := [w.flow_sample(packet, rate=1000) for packet in packets]:
+            yield at(tick / 10), w.sflow(*samples, sequence=tick)
+
+
+@needs_programs("tcpdump")
+@pytest.mark.parametrize(("flood_from", "rules"), [(620, 1), (60, 0)])
+def test_the_rehearsal_shows_a_rule_once_it_has_learned(tmp_path, flood_from, rules):
+    write_files(tmp_path)
+    wire = capture(tmp_path / "wire.pcap", export(flood_from + 5, flood_from))
+    recording = re.search(r"tcpdump -i .*'(.*)'", GUIDE)[1].replace("2055", "6343")
+    tcpdump = [find_program("tcpdump"), "-r", "-", "-w", "-", recording]
+    kept = subprocess.run(tcpdump, input=wire.read_bytes(), capture_output=True, check=True).stdout
+    (tmp_path / "export.pcap").write_bytes(kept)
+    command = re.search(r"^hhhd (replay .*)", GUIDE, re.MULTILINE)[1]
+    command = command.replace("/etc/hhhd", str(tmp_path)).replace("export", f"{tmp_path}/export")
+    shown = hhhd(*shlex.split(command)).stdout
+    assert f"{VICTIM}/32" in shown
+    assert f"{rules} announced" in shown
+
+
+def test_the_config_is_valid_with_its_routers(tmp_path):
+    write_files(tmp_path)
+    (routers,) = re.findall(r"```yaml\n(.*?)```", GUIDE, re.DOTALL)
+    config = tmp_path / "hhhd.yaml"
+    config.write_text(config.read_text().replace("mitigation:\n", f"mitigation:\n{routers}"))
+    assert "router_id: 192.0.2.10" in hhhd("check-config", config).stdout
