@@ -47,11 +47,12 @@ table ip watch {{
     }}
 }}
 """
+_ADDRESSES = ", ".join(f"{n} : 198.18.255.{n + 1}" for n in range(250))
 MANY_CLIENTS = f"""
 table ip crowd {{
     chain out {{
         type nat hook postrouting priority 100
-        tcp dport 80 snat to numgen random mod 250 offset {int(ipaddress.ip_address(CLIENT))}
+        tcp dport 80 snat to numgen inc mod 250 map {{ {_ADDRESSES} }}
     }}
 }}
 """
@@ -202,7 +203,7 @@ def test_a_surge_loses_nothing_and_a_reflection_beside_it_is_dropped(surge, tmp_
 
         flood = site.network.send(frames, rate=FLOOD_PPS, seconds=FLOODED)
         sent = flood.wait().packets
-        assert program.wait() == 0
+        assert program.wait(SECONDS) == 0
         time.sleep(0.5)
         counters = site.counters()
         rules = [event["text"] for event in daemon.events("mitigation_announced")]
