@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from itertools import count
+from itertools import count, groupby
 from operator import attrgetter
 
 from hhhd.counting import Focus, Interval, Placement, SampledPacket, SampleRequest, Scope
@@ -14,14 +14,14 @@ from hhhd.detect.incidents.events import Incident, IncidentEvent, Measurement
 from hhhd.detect.incidents.ingress import Ingress, with_ingress
 from hhhd.detect.incidents.settings import IncidentSettings
 from hhhd.detect.profile.settings import SamplingSettings
-from hhhd.detect.sampling.sampler import PacketSampler
+from hhhd.detect.sampling.sampler import Order, PacketSampler
 from hhhd.detect.sampling.usual import UsualFeed
 from hhhd.detect.times import LONG_AGO, NEVER
 from hhhd.signature.usual import UsualTraffic
 
 _DEFAULT_INCIDENTS = IncidentSettings()
 _DEFAULT_SAMPLING = SamplingSettings()
-_placement = attrgetter("counters.placement")
+_placement, _key = attrgetter("counters.placement"), attrgetter("key")
 
 
 class Engine:
@@ -52,8 +52,8 @@ class Engine:
         self._follow_ups: list[FollowUp] = []
         self._feeds: dict[Scope, UsualFeed] = {}
         """By a scope without its class."""
-        self._samples: dict[str, list[SampledPacket]] = {}
-        """Where the packets of each open request go."""
+        self._orders: dict[str, Order] = {}
+        """By the keys of their requests."""
         self._serials = count()
         self._finder = AttackerFinder(self._victims)
         self._latest: Interval | None = None
@@ -89,12 +89,11 @@ class Engine:
 
     def absorb(self, packets: Sequence[SampledPacket]) -> None:
         """Take sampled packets. The next `observe` or `finish` reports what they show."""
-        if packets:
-            samples = self._samples
-            for packet in packets:
-                if (sample := samples.get(packet.key)) is not None:
-                    sample.append(packet)
-            self.due = min([self.due, *(each.sampler.due for each in self._follow_ups)])
+        for key, run in groupby(packets, _key):
+            if (order := self._orders.get(key)) and key in order.samples:
+                order.samples[key] += run
+                order.update_due()
+                self.due = min(self.due, order.due)
 
     def observe(self, interval: Interval) -> list[Event]:
         self._latest = interval
@@ -184,7 +183,7 @@ class Engine:
         asked = [r for at, each in enumerate(self._follow_ups) for r in each.sampler.requests(at)]
         if (requests := tuple([request for request, _ in asked])) != self.sample_requests:
             self.sample_requests = requests
-            self._samples = {request.key: packets for request, packets in asked}
+            self._orders = {request.key: order for request, order in asked}
 
     def _feeds_for(self, detectors: Sequence[Detector]) -> dict[Scope, UsualFeed]:
         """A feed also passes on by name, so that a change to `watch` does not lose its sample."""

@@ -27,9 +27,9 @@ _WELL_KNOWN, _FAVOUR = 512, 8
 """A host or service with fewer packets than this keeps them longer, by up to that factor."""
 _LEAD_IN = (SECOND // 2, 300 * SECOND)
 """The least and the most time for which a flood may have been rising before it was heavy."""
-_NEIGHBOURHOODS = {4: (28, 24, 22, 20, 16), 6: (120, 64, 56, 48, 32)}
+_NEIGHBOURHOODS = {4: (28, 24, 22, 20, 16, 0), 6: (120, 64, 56, 48, 32, 0)}
 _ENOUGH_NEIGHBOURS = 1000
-_KEPT_RATES = 256
+_KEPT_RATES, _LATEST = 256, 2048
 _MOST_SAVED = 8192
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 _STORED = np.dtype(
@@ -62,8 +62,6 @@ class Usual(NamedTuple):
     to be well known from `packets`. They weigh nothing."""
     until: int = 0
     pps: float | None = None
-    is_two_way: bool = False
-    """Whether the link also shows what the prefix sends."""
     neighbourhood: Prefix | None = None
     """Set if the packets are really those of the network around the prefix."""
 
@@ -132,9 +130,9 @@ class UsualTraffic:
             found = found[np.arange(_MOST_DRAWN) * len(found) // _MOST_DRAWN]
         rare = self._classes.decode()
         rare = rare.compress(within(rare, self._by, prefix) & (rare["time"] < until))
-        rare = rare.compress(~np.isin(rare["time"], times[found]))  # Some are in both samples.
-        is_sent = within(rows, "src", prefix) & ~within(rows, "dst", prefix)
-        return Usual(rows.take(found), rare, until, pps, self._by == "dst" and bool(is_sent.any()))
+        if len(rare):  # A packet may be in both samples.
+            rare = rare.compress(~np.isin(rare["time"], times[found]))
+        return Usual(rows.take(found), rare, until, pps)
 
     def around(self, prefix: Prefix, onset: int) -> Usual | None:
         """For a quiet prefix: the usual packets of the network around it, as if they were its own.
@@ -143,7 +141,9 @@ class UsualTraffic:
         """
         usual = None
         for length in _NEIGHBOURHOODS[prefix.version]:
-            if length < prefix.length and (not usual or len(usual.packets) < _ENOUGH_NEIGHBOURS):
+            # All the watched traffic is a last resort.
+            enough = _ENOUGH_NEIGHBOURS if length else FEWEST_USUAL
+            if length < prefix.length and (not usual or len(usual.packets) < enough):
                 network = prefix.ancestor(length)
                 usual = self.before(network, onset)._replace(neighbourhood=network, pps=None)
         if not usual or not usual.is_known:
@@ -151,6 +151,11 @@ class UsualTraffic:
         for rows in usual.packets, usual.class_packets:
             rows[self._by] = prefix.network.to_bytes(WIDTH[prefix.version] // 8)
         return usual
+
+    def shows_replies(self, prefix: Prefix) -> bool:
+        """Whether the latest packets include some that the prefix sent to others."""
+        rows = self._all.decode()[-_LATEST:]
+        return bool((within(rows, "src", prefix) & ~within(rows, "dst", prefix)).any())
 
     def dump(self) -> bytes:
         """The stored form. Rows of a class are told from the others by their weight of 0."""

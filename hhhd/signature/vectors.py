@@ -91,12 +91,15 @@ class Flows:
 
     def _times_seen(self) -> NDArray[np.intp]:
         records = is_record(self.rows)
-        seen = np.bincount(self.flow, ~records)[self.flow]
-        if records.any():
-            # A record's weight tells its packets, of which the lightest record has one.
-            weights = np.bincount(self.flow, self.rows["weight"] * records)[self.flow]
-            seen += weights / max(weights[records].min(), 1)
-        return np.maximum(seen.round(), 1).astype(np.intp)
+        if not records.any():
+            return np.bincount(self.flow)[self.flow]
+        # `tabulate` makes several rows of one record, and they all have its time.
+        moments = np.unique(self.rows["time"], return_inverse=True)[1]
+        pieces = np.bincount(np.unique(self.flow * len(moments) + moments) // len(moments))
+        # A record may stand for many packets. The lightest flow is taken to have one.
+        weights = np.bincount(self.flow, self.rows["weight"] * records)[self.flow]
+        by_weight = weights / max(weights[records].min(), 1)
+        return np.maximum(pieces[self.flow], by_weight.round()).astype(np.intp)
 
 
 def _stages(rows: Table) -> Column:

@@ -156,5 +156,7 @@ def test_a_flood_just_after_a_restart_is_compared_with_the_traffic_before_it(tmp
         daemon.stop()
     flood = write(tmp_path / "flood.pcap", timed(Traffic().flood(FLOODS["NTP"]), 8000, 0, 3))
     with Daemon(tmp_path, *flags, flood) as daemon:
-        signed = daemon.wait_until(lambda: [e for e in daemon.events() if "signature" in e], "rules")
+        signed = daemon.wait_until(
+            lambda: [e for e in daemon.events() if "signature" in e], "rules"
+        )
     assert signed[0]["signature"]["collateral"] < 0.01

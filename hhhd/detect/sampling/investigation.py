@@ -182,7 +182,10 @@ class Investigation:
     def _context(self) -> tuple[Prefix | None, ...]:
         """What else is sampled: all of the prefix's traffic, and what it sends if that is seen."""
         context: list[Prefix | None] = [self._cover] if self._settings.match else []
-        return (*context, None) if self._compare().usual.is_two_way else tuple(context)
+        is_victim = self._settings.by == "dst" and is_narrow(self._cover)
+        if is_victim and self._surroundings.usual.shows_replies(self._cover):
+            context.append(None)
+        return tuple(context)
 
     def _ask(
         self,

@@ -46,6 +46,8 @@ class Order:
     priority: float = 0.0
     """Among orders with the same reserve, the highest goes first."""
     began: int = NEVER
+    due: int = NEVER
+    """When it is to be delivered, unless more packets come first."""
     samples: dict[str, list[SampledPacket]] = field(default_factory=dict)
     """By the key of their request: its own packets, and then those of each context."""
 
@@ -53,11 +55,12 @@ class Order:
     def packets(self) -> list[SampledPacket]:
         return next(iter(self.samples.values()), [])[: self.limit]
 
-    @property
-    def due(self) -> int:
-        """When it is to be delivered, unless more packets come first."""
+    def update_due(self) -> None:
+        """Call it when packets have been added."""
         own, *contexts = self.samples.values()
-        return max([self._due(own, self.timeout), *(self._due(c, _CONTEXT_WAIT) for c in contexts)])
+        self.due = self._due(own, self.timeout)
+        for packets in contexts:
+            self.due = max(self.due, self._due(packets, _CONTEXT_WAIT))
 
     def _due(self, packets: list[SampledPacket], timeout: int) -> int:
         if len(packets) >= self.limit:
@@ -80,16 +83,14 @@ class PacketSampler:
     @property
     def due(self) -> int:
         """When `deliver` and `start` must be called next."""
-        return min([self._next_start, *(order.due for order in self._open)])
+        return min([self._next_start, *[order.due for order in self._open]])
 
-    def requests(self, detector: int) -> Iterator[tuple[SampleRequest, list[SampledPacket]]]:
-        """Each open request for the source, and the list that its packets are to be added to."""
+    def requests(self, detector: int) -> Iterator[tuple[SampleRequest, Order]]:
+        """Each open request for the source, and the order that its packets belong to."""
         for order in self._open:
             wanted = [(order.prefix, order.any_class), *((each, True) for each in order.context)]
-            for (key, packets), (prefix, any_class) in zip(
-                order.samples.items(), wanted, strict=True
-            ):
-                yield SampleRequest(key, detector, prefix, order.limit, any_class), packets
+            for key, (prefix, any_class) in zip(order.samples, wanted, strict=True):
+                yield SampleRequest(key, detector, prefix, order.limit, any_class), order
 
     def place(self, order: Order) -> Order:
         self._waiting[order] = None
@@ -124,18 +125,24 @@ class PacketSampler:
 
     def start(self) -> None:
         """Opens the waiting orders that have a place. Those without one wait for the next call."""
-        affordable = [order for order in self._waiting if self.can_afford(order.reserve)]
-        ready = [order for order in affordable if order.not_before <= self.now]
-        taken = Counter(order.purpose for order in self._open)
+        now, reserve = self.now, self._credit / BUDGET
+        ready = [
+            each for each in self._waiting if each.reserve < reserve and each.not_before <= now
+        ]
+        taken: Counter[Purpose] = Counter([order.purpose for order in self._open])
+        full: set[Purpose] = set()
         for order in sorted(ready, key=_rank):
-            if taken[order.purpose] < MOST_AT_ONCE or self._displace_for(order):
-                taken[order.purpose] = min(taken[order.purpose] + 1, MOST_AT_ONCE)
-                self._begin(order)
+            if taken[order.purpose] < MOST_AT_ONCE:
+                taken[order.purpose] += 1
+            elif order.purpose in full or not self._displace_for(order):
+                full.add(order.purpose)
+                continue
+            self._begin(order)
         # A live source serves a detector's requests in turn, so a slow one would hold up the rest.
         if taken["usual_class"] and (taken["profile"] or taken["signature"]):
             self.cut_short(next(each for each in self._open if each.purpose == "usual_class"))
-        later = (order for order in self._waiting if order.not_before > self.now)
-        self._next_start = min((order.not_before for order in later), default=NEVER)
+        later = [order.not_before for order in self._waiting if order.not_before > now]
+        self._next_start = min(later, default=NEVER)
 
     def _displace_for(self, order: Order) -> bool:
         """Sends an open order back to wait, if it is of a less urgent sort."""
@@ -151,6 +158,7 @@ class PacketSampler:
         # The time keeps the keys apart from those of an earlier leader, which sensors remember.
         keys = (f"{order.name}-{self.now:x}-{next(self._serials)}" for _ in (0, *order.context))
         order.began, order.samples = self.now, {key: [] for key in keys}
+        order.update_due()
         self._open.append(order)
 
 
