@@ -10,9 +10,10 @@ from hhhd.detect.incidents.group import Group
 from hhhd.detect.incidents.settings import IncidentSettings
 from hhhd.detect.incidents.tracker import Tracker
 from hhhd.detect.profile.settings import SamplingSettings
-from hhhd.detect.sampling.investigation import Investigation, Surroundings
+from hhhd.detect.sampling.investigation import Investigation
 from hhhd.detect.sampling.profiles import Profiler
 from hhhd.detect.sampling.sampler import PacketSampler
+from hhhd.detect.sampling.surroundings import Surroundings
 from hhhd.detect.times import LONG_AGO
 from hhhd.prefix import Prefix
 from hhhd.signature.usual import UsualTraffic
@@ -85,7 +86,7 @@ class FollowUp:
             if group.announced and group.announced.id == found.victim.incident:
                 attackers = found.attackers
                 if investigation := self._investigations.get(group):
-                    attackers = tuple(map(investigation.with_rule, attackers))
+                    attackers = tuple(map(investigation.signer.with_rule, attackers))
                 self.tracker.name_attackers(group, attackers)
                 self._has_events = True
 

@@ -12,7 +12,7 @@ from hhhd.match import Match
 from hhhd.prefix import WIDTH, Prefix
 from hhhd.signature import candidates
 from hhhd.signature.crowds import destination_of, usual_part_of_class
-from hhhd.signature.evidence import Evidence
+from hhhd.signature.evidence import Observation, Present, find_evidence
 from hhhd.signature.excess import Excess, kinds_of
 from hhhd.signature.headers import Mask, Table, join, within
 from hhhd.signature.rule import Rule
@@ -30,7 +30,6 @@ from hhhd.signature.table import (
     share,
 )
 from hhhd.signature.usual import Usual
-from hhhd.signature.vectors import Present
 from hhhd.signature.verdict import UNJUDGED, Verdict
 from hhhd.signature.vital import is_vital
 
@@ -65,6 +64,10 @@ class Judgement(NamedTuple):
     """Under a hostile verdict, the rows of the other vectors. The rules must spare them."""
     excess: Excess | None
 
+    @property
+    def is_hostile(self) -> bool:
+        return self.verdict.kind == "hostile"
+
 
 class Comparison:
     """`match` is the detector's class. Only its packets are flood, but all are collateral."""
@@ -84,7 +87,7 @@ class Comparison:
         rows, is_known = present.packets, self.usual.is_known
         # A short past may be the flood's own beginning, so it vouches for no peer.
         usual, services = (self._all_usual, self._services) if is_known else (rows[:0], [])
-        findings = Evidence(self._prefix, self._by, present, usual, services).findings()
+        findings = find_evidence(Observation(self._prefix, self._by, present, usual, services))
         excess = self._excess(present) if is_known else None
         surge = self._measured(
             excess.flood if excess else rows["weight"] / rows["weight"].sum(), rows

@@ -10,9 +10,9 @@ from hhhd.match import CLASSES
 from hhhd.prefix import Prefix
 from hhhd.signature import Rule
 from hhhd.signature.comparison import Comparison
+from hhhd.signature.evidence import Present
 from hhhd.signature.table import in_class, tabulate
 from hhhd.signature.usual import Usual
-from hhhd.signature.vectors import Present
 from hhhd.signature.vital import endangered, without_vital
 from tests.signature.traffic import ACK, FLOODS, PSH, RST, SERVER, SERVER6, SYN, Traffic, taken
 from tests.support.needs import needs_programs

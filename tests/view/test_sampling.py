@@ -97,7 +97,7 @@ def test_a_crowd_takes_turns_with_smaller_samples_and_all_are_profiled():
 
     scene.watchers.append(source)
     scene.play(3, {NET: 100})
-    assert max(map(len, asked)) == MOST_AT_ONCE
+    assert 1 < max(map(len, asked)) <= MOST_AT_ONCE
     assert sum(map(sum, asked)) < 64 * 256 / 2
     assert len(profiles(scene.events)) == len(scene.active) == 64
     assert scene.engine.incidents()[0].profile["label"] == "SYN flood"

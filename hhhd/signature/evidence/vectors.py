@@ -170,8 +170,16 @@ class Vector:
         return self.count("src")
 
     @cached_property
-    def share(self) -> float:
-        return float(self.rows["weight"].sum() / self.sample.rows["weight"].sum())
+    def light(self) -> "Vector":
+        """Its rows without those of steady streams."""
+        return self.only(self.seen < BUSY_FLOW)
+
+    @property
+    def where(self) -> str:
+        """A phrase, such as "to port 443"."""
+        if self.role == Role.NONE:
+            return "to scattered ports"
+        return f"{'to' if self.role == Role.TO_PORT else 'from'} port {self.number}"
 
     @property
     def mean_size(self) -> float:
