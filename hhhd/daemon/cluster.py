@@ -19,7 +19,7 @@ from hhhd.cluster.subjects import Subjects, sensor_of
 from hhhd.config.model import Config, Input
 from hhhd.counting import SECOND, Interval
 from hhhd.daemon.part import Part
-from hhhd.daemon.plans import MIN_INTERVAL, Plan, Recipe, flow_detectors
+from hhhd.daemon.plans import MIN_INTERVAL, InputPlan, Recipe, flow_detectors
 from hhhd.detect.events import Event
 from hhhd.detect.settings import DEFAULT_INTERVAL, DetectorSettings, Threshold, thresholds_of
 from hhhd.errors import InputError
@@ -47,10 +47,10 @@ class Cluster(Part):
         if len(config.detectors) > wire.MAX_DETECTORS:
             raise InputError(f"sensors count for at most {wire.MAX_DETECTORS} detectors")
 
-    def plan(self, config: Config) -> dict[Input, Plan]:
+    def plan(self, config: Config) -> dict[Input, InputPlan]:
         on_packets = config.detectors_on("packets")
         on_flows = flow_detectors(config, beside_packets=bool(on_packets))
-        plans: dict[Input, Plan] = {}
+        plans: dict[Input, InputPlan] = {}
         if on_packets:
             plans["packets"] = self._plan(
                 "packets", on_packets, config.interval or DEFAULT_INTERVAL
@@ -117,12 +117,14 @@ class Cluster(Part):
             await self._leadership.resign()
             await self._connection.close()
 
-    def _plan(self, kind: Input, detectors: tuple[DetectorSettings, ...], interval: int) -> Plan:
+    def _plan(
+        self, kind: Input, detectors: tuple[DetectorSettings, ...], interval: int
+    ) -> InputPlan:
         tasks = tuple(task_of(detector.scope, detector.counters) for detector in detectors)
         thresholds = tuple(thresholds_of(detectors)) if kind == "flows" else ()
         floors = [floor_of(detector) for detector in detectors]
         assignment = wire.Assignment(interval, tasks, thresholds)
-        return Plan(detectors, Recipe(self._source, (kind, assignment, floors)))
+        return InputPlan(detectors, Recipe(self._source, (kind, assignment, floors)))
 
     def _source(
         self, kind: Input, assignment: wire.Assignment, floors: list[Threshold]

@@ -170,9 +170,9 @@ class SensorProcess:
     async def _listen(self, endpoint: tuple[str, int], until_exit: AsyncExitStack) -> str:
         from hhhd.daemon.http import Listener
         from hhhd.export.metrics import render
-        from hhhd.httpd import Request, Response
+        from hhhd.httpd import HttpRequest, Response
 
-        async def status(_: Request) -> Response:
+        async def status(_: HttpRequest) -> Response:
             return Response(json.dumps(self._snapshot().as_json()).encode(), "application/json")
 
         listener = Listener(
