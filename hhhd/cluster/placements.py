@@ -43,7 +43,7 @@ def _encode_networks(prefixes: tuple[Prefix, ...]) -> msgspec.Raw:
 
 @lru_cache(4)
 def _decode_networks(data: bytes) -> tuple[Prefix, ...]:
-    networks: tuple[Network, ...] = parse(data, Networks)  # type: ignore[arg-type]
+    networks: tuple[Network, ...] = parse(data, Networks)
     return tuple(map(Network.prefix, networks))
 
 

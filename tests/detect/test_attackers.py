@@ -1,5 +1,8 @@
 """The search by source inside a flood, on records that are counted as every source counts them."""
 
+from datetime import datetime
+
+import dpkt
 import numpy as np
 import pytest
 
@@ -11,6 +14,10 @@ from hhhd.native.tally import Tally
 from hhhd.prefix import WIDTH, Prefix
 from hhhd.signature.attackers import rule_against
 from hhhd.signature.table import tabulate
+from hhhd.synth.capture import write_capture
+from hhhd.synth.flood import Flood
+from hhhd.synth.packets import generate
+from tests.support.command import json_lines
 from tests.support.network import udp_frame
 
 SETTINGS = DetectorSettings("dst", "dst")
@@ -117,3 +124,20 @@ def test_a_rule_names_the_source_and_what_it_sends():
     rule = rule_against(Prefix.parse("203.0.113.0/24"), SERVER, flood)
     assert str(rule) == "dst 198.18.0.1/32 src 203.0.113.0/24 udp to port 9"
     assert rule_against(Prefix.parse("203.0.113.0/24"), SERVER, flood[:0]) is None
+
+
+def test_a_rehearsal_names_the_botnet_with_the_counts_in_the_capture(tmp_path):
+    botnet, capture, config = Prefix.parse("203.0.113.0/24"), tmp_path / "a.pcap", tmp_path / "c"
+    flood = Flood(SERVER, 10_000, start=1, src=botnet, vector="udp")
+    write_capture(capture, generate([Flood(SERVER, 200, senders=50, vector="https"), flood], 7))
+    config.write_text("mitigation: {networks: [198.18.0.0/16], nftables: true}")
+    flags = "--config", config, "--by", "dst", "--threshold", "2kpps", "--dry-run"
+    events = json_lines("replay", capture, *flags)
+    [attacker] = next(event["attackers"] for event in events if "attackers" in event)
+    assert (attacker["prefix"], attacker["rule"]["src"]) == (str(botnet), str(botnet))
+
+    window = attacker["window"]
+    start, end = (datetime.fromisoformat(window[edge]).timestamp() for edge in ("start", "end"))
+    with capture.open("rb") as file:
+        frames = [frame for time, frame in dpkt.pcap.Reader(file) if start <= time < end]
+    assert window["packets"] == sum(frame[26:29] == bytes([203, 0, 113]) for frame in frames)

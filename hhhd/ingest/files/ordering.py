@@ -28,16 +28,16 @@ def in_order(batches: Iterable[tuple[Batch, bool]]) -> Generator[Batch, None, No
     """Sort batches. Each comes with whether it is out of order, in itself or with the last."""
     window = _Window()
     before = _NO_TIMES
-    doubtful: Batch | None = None
+    unsorted: Batch | None = None
     for batch, disordered in batches:
-        if doubtful:
-            before = yield from _add_across_steps(window, before, doubtful, batch.times)
-        doubtful = batch if disordered else None
+        if unsorted:
+            before = yield from _add_across_steps(window, before, unsorted, batch.times)
+        unsorted = batch if disordered else None
         if not disordered:
             before = batch.times[-WITNESSES:].copy()
             yield from window.add(batch, is_sorted=True)
-    if doubtful:
-        yield from _add_across_steps(window, before, doubtful, _NO_TIMES)
+    if unsorted:
+        yield from _add_across_steps(window, before, unsorted, _NO_TIMES)
     yield from window.restart()
 
 

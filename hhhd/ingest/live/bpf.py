@@ -39,7 +39,7 @@ class Symbol(NamedTuple):
     offset: int = 0
 
 
-class Stage(NamedTuple):
+class ProgramStage(NamedTuple):
     """The function in one section of an object file, as tap.bpf.c describes it."""
 
     section: str
@@ -62,7 +62,7 @@ def set_program(array: int, program: int) -> None:
     _tap.bpf(_UPDATE, struct.pack("=I4xQQ", array, key, key + 4))
 
 
-def load_socket_filter(elf: bytes, stages: Sequence[Stage]) -> int:
+def load_socket_filter(elf: bytes, stages: Sequence[ProgramStage]) -> int:
     """Join the stages into one program, and hand it to the kernel."""
     sections = _sections(elf)
     linked = b"".join(_link(sections, stage, stage is stages[-1]) for stage in stages)
@@ -84,7 +84,7 @@ def load_socket_filter(elf: bytes, stages: Sequence[Stage]) -> int:
             raise
 
 
-def _link(sections: Mapping[str, bytes], stage: Stage, is_last: bool) -> bytes:
+def _link(sections: Mapping[str, bytes], stage: ProgramStage, is_last: bool) -> bytes:
     code = bytearray(sections[stage.section])
     for place, index in _RELOCATION.iter_unpack(sections[f".rel{stage.section}"]):
         name = _string(

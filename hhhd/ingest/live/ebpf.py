@@ -58,14 +58,16 @@ def _fits_socket(program: int) -> bool:
     return True
 
 
-def _stages(symbols: dict[str, bpf.Symbol], sizes: Dimensions) -> list[bpf.Stage]:
+def _stages(symbols: dict[str, bpf.Symbol], sizes: Dimensions) -> list[bpf.ProgramStage]:
     """Choose the sections of tap.bpf.c that these detectors need, in the order that they run."""
     shared = ["enter", "dissect", "weigh", "total"] + ["classify"] * bool(sizes.pages)
-    stages = [bpf.Stage(section, symbols) for section in shared]
+    stages = [bpf.ProgramStage(section, symbols) for section in shared]
     detectors = [["watch", "count"] if each else ["count"] for each in sizes.has_networks]
     for position, sections in enumerate([*detectors, ["focus", "count"]]):
         detector = symbols["detectors"]._replace(offset=position * DETECTOR.size)
-        stages += [bpf.Stage(section, symbols | {"detector": detector}) for section in sections]
+        stages += [
+            bpf.ProgramStage(section, symbols | {"detector": detector}) for section in sections
+        ]
     return stages
 
 
@@ -109,7 +111,7 @@ class EbpfTap(Tap):
         if not _fits_socket(self.program):
             whole = self._keep(bpf.create_program_array("whole"))
             bpf.set_program(whole, self.program)
-            delegate = bpf.Stage("delegate", {"whole": bpf.Symbol(bpf.MAP, whole)})
+            delegate = bpf.ProgramStage("delegate", {"whole": bpf.Symbol(bpf.MAP, whole)})
             self.program = self._keep(bpf.load_socket_filter(elf, [delegate]))
 
     def attach(self, position: int, link: Link) -> None:
