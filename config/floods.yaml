@@ -1,6 +1,6 @@
 # Guards a network against five kinds of flood at once. Each class has a threshold of its own, so a
-# small SYN flood is seen beside a great deal of honest traffic. They are for any one prefix: start
-# at a few times what your busiest host gets, or add `baseline: true` and let them be floors.
+# small SYN flood is seen beside a great deal of honest traffic. A threshold is for any one prefix.
+# Start at a few times what your busiest host gets, or add `baseline: true` to make it a floor.
 version: 1
 
 capture:

@@ -21,7 +21,7 @@ detectors:
   reflection: {by: dst, match: reflection, threshold: 2kpps, <<: *learned}
   fragments: {by: dst, match: fragments, threshold: 2kpps, <<: *learned}
   icmp: {by: dst, match: icmp, threshold: 1kpps, <<: *learned}
-  acks:                       # shorter than a download's; an upload at 1 Gbit/s draws 42 kpps
+  acks:                       # TCP but for full segments; sending 1 Gbit/s draws 42 kpps of ACKs
     by: dst
     match: {tcp_flags: ack !syn !rst, length: 0-1399}
     threshold: 50kpps

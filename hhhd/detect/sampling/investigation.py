@@ -133,7 +133,14 @@ class Investigation:
 
     def _study(self, sampled: Round) -> None:
         is_late = self._owes_signature and self._timing.now - sampled.began >= _ANSWER_TIME
-        is_due = self._is_provisional or is_late or sampled.is_full or sampled.is_longest
+        # The first runs are judged one by one only where a rule may be needed, or nothing is known.
+        is_pressing = self._looks_like_a_flood or not self.signer.comparison.usual.is_known
+        is_due = (
+            (self._is_provisional and is_pressing)
+            or is_late
+            or sampled.is_full
+            or sampled.is_longest
+        )
         if is_due and self._judge(sampled, is_late):
             self._round, self._owes_signature = None, False
         else:
