@@ -1,5 +1,6 @@
 """The search by source inside a flood, on records that are counted as every source counts them."""
 
+import random
 from datetime import datetime
 
 import dpkt
@@ -17,7 +18,9 @@ from hhhd.signature.table import tabulate
 from hhhd.synth.capture import write_capture
 from hhhd.synth.flood import Flood
 from hhhd.synth.packets import generate
+from tests.support import flow_routers
 from tests.support.command import json_lines
+from tests.support.flow_wire import flow_sample, raw_header, sflow
 from tests.support.network import udp_frame
 
 SETTINGS = DetectorSettings("dst", "dst")
@@ -141,3 +144,19 @@ def test_a_rehearsal_names_the_botnet_with_the_counts_in_the_capture(tmp_path):
     with capture.open("rb") as file:
         frames = [frame for time, frame in dpkt.pcap.Reader(file) if start <= time < end]
     assert window["packets"] == sum(frame[26:29] == bytes([203, 0, 113]) for frame in frames)
+
+
+def test_a_botnet_is_named_from_sflow(tmp_path):
+    def datagram(number):
+        frames = (udp_frame("198.18.0.1", f"203.0.113.{chance.randrange(256)}") for _ in range(10))
+        samples = (flow_sample(raw_header(frame), rate=100) for frame in frames)
+        return flow_routers.at(number / 100), sflow(*samples, sequence=number)
+
+    chance, export, config = random.Random(0), tmp_path / "a.pcap", tmp_path / "c"
+    flow_routers.capture(export, map(datagram, range(900)))
+    config.write_text("mitigation: {networks: [198.18.0.0/16], nftables: true}")
+    flags = "--config", config, "--by", "dst", "--threshold", "20kpps", "--dry-run", "--flows"
+    events = json_lines("replay", export, *flags)
+    [attacker] = next(event["attackers"] for event in events if "attackers" in event)
+    assert (attacker["prefix"], attacker["estimated"]) == ("203.0.113.0/24", True)
+    assert attacker["pps"] == pytest.approx(100_000, rel=0.05)

@@ -15,10 +15,13 @@ WIDEST = {4: 16, 6: 32}
 """Forged sources fill wider prefixes than these, and a rule on such a prefix would be useless."""
 _MOST_COUNTERS = 8192
 
-_SETTLED_SAMPLES = 40
-"""The walk is done when it has found nothing new for this many intervals with traffic."""
-_FIRST_SAMPLES = 80
-"""It gets this many for its first find, which is enough to go down to an IPv6 host."""
+_FIRST_SAMPLES, _SETTLED_SAMPLES = 80, 40
+"""The walk gets 80 intervals, which is enough to go down to an IPv6 host and prove it. It is done
+when it has also found nothing new for 40."""
+_NEAR_BITS = 4
+"""A prefix this near to an earlier find is not new, but likely another piece of its network."""
+_FULL_SAMPLE = 60
+"""An interval with fewer sampled packets than this proves less, and so counts as a part of one."""
 _LONGEST_SEARCH = 15 * SECOND
 """A flood that has paused, or that keeps changing its sources, then makes way for another."""
 _WINDOW = SECOND // 2
@@ -43,7 +46,8 @@ class SourceSearch:
             )
         )
         self._deadline = began + _LONGEST_SEARCH
-        self._samples_left = _FIRST_SAMPLES
+        self._samples_left: float = _FIRST_SAMPLES
+        self._neighbourhoods: list[Prefix] = []
         self._measurement: _Measurement | None = None
 
     @property
@@ -54,9 +58,12 @@ class SourceSearch:
         if self._measurement:
             self.attackers = self._measurement.observe(interval, counts)
             return
-        self._samples_left -= counts.packets > 0
-        if any(event.event == "detected" for event in self._walk.observe(interval, counts)):
-            self._samples_left = _SETTLED_SAMPLES
+        self._samples_left -= min(counts.packets / interval.weight / _FULL_SAMPLE, 1)
+        for event in self._walk.observe(interval, counts):
+            is_found = event.event == "detected" and not event.hitter.provisional
+            if is_found and not any(each.overlaps(event.prefix) for each in self._neighbourhoods):
+                self._neighbourhoods.append(event.prefix.ancestor(event.prefix.length - _NEAR_BITS))
+                self._samples_left = max(self._samples_left, _SETTLED_SAMPLES)
         if self._samples_left <= 0 or interval.end >= self._deadline:
             if sources := tuple(outermost(hitter.prefix for hitter in self._walk.hitters())):
                 self._measurement = _Measurement(sources, self._walk.settings.counters)
