@@ -27,7 +27,7 @@ SOAK_ALERTS = 10_000
 WARM_ALERTS = 2_500
 NEW_HOSTS = 64
 
-# What is sent, at which multiple of the threshold, and replay's target plus 0.2 s.
+# Each has a name, a prefix, a multiple of the threshold, and replay's target delay plus 0.2 s.
 FLOODS = (
     ("host at 10x", "198.18.{}.77/32", 10, 0.7),
     ("host at 2x", "198.18.{}.77/32", 2, 1.7),
@@ -37,7 +37,7 @@ FLOODS = (
 
 
 def idle(folder: Path, network: Network, broker: Mosquitto) -> Iterator[Row]:
-    """Two detectors, a broker and a state directory, on a silent link."""
+    """The daemon has two detectors, a broker and a state directory, and its link is silent."""
     for method in "ebpf", "ring":
         flags = ("--interface", LINK, "--capture", method, "--threshold", "10kpps")
         extras = ("--mqtt", broker.url, "--state-dir", folder / method)
@@ -59,7 +59,7 @@ def background() -> list[bytes]:
 
 
 def delays(folder: Path, network: Network, broker: Mosquitto) -> Iterator[Row]:
-    """From a flood's first packet until a subscriber hears its exact prefix, among 200 kpps."""
+    """A delay runs from a flood's first packet until a subscriber hears its exact prefix."""
     flags = ("--interface", LINK, "--by", "dst", "--threshold", "10kpps", "--mqtt", broker.url)
     with (
         broker.subscribe("hhhd/+/events/#") as heard,
@@ -84,7 +84,7 @@ def delays(folder: Path, network: Network, broker: Mosquitto) -> Iterator[Row]:
 
 
 def write_waves(path: Path) -> None:
-    """Bare IPv4 headers. Each second, so many new hosts get 250 pps each."""
+    """Write a capture of bare IPv4 headers, in which `NEW_HOSTS` get 250 pps each second."""
     each_second = NEW_HOSTS * 250
     record = np.dtype([("pcap", "<u4", 4), ("ip", ">u4", 5)])
     with path.open("wb") as file:
@@ -99,7 +99,7 @@ def write_waves(path: Path) -> None:
 
 
 def soak(folder: Path) -> Iterator[Row]:
-    """Prefixes that never repeat, through the state file, a broker, a webhook and scrapes."""
+    """Alerts for ever new prefixes go through the state file, a broker, a webhook and scrapes."""
     write_waves(folder / "waves.pcap")
     detector = {"by": "dst", "mode": "hh", "threshold": "25pps", "hold": "200ms"}
     with (

@@ -21,8 +21,6 @@ import numpy as np
 
 from bench.table import Row, print_table
 from bench.usage import cpu_seconds
-from hhhd.counting import SECOND
-from hhhd.native.flow.decoder import PROMPT_DELAY
 from hhhd.prefix import Prefix
 from hhhd.synth.background import Background
 from hhhd.synth.flood import Flood
@@ -122,7 +120,7 @@ Router = FlowRouter | SflowAgent
 
 
 def send(router: Router, port: int, seconds: float) -> int:
-    """At `RATE`, or as near to it as this process can. Returns how many records."""
+    """Send at `RATE`, or as near to it as possible. Returns the number of records."""
     each_tick = round(RATE * TICK / router.records_per_datagram)
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
         sender.connect(("127.0.0.1", port))
@@ -139,11 +137,11 @@ def peak_mb(pid: int) -> float:
 
 
 def hhhd_speed(folder: Path, router: Router) -> tuple[float, float]:
-    """Records for each second of processor time, and the part of those sent that were counted."""
+    """Returns the records counted for each second of processor time, and their share of all."""
     with Daemon(folder, *FLAGS) as daemon:
         port, before = port_of(daemon), cpu_seconds(daemon.process.pid)
         sent = send(router, port, SECONDS)
-        time.sleep(PROMPT_DELAY / SECOND + 0.5)  # until the last record has been counted
+        time.sleep(2.5)  # By then the last record has been counted.
         spent = cpu_seconds(daemon.process.pid) - before
         (exporter,) = daemon.status()["exporters"]
     counted = exporter["records"] - sum(exporter["dropped"].values())
@@ -166,7 +164,7 @@ def nfcapd_speed(folder: Path, router: Router) -> float:
 
 
 def memory(folder: Path) -> Row:
-    """Far more minute-long flows than the default buffer holds."""
+    """This sends far more minute-long flows than the default buffer holds."""
     router = FlowRouter(9, longest_ms=60_000)
     with Daemon(folder, *FLAGS) as daemon:
         send(router, port_of(daemon), SECONDS)
@@ -183,7 +181,7 @@ def _delay_row(figure: str, delays: list[float], within: int) -> Row:
 
 
 def sflow_delays() -> Iterator[Row]:
-    """From the start of a flood, over 500 kpps of other traffic."""
+    """The delays run from the start of a flood, beside 500 kpps of other traffic."""
     for name, prefix, load, within in ("host", HOST, 3, 3), ("/22", "198.18.8.0/22", 1.5, 10):
         spray = Flood(Prefix.parse("0.0.0.0/1"), 500)
         streams = [spray, Flood(Prefix.parse(prefix), 100 * load, start=3)]
@@ -196,7 +194,7 @@ def sflow_delays() -> Iterator[Row]:
 
 
 def timeout_delays() -> Iterator[Row]:
-    """From the arrival of a flood's first record. Rates here are of sampled packets."""
+    """The delays run from the arrival of a flood's first record. Rates are of sampled packets."""
     long = long_flow(VICTIM, 300, 25, 145)
     short = long_flow(VICTIM, 300, 25, 145, active=1)
     cases = [

@@ -34,7 +34,7 @@ SHORTEST_INTERVAL = "2ms"
 
 
 def top_speed(network: Network, frames: list[bytes]) -> tuple[float, float]:
-    """The sender's packets a second, and its nanoseconds of CPU for each."""
+    """Returns the sender's packets a second, and its nanoseconds of CPU for each."""
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     sent = network.send(frames, seconds=0.4).wait()
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
@@ -114,7 +114,7 @@ def against(figure: str, values: dict[str, float], form: str, limit: float, targ
 
 
 def delay(network: Network, monitor: Monitor, multiple: int) -> float:
-    """From the first packet to the alert. The floods start at different points of a second."""
+    """Returns the median time to an alert. The floods start at different points of a second."""
     delays = []
     for trial in range(TRIALS):
         time.sleep((trial / TRIALS - time.monotonic()) % 1)
@@ -163,7 +163,7 @@ class Usage(NamedTuple):
 
 
 def growth(network: Network) -> Iterator[Row]:
-    """Hosts at 400 pps each, against a threshold of half that."""
+    """Each host gets 400 pps, which is twice the threshold."""
 
     def cost(hosts: int, detectors: int = 2, counters: int = 8192, idle: int = 0) -> Usage:
         sides = ["dst", "src"] * (detectors // 2)
@@ -189,7 +189,7 @@ def growth(network: Network) -> Iterator[Row]:
 
 
 def program() -> Iterator[Row]:
-    """It and the previous release's take turns, under the service's capabilities."""
+    """This eBPF program and the first release's take turns, under the service's capabilities."""
     command = [*AS_THE_SERVICE, sys.executable, "-m", "bench.kernel"]
     rounds = [
         [
@@ -219,7 +219,7 @@ def main() -> None:
         parts = {
             "costs": ("Live capture beside FastNetMon", costs(network)),
             "alerts": ("Alerts beside FastNetMon", alerts(network)),
-            "program": ("The eBPF program beside the previous release's", program()),
+            "program": ("The eBPF program beside the first release's", program()),
             "growth": ("How the cost of live capture grows", growth(network)),
         }
         for name in [name for name in parts if name in sys.argv] or parts:

@@ -27,7 +27,7 @@ class Flood:
         self.victim, self.frames = ipaddress.ip_network(victim), frames
         self.sending = None
         self.passed = []
-        """For how many seconds it got through, each time."""
+        """The seconds for which it got through, each time that it did."""
 
     def follow(self, network, covered):
         is_hidden = any(self.victim[0] in rule and self.victim[-1] in rule for rule in covered)
