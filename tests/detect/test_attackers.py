@@ -153,7 +153,7 @@ def test_a_botnet_is_named_from_sflow(tmp_path):
         return flow_routers.at(number / 100), sflow(*samples, sequence=number)
 
     chance, export, config = random.Random(0), tmp_path / "a.pcap", tmp_path / "c"
-    flow_routers.capture(export, map(datagram, range(900)))
+    flow_routers.capture(export, map(datagram, range(1200)))
     config.write_text("mitigation: {networks: [198.18.0.0/16], nftables: true}")
     flags = "--config", config, "--by", "dst", "--threshold", "20kpps", "--dry-run", "--flows"
     events = json_lines("replay", export, *flags)

@@ -20,7 +20,7 @@ _FIRST_SAMPLES, _SETTLED_SAMPLES = 80, 40
 when it has also found nothing new for 40."""
 _NEAR_BITS = 4
 """A prefix this near to an earlier find is not new, but likely another piece of its network."""
-_FULL_SAMPLE = 60
+_FULL_SAMPLE = 120
 """An interval with fewer sampled packets than this proves less, and so counts as a part of one."""
 _LONGEST_SEARCH = 15 * SECOND
 """A flood that has paused, or that keeps changing its sources, then makes way for another."""
