@@ -36,6 +36,10 @@ class UsualClients:
         return float(np.quantile(self._rates, _BUSIEST)) if len(self) else 0.0
 
     @property
+    def median_pps(self) -> float:
+        return float(np.median(self._rates)) if len(self) else 0.0
+
+    @property
     def newcomer_share(self) -> float:
         """The share of the packets that come from clients who were seen at only one moment.
 

@@ -18,7 +18,7 @@ from hhhd.match.terms import HIGHEST, UDP
 from hhhd.prefix import Prefix
 from hhhd.signature import Rule, Shares, Signature
 from hhhd.signature.headers import Mask, Table, first_alike
-from hhhd.signature.table import in_rules, in_term, share
+from hhhd.signature.table import Weights, in_rules, in_term, share
 from hhhd.units import round_amount
 
 OPENINGS = CLASSES["syn"].terms[0]
@@ -40,7 +40,15 @@ _LOWEST_LIMIT = 20
 _MOST = 0.5
 _BOTNET = 10
 """Fewer heavy strangers than this may be a few honest transfers."""
+_ALL_OPENINGS = 1 / 3
+"""Even the shortest real connections have a smaller share of SYNs."""
+_SWAMPED = 10
+"""Without a hostile verdict, strangers are limited only at this many times the usual rate."""
+_RARELY_PPS = 3
+"""A stranger who sends faster than this may be a slow client."""
+_ENOUGH_PAIRS = 16
 _COVERED = 0.97
+"""A signature that takes this share of a service's flood leaves no work for a defence."""
 
 
 def plan_defences(
@@ -57,19 +65,25 @@ def plan_defences(
 
     `usual` is a sample of all that the prefix got before, at `usual_pps` if that is known.
     """
-    verdict = signature.verdict.kind
-    if verdict == "honest" or not len(present):
+    if signature.verdict.kind == "honest" or not (len(present) and pps):
         return ()
-    is_hostile = verdict == "hostile"
-    suspect = hostile if is_hostile else np.ones(len(present), np.bool_)
-    traffic = _Traffic(present, pps, usual, usual_pps or 0.0, suspect, is_hostile)
+    everything = np.ones(len(present), np.bool_)
+    hostile = hostile if signature.is_hostile else ~everything
+    traffic = _Traffic(present, pps, usual, usual_pps or 0.0, hostile)
     discarded = in_rules(present, signature.rules)
+    # The limits have signs of their own, so all UDP is looked at, even beside another flood.
+    tcp = hostile if signature.is_hostile else everything
+    kinds = (
+        (OPENINGS, tcp, _for_syns),
+        (SEGMENTS, tcp, _for_segments),
+        (DATAGRAMS, everything, _for_udp),
+    )
     plans = []
-    for kind, steps_for in (OPENINGS, _for_syns), (SEGMENTS, _for_segments), (DATAGRAMS, _for_udp):
-        for term in _flooded_ports(kind, present, suspect):
+    for kind, candidates, steps_for in kinds:
+        for term in _flooded_ports(kind, present, candidates):
             service = _Service(traffic, term)
             if service.is_flooded and (steps := tuple(steps_for(service))):
-                is_covered = discarded[service.suspect].mean() >= _COVERED
+                is_covered = signature.is_hostile and discarded[service.suspect].mean() >= _COVERED
                 rule = Rule(prefix, term=term)
                 plans.append(Plan(rule, steps, service.honest_pps, bool(is_covered)))
     return tuple(plans)
@@ -81,19 +95,22 @@ class _Traffic:
     pps: float
     usual: Table
     usual_pps: float
-    suspect: Mask
-    """The hostile rows of `present`, or all of them while the verdict is unclear."""
-    is_hostile: bool
+    hostile: Mask
+
+    def rate_of(self, chosen: Mask) -> float:
+        return share(self.present, chosen) * self.pps
 
 
 class _Service:
     """One kind of packet at one port, now and as usual."""
 
     def __init__(self, traffic: _Traffic, term: Term) -> None:
-        self.traffic, self._term = traffic, term
+        self.traffic, self.term = traffic, term
         self.chosen = in_term(traffic.present, term)
-        self.suspect = self.chosen & traffic.suspect
-        self.pps = share(traffic.present, self.chosen) * traffic.pps
+        hostile = self.chosen & traffic.hostile
+        self.is_hostile = bool(hostile.sum() >= _fewest_rows(traffic.present))
+        self.suspect = hostile if self.is_hostile else self.chosen
+        self.pps = traffic.rate_of(self.chosen)
         self.clients = UsualClients(traffic.usual, in_term(traffic.usual, term), traffic.usual_pps)
 
     @property
@@ -102,12 +119,16 @@ class _Service:
 
     @property
     def has_clients(self) -> bool:
-        return bool(self._term.dst_port and self.clients.pps)
+        return bool(self.term.dst_port and self.clients.pps)
 
     @property
     def honest_pps(self) -> float:
-        unsuspected = share(self.traffic.present, self.chosen & ~self.suspect) * self.traffic.pps
-        return max(self.clients.pps, unsuspected)
+        return max(self.clients.pps, self.traffic.rate_of(self.chosen & ~self.suspect))
+
+    @cached_property
+    def source_rates(self) -> Weights:
+        """For each of the suspect rows."""
+        return source_rates(self.suspect_rows, self.traffic.rate_of(self.suspect))
 
     @cached_property
     def suspect_rows(self) -> Table:
@@ -116,19 +137,23 @@ class _Service:
     def shares(self, cost: float = 0.0, new_connections: float = 0.0) -> Shares:
         """`cost` is the share of the service's usual packets that a step would take."""
         traffic = self.traffic
-        coverage = share(traffic.present, self.suspect) / share(traffic.present, traffic.suspect)
+        coverage = traffic.rate_of(self.suspect) / traffic.rate_of(self.suspect | traffic.hostile)
         if not (cost or new_connections):
             return Shares(coverage, 0.0)
-        assert self._term.dst_port
-        name = f"UDP port {self._term.dst_port[0][0]}"
+        assert self.term.dst_port
+        name = f"UDP port {self.term.dst_port[0][0]}"
         collateral = cost * self.clients.pps / traffic.usual_pps
         return Shares(coverage, collateral, name, cost, new_connections)
 
 
-def _flooded_ports(kind: Term, rows: Table, suspect: Mask) -> Iterator[Term]:
+def _fewest_rows(rows: Table) -> float:
+    return max(_FEWEST_ROWS, _LEAST_SHARE * len(rows))
+
+
+def _flooded_ports(kind: Term, rows: Table, candidates: Mask) -> Iterator[Term]:
     """One term for each of the few ports that are aimed at, or one for all if there are many."""
-    chosen = in_term(rows, kind) & suspect & (rows["dst_port"] >= 0)
-    least = max(_FEWEST_ROWS, _LEAST_SHARE * len(rows))
+    chosen = in_term(rows, kind) & candidates & (rows["dst_port"] >= 0)
+    least = _fewest_rows(rows)
     ports, counts = np.unique(rows["dst_port"][chosen], return_counts=True)
     leading = ports[counts >= least].tolist()
     is_spread = len(leading) > _MOST_PORTS or counts[counts < least].sum() >= 2 * least
@@ -139,6 +164,9 @@ def _flooded_ports(kind: Term, rows: Table, suspect: Mask) -> Iterator[Term]:
 
 
 def _for_syns(service: _Service) -> Iterator[Step]:
+    all_tcp = in_term(service.traffic.present, service.term._replace(tcp_flags=None))
+    if not service.is_hostile and service.pps < _ALL_OPENINGS * service.traffic.rate_of(all_tcp):
+        return
     cost = "clients connect as usual, but those without TCP timestamps lose window scaling and SACK"
     reason = f"SYNs arrive at {round_amount(service.pps, 'pps')}"
     yield Step("syn_proxy", Defence(cost), service.shares(), reason)
@@ -148,7 +176,7 @@ def _for_syns(service: _Service) -> Iterator[Step]:
 def _for_segments(service: _Service) -> Iterator[Step]:
     flows = np.unique(first_alike(service.suspect_rows, "src", "src_port"))
     # The segments of real connections come several to a flow.
-    if service.traffic.is_hostile or len(flows) > _MOST * len(service.suspect_rows):
+    if service.is_hostile or len(flows) > _MOST * len(service.suspect_rows):
         cost = "a connection that has been idle since before the flood may have to retransmit"
         reason = f"TCP segments of no known connection arrive at {round_amount(service.pps, 'pps')}"
         yield Step("drop_invalid", Defence(cost), service.shares(), reason)
@@ -162,9 +190,9 @@ def _for_udp(service: _Service) -> Iterator[Step]:
 def _limit_sources(service: _Service) -> Iterator[Step]:
     if not service.has_clients:
         return
-    clients, rows, traffic = service.clients, service.suspect_rows, service.traffic
+    clients, rows = service.clients, service.suspect_rows
     limit = max(math.ceil(_HEADROOM * clients.busiest_pps), _LOWEST_LIMIT)
-    is_heavy = source_rates(rows, share(traffic.present, service.suspect) * traffic.pps) > limit
+    is_heavy = service.source_rates > limit
     if share(rows, is_heavy) < _MOST:
         return
     # Usual clients that all get busier, such as resolvers or a CDN's caches, are no botnet.
@@ -177,7 +205,7 @@ def _limit_sources(service: _Service) -> Iterator[Step]:
         Defence(cost, limit, clients.addresses(least_pps=limit / 2)),
         service.shares(),
         f"most of the flood comes from sources that each send over {rate}",
-        needs_approval=not (traffic.is_hostile or is_botnet),
+        needs_approval=not (service.is_hostile or is_botnet),
     )
 
 
@@ -195,5 +223,23 @@ def _limit_new_sources(service: _Service) -> Iterator[Step]:
         Defence(cost, limit, clients.addresses()),
         service.shares(clients.newcomer_share, new_connections=1.0),
         "most of the flood comes from sources that were not seen before it",
-        needs_approval=not service.traffic.is_hostile,
+        needs_approval=not (service.is_hostile or _looks_forged(service)),
+    )
+
+
+def _looks_forged(service: _Service) -> bool:
+    """Whether strangers, who hardly ever send twice, swamp clients who go on as they always did.
+
+    Each query to a service such as DNS is a flow of its own, so flows cannot show this.
+    """
+    clients, rows, traffic = service.clients, service.suspect_rows, service.traffic
+    known_pps = traffic.rate_of(service.chosen & clients.sent(traffic.present))
+    stranger_pps = service.source_rates[~clients.sent(rows)].mean()
+    # So many pairs of rows, one from each half, would share a source if these were clients too.
+    expected_pairs = len(rows) ** 2 / 4 * clients.median_pps / service.pps
+    return bool(
+        service.pps >= _SWAMPED * clients.pps
+        and known_pps < _SURGE * clients.pps
+        and expected_pairs >= _ENOUGH_PAIRS
+        and stranger_pps <= min(clients.median_pps / 4, _RARELY_PPS)
     )

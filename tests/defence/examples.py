@@ -8,7 +8,7 @@ from hhhd.flood import Mitigation
 from hhhd.match import parse, ranges
 from hhhd.prefix import Prefix
 from hhhd.signature import Rule
-from tests.defence.lab import CLIENTS, GAME, SERVER, WEB, client
+from tests.defence.lab import GAME, REMOTE, SERVER, WEB, client
 
 FOREVER = 10**10 * SECOND
 _TERMS = {"syn_proxy": (OPENINGS, WEB), "drop_invalid": (SEGMENTS, WEB)}
@@ -32,7 +32,7 @@ def one_of_each_kind():
     """Every kind of rule that hhhd gives to nftables, in both families."""
     for version, server in SERVER.items():
         yield stateless(server, src_port=123)
-        yield stateless(server, src_port=53, spared=[CLIENTS[version]])
+        yield stateless(server, src_port=53, spared=[REMOTE[version]])
         yield stateless(server, src_port=19, limit=Threshold(100, "pps"))
         yield stateless(server, src_port=17, limit=Threshold(1e6, "bps"))
         yield stateless(server, dst_port=80, outgoing=True)

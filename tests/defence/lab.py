@@ -2,7 +2,8 @@
 
     outside ── guard ── server       or, without a router:       outside ── guard and server
 
-The outside owns every client's, bot's and forged address. Only the clients' addresses answer.
+The outside owns every remote address. The even ones are clients. The odd ones are bots or forged,
+and never answer. So no rule on a source prefix can tell them apart.
 """
 
 import ipaddress
@@ -15,8 +16,7 @@ from tests.support.needs import find_program
 from tests.support.network import LINK, MAC_ADDRESSES, OWNED, Host, Network
 
 SERVER = {4: "198.18.0.80", 6: "2001:db8::80"}
-CLIENTS = {4: "198.19.0.0/17", 6: "2001:db8:c::/48"}
-HOSTILE = {4: "198.19.128.0/17", 6: "2001:db8:f::/48"}
+REMOTE = {4: "198.19.0.0/16", 6: "2001:db8:c::/96"}
 WEB, GAME = 8443, 27500
 SYN, ACK, PSH = 0x02, 0x10, 0x08
 
@@ -25,16 +25,23 @@ _GUARD_OUTSIDE = {4: "198.18.1.1", 6: "2001:db8:1::1"}
 _OUTSIDE = {4: "198.18.1.2", 6: "2001:db8:1::2"}
 _LENGTH = {4: 24, 6: 64}
 _SYN_OPTIONS = bytes.fromhex("020405b4 0402 080a0000000100000000 01 030307")
+_TIMESTAMPS = bytes.fromhex("0101 080a0000000100000001")
+_ODD = "ip {0} {1[4]} ip {0} & 0.0.0.1 != 0.0.0.0 {2}; ip6 {0} {1[6]} ip6 {0} & ::1 != :: {2};"
 _SILENT = f"""table inet outside {{ chain input {{ type filter hook prerouting priority 0;
-    ip daddr {HOSTILE[4]} drop; ip6 daddr {HOSTILE[6]} drop; }}; }}"""
+    {_ODD.format("daddr", REMOTE, "drop")} }}; }}"""
 _ARRIVALS = f"""table inet arrivals {{ counter hostile {{}}
     chain input {{ type filter hook input priority 2000;
-    ip saddr {HOSTILE[4]} counter name hostile
-    ip6 saddr {HOSTILE[6]} counter name hostile; }}; }}"""
+    {_ODD.format("saddr", REMOTE, "counter name hostile")} }}; }}"""
 
 
 def client(version, number):
-    return str(ipaddress.ip_network(CLIENTS[version])[1 + number])
+    network = ipaddress.ip_network(REMOTE[version])
+    return str(network[_scattered(number, network.num_addresses)])
+
+
+def _scattered(number, size):
+    """An even number below a power of two. Successive ones are far apart."""
+    return 2 * (1 + number) * 2654435761 % size
 
 
 class Lab(Network):
@@ -68,20 +75,20 @@ class Lab(Network):
             sysctl(host, {"ipv6/conf/all/disable_ipv6": 0, "ipv6/ip_nonlocal_bind": 1})
         sysctl(guard, {"ipv4/ip_forward": 1, "ipv6/conf/all/forwarding": 1})
         for version in 4, 6:
-            remote = CLIENTS[version], HOSTILE[version]
+            remote = REMOTE[version]
             _ip(
                 outside,
                 _address(_OUTSIDE, version),
-                *(f"route add local {each} dev lo" for each in remote),
+                f"route add local {remote} dev lo",
                 f"route add {SERVER[version]} via {_GUARD_OUTSIDE[version]}",
                 f"neighbour add {_GUARD_OUTSIDE[version]} lladdr {guard_mac} dev {LINK}",
             )
-            routes = [f"route add {each} via {_OUTSIDE[version]}" for each in remote]
-            _ip(guard, _address(_GUARD_OUTSIDE, version), *routes)
+            route = f"route add {remote} via {_OUTSIDE[version]}"
+            _ip(guard, _address(_GUARD_OUTSIDE, version), route)
             _ip(server, _address(SERVER, version))
             if server is not guard:
                 _ip(guard, _address(_GUARD_INSIDE, version, "inside"))
-                _ip(server, *(f"route add {each} via {_GUARD_INSIDE[version]}" for each in remote))
+                _ip(server, f"route add {remote} via {_GUARD_INSIDE[version]}")
         nft(outside, _SILENT)
         nft(server, _ARRIVALS)
 
@@ -95,12 +102,12 @@ class Lab(Network):
         self.at_exit(process.terminate)
         return process
 
-    def bypass_guard(self, clients=CLIENTS[4]):
-        """Give the server a second link, by which its replies to these clients skip the guard."""
+    def bypass_guard(self, remote=REMOTE[4]):
+        """Give the server a second link, by which its replies to this network skip the guard."""
         self.server.ip(f"link add bypass up type veth peer name bypass netns {self.outside.name}")
         _ip(self.outside, "link set bypass up", "address add 198.18.2.2/24 dev bypass")
-        routes = [f"route replace {each} via 198.18.2.2" for each in (clients, HOSTILE[4])]
-        _ip(self.server, "address add 198.18.2.1/24 dev bypass", *routes)
+        route = f"route replace {remote} via 198.18.2.2"
+        _ip(self.server, "address add 198.18.2.1/24 dev bypass", route)
 
     def arrivals(self):
         """How many hostile packets have reached the server."""
@@ -141,15 +148,16 @@ class Floods:
 
     def __init__(self, version, count=20_000):
         self._version, self._count, self._random = version, count, random.Random(version)
-        network = ipaddress.ip_network(HOSTILE[version])
-        self._first, self._size = int(network[1]), min(network.num_addresses - 2, 1 << 32)
+        network = ipaddress.ip_network(REMOTE[version])
+        self._first, self._size = int(network[1]), network.num_addresses
         self._server = ipaddress.ip_address(SERVER[version]).packed
 
     def syns(self, port=WEB):
         return [self._tcp(port, SYN, _SYN_OPTIONS, 0) for _ in range(self._count)]
 
     def acks(self, port=WEB, flags=ACK, sizes=(0,)):
-        return [self._tcp(port, flags, b"", self._random.choice(sizes)) for _ in range(self._count)]
+        chosen = self._random.choices(sizes, k=self._count)
+        return [self._tcp(port, flags, _TIMESTAMPS, size) for size in chosen]
 
     def forged(self, port=GAME, sizes=range(40, 120)):
         return [self._udp(self._source(self._size), port, sizes) for _ in range(self._count)]
@@ -163,7 +171,8 @@ class Floods:
         return [self._udp(each, self._port(), (440,), 123) for each in sources]
 
     def _source(self, among):
-        return (self._first + self._random.randrange(among)).to_bytes(len(self._server))
+        offset = _scattered(self._random.randrange(among), self._size)
+        return (self._first + offset).to_bytes(len(self._server))
 
     def _port(self):
         return self._random.randrange(32768, 61000)

@@ -112,6 +112,19 @@ def is_kept_up(shares):
     return shares.get("flood", 0) <= 0.05 and min(served) >= 0.97
 
 
+def assert_kept_up(daemon, phases):
+    for event in daemon.events():
+        if event["event"].startswith(("incident", "mitigation")):
+            said = event.get("text") or (event["pps"], event.get("signature", {}).get("verdict"))
+            print(event["time"][14:22], event["event"], event["detector"], said)
+    print(*phases, sep="\n")
+    assert all(map(is_kept_up, phases))
+
+
+def actions(daemon):
+    return {event["action"] for event in daemon.events("mitigation_announced")}
+
+
 class _Clients:
     def __init__(self, lab, version):
         self._lab, self._version, self._random = lab, version, random.Random(0)
@@ -152,12 +165,13 @@ class _Clients:
         self._tasks.add(task := asyncio.create_task(coroutine))
         task.add_done_callback(self._tasks.discard)
 
-    async def _attempt(self, kind, exchange):
+    async def _attempt(self, kind, exchange, *arguments):
         outcomes = self._tally[kind]
         outcomes.append(False)
         position = len(outcomes) - 1
         with contextlib.suppress(OSError, EOFError):
-            await asyncio.wait_for(exchange, _TIMEOUT)
+            async with asyncio.timeout(_TIMEOUT):
+                await exchange(*arguments)
             outcomes[position] = True
 
     def _connect(self):
@@ -167,7 +181,7 @@ class _Clients:
     async def _send_visitors(self):
         due = time.monotonic()
         while True:
-            self._spawn(self._attempt("visitors", self._visit()))
+            self._spawn(self._attempt("visitors", self._visit))
             due += 1 / self._visits_a_second
             await asyncio.sleep(due - time.monotonic())
 
@@ -180,7 +194,7 @@ class _Clients:
         reader, writer = await self._connect()
         with contextlib.closing(writer):
             while True:
-                await self._attempt("connected", _fetch(reader, writer))
+                await self._attempt("connected", _fetch, reader, writer)
                 await asyncio.sleep(self._random.uniform(0.5, 1.5))
 
     async def _resolve(self, kind):
@@ -198,7 +212,7 @@ class _Clients:
             resolver.connect((SERVER[self._version], DNS))
             for number in itertools.count():
                 await asyncio.sleep(self._random.uniform(0.05, 0.15))
-                await self._attempt(kind, look_up(resolver, number))
+                await self._attempt(kind, look_up, resolver, number)
 
 
 async def _fetch(reader, writer):

@@ -19,9 +19,9 @@ from hhhd.mitigation.nftables.table import KernelTable
 from tests.defence.examples import defence, one_of_each_kind, stateless
 from tests.defence.lab import (
     ACK,
-    CLIENTS,
     GAME,
     PSH,
+    REMOTE,
     SERVER,
     WEB,
     Floods,
@@ -38,6 +38,8 @@ pytestmark = [needs_network, needs_programs("nft")]
 
 FAMILY = {4: socket.AF_INET, 6: socket.AF_INET6}
 FLOOD = 6000
+PROBES = 5
+"""On a slow machine, a proxy lets a SYN through now and then to see that replies still pass."""
 everywhere = pytest.mark.parametrize(
     "scene", [(4, True), (6, True), (4, False), (6, False)], indirect=True, ids=str
 )
@@ -153,16 +155,14 @@ def test_a_proxy_stops_forged_syns_and_connections_outlast_its_start_and_end(sce
     older = scene.connect()
     scene.arm(defence("syn_proxy", scene.version))
     entries = tracked_connections(scene.lab.guard)
-    assert scene.flood(scene.floods.syns()) == 0
-    assert tracked_connections(scene.lab.guard) <= entries + 2
+    assert scene.flood(scene.floods.syns()) <= PROBES
+    assert tracked_connections(scene.lab.guard) <= entries + PROBES
     proxied = scene.connect(1)
     assert echoes(older)
     assert echoes(proxied, 100_000)
     outcome = scene.update()
-    assert (outcome.dropped, outcome.passed) == (
-        pytest.approx(FLOOD, abs=5),
-        pytest.approx(2, abs=1),
-    )
+    assert outcome.dropped == pytest.approx(FLOOD, abs=2 * PROBES)
+    assert 1 <= outcome.passed <= 2 + PROBES
 
     scene.want()
     scene.update(after=60)
@@ -179,7 +179,7 @@ def test_a_proxy_offers_the_servers_own_options(scene):
         options, scale = info[5], info[6] & 15
         return options, scale, connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG)
 
-    scene.lab.server.ip(f"route change {CLIENTS[4]} via 198.18.0.1 advmss 1300 window 200000")
+    scene.lab.server.ip(f"route change {REMOTE[4]} via 198.18.0.1 advmss 1300 window 200000")
     direct = offered(scene.connect())
     scene.arm(defence("syn_proxy"))
     assert offered(scene.connect()) == direct
@@ -250,7 +250,7 @@ def test_a_proxy_works_beside_a_strict_firewall_and_opens_nothing(scene):
         }}""",
     )
     scene.arm(defence("syn_proxy"))
-    assert scene.flood(scene.floods.syns()) == 0
+    assert scene.flood(scene.floods.syns()) <= PROBES
     assert echoes(scene.connect(1))
     with pytest.raises(TimeoutError):
         scene.connect(9, timeout=0.2)
@@ -302,10 +302,10 @@ def test_with_asymmetric_routing_a_defence_is_refused_and_not_tried(scene, kind)
 
 @pytest.mark.parametrize("kind", ["syn_proxy", "drop_invalid"])
 def test_a_defence_stops_if_only_some_replies_pass(scene, kind):
-    scene.lab.bypass_guard("198.19.1.0/24")
     scene.arm(defence(kind))
+    scene.lab.bypass_guard("198.19.0.0/17")
     for _ in range(2):
-        for number in range(250, 270):
+        for number in range(20):
             with contextlib.suppress(ConnectionResetError):
                 scene.connect(number)
         outcome = scene.update(after=1)

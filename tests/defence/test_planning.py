@@ -61,14 +61,27 @@ def automatic(plans):
     [
         (packets(1024, FORGED, TCP, 443, SYN), ["syn_proxy"], ["syn_proxy"]),
         (packets(1024, FORGED, TCP, 443, ACK), ["drop_invalid"], ["drop_invalid"]),
-        (packets(1024, FORGED), ["limit_new_sources"], []),
+        (packets(1024, FORGED), ["limit_new_sources"], ["limit_new_sources"]),
+        (packets(128, FORGED), ["limit_new_sources"], []),
+        (join([packets(824, FORGED), packets(200, PLAYERS)]), ["limit_new_sources"], []),
         (packets(1024, bots(200)), ["limit_sources", "limit_new_sources"], ["limit_sources"]),
         (packets(1024, bots(3)), ["limit_sources", "limit_new_sources"], []),
         (packets(1024, bots(3000)), ["limit_new_sources"], []),
         (packets(1024, PLAYERS), ["limit_sources"], []),
         (packets(1024, FORGED, port=9), [], []),
     ],
-    ids=["syn", "ack", "forged", "bots", "transfers", "crowd", "busy clients", "unused port"],
+    ids=[
+        "syn",
+        "ack",
+        "forged",
+        "few samples",
+        "clients surge too",
+        "bots",
+        "transfers",
+        "crowd",
+        "busy clients",
+        "unused port",
+    ],
 )
 def test_a_limit_needs_more_evidence_than_a_step_that_clients_pass(present, if_hostile, if_unclear):
     assert automatic(plan(present)) == if_hostile
@@ -104,6 +117,11 @@ def test_each_flood_gets_a_plan_and_the_honest_surge_beside_them_none():
     present = join([*floods, packets(400, bots(1), TCP, 873, ACK)])
     plans = plan(present, hostile=np.arange(len(present)) < 601)
     assert automatic(plans) == ["syn_proxy", "limit_new_sources"]
+
+
+def test_a_crowd_that_sends_data_gets_no_proxy():
+    crowd = join([packets(200, bots(200), TCP, 443, SYN), packets(800, bots(200), TCP, 443, ACK)])
+    assert "syn_proxy" not in automatic(plan(crowd, "unclear"))
 
 
 def test_syns_at_many_ports_get_one_proxy_even_with_no_usual_traffic():

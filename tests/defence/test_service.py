@@ -5,8 +5,9 @@ from tests.defence.service import (
     DNS,
     QUERY_SIZES,
     Phase,
+    actions,
+    assert_kept_up,
     defending_daemon,
-    is_kept_up,
     needs_services,
     play,
     start_servers,
@@ -20,7 +21,5 @@ def test_a_server_stays_up_under_two_floods_at_once_over_ipv6(tmp_path):
     phase = Phase((floods.syns(), floods.forged(DNS, QUERY_SIZES)))
     with Lab(has_router=False) as lab, defending_daemon(lab, tmp_path) as daemon:
         start_servers(lab, 6, tmp_path)
-        (shares,) = play(lab, 6, phase)
-        announced = daemon.events("mitigation_announced")
-    assert is_kept_up(shares), (shares, [event["text"] for event in announced])
-    assert {"syn_proxy", "limit_new_sources"} <= {event["action"] for event in announced}
+        assert_kept_up(daemon, play(lab, 6, phase))
+        assert actions(daemon) >= {"syn_proxy", "limit_new_sources"}

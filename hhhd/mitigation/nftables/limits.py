@@ -14,7 +14,7 @@ _TRIALS_PPS = 2000
 """So many packets of unknown sources start a trial each second. That bounds a spray's cost."""
 _TRIAL_SECONDS = 3
 _STEADY = "over 1/second burst 3 packets"
-"""A flow exceeds this within its trial if it sends more than two packets a second."""
+"""A flow exceeds this within its trial if it sends about three packets a second."""
 _PACKETS_FOR_ADMISSION = 10
 """Of the newcomers' limit, since a client that is admitted goes on sending."""
 
@@ -79,28 +79,28 @@ def limit_new_sources(mitigation: Mitigation, defence: Defence) -> Section:
     flow = f"{section.ip} saddr . udp sport"
     drop, passes = f"{section.counter('dropped')} drop", f"{section.counter('passed')} return"
     admitted = section.dynamic_set("admitted", flow, _IDLE_SECONDS)
-    on_trial = section.dynamic_set("on_trial", flow, _TRIAL_SECONDS)
-    trial = f"add {on_trial} {{ {flow} limit rate {_STEADY} }}"
+    # The admitted flows are in this set too, so that a forged packet costs one look-up less.
+    followed = section.dynamic_set("followed", flow, _TRIAL_SECONDS)
+    rates = section.dynamic_set("rates", flow, _TRIAL_SECONDS)
     # The burst is for the usual clients whom the sample has missed.
     rate, burst = max(pps // _PACKETS_FOR_ADMISSION, 1), max(len(defence.known) // 4, pps)
     admission = section.limit("admissions", f"{rate}/second burst {burst} packets")
     shared = section.limit("newcomers", f"{pps}/second burst {pps} packets")
     trials = section.limit("trials", f"{max(_TRIALS_PPS, 2 * pps)}/second burst 200 packets")
-    newcomer = section.chain("newcomer", trial, f"{shared} {passes}", drop)
-    # An admitted flow stays on trial too, so that a forged packet costs one look-up less.
-    stays = f"update {on_trial} {{ {flow} timeout {_IDLE_SECONDS}s }}"
+    newcomer = section.chain("newcomer", f"add {followed} {{ {flow} }}", f"{shared} {passes}", drop)
     returning = section.chain(
         "returning",
-        f"{flow} != {admitted} {trial} {admission} add {admitted} {{ {flow} }}",
-        f"{flow} {admitted} {stays}",
-        f"{flow} {admitted} update {admitted} {{ {flow} }} {passes}",
+        f"{flow} != {admitted} add {rates} {{ {flow} limit rate {_STEADY} }} "
+        f"{admission} add {admitted} {{ {flow} }}",
+        f"{flow} {admitted} update {admitted} {{ {flow} }} "
+        f"update {followed} {{ {flow} timeout {_IDLE_SECONDS}s }} {passes}",
         f"{shared} {passes}",
         drop,
     )
     chain = section.chain(
         "sources",
         f"{section.ip} saddr {_known(section, defence)} {passes}",
-        f"{flow} {on_trial} goto {returning}",
+        f"{flow} {followed} goto {returning}",
         f"{trials} goto {newcomer}",
         drop,
     )
