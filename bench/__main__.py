@@ -20,6 +20,7 @@ BENCHMARKS = (
     "cluster",
     "live",
     "mitigation",
+    "reaction",
     "defences",
 )
 

@@ -170,4 +170,4 @@ class Outcome(NamedTuple):
 
     rules: Sequence[RuleStatus] = ()
     refusals: Sequence[tuple[str, str]] = ()
-    """An incident's id and why it was refused a rule, the latest refusal last."""
+    """A flood's id and why it was refused a rule, the latest refusal last."""

@@ -117,7 +117,7 @@ class Floods:
         for rule in outcome.rules:
             for flood in self._floods_under(rule):
                 rules_of[flood.id].append(rule)
-        refusals = {self._flood_of.get(incident): why for incident, why in outcome.refusals}
+        refusals = dict(outcome.refusals)
         for before in list(self.open.values()):
             rules = tuple(rules_of.get(before.id, ()))
             refusal = "" if rules else refusals.get(before.id, "")

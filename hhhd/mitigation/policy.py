@@ -66,7 +66,8 @@ class Policy:
         self._changes = deque(min(time, now) for time in state.changes)
         self._causes: dict[Key, Cause] = {}
         self._refused: dict[tuple[str, str], str] = {}
-        """What has been told of refusals, by incident and reason."""
+        """What has been told of refusals, by flood and reason."""
+        self._flood_of: dict[str, str] = {}
         self._refused_by_targets: set[tuple[Key, str]] = set()
         self._decisions: list[Decision] = []
         self.configure(guards, now)
@@ -111,7 +112,7 @@ class Policy:
             if key not in self._refused_by_targets:
                 self._decide("refused", mitigation, Cause("target", describe_standing(standing)))
         self._refused_by_targets = set(refusals)
-        return Outcome(statuses, [(incident, why) for (incident, _), why in self._refused.items()])
+        return Outcome(statuses, [(flood, why) for (flood, _), why in self._refused.items()])
 
     def take_decisions(self) -> list[Decision]:
         decisions, self._decisions = self._decisions, []
@@ -194,7 +195,8 @@ class Policy:
         return mitigation
 
     def _forget(self, floods: Sequence[Flood], now: int) -> None:
-        ids = {incident.id for flood in floods for incident in flood.open_incidents}
+        self._flood_of = {each.id: flood.id for flood in floods for each in flood.open_incidents}
+        ids = set(self._flood_of.values())
         self._refused = {key: why for key, why in self._refused.items() if key[0] in ids}
         self._probing = {k: m for k, m in self._probing.items() if now < m.since + LONGEST_PROBE}
         self._unconfirmed &= self.active.keys()
@@ -361,10 +363,10 @@ class Policy:
         self._decide("withdrawn", mitigation, cause)
 
     def _refuse(self, subject: Mitigation | Incident, cause: Cause) -> None:
-        """It is tried again at every step, but told once for each incident and guard."""
+        """It is tried again at every step, but told once for each flood and guard."""
         incident = subject.id if isinstance(subject, Incident) else subject.incident or ""
-        if (incident, cause.reason) not in self._refused:
-            self._refused[incident, cause.reason] = cause.detail
+        if (key := (self._flood_of.get(incident, ""), cause.reason)) not in self._refused:
+            self._refused[key] = cause.detail
             self._decisions.append(Decision("refused", subject, cause))
 
     def _decide(self, kind: DecisionKind, mitigation: Mitigation, cause: Cause) -> None:

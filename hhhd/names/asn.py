@@ -2,6 +2,7 @@
 
 import ipaddress
 import logging
+import struct
 from pathlib import Path
 
 import maxminddb
@@ -14,7 +15,14 @@ _MAX_RECORDS = 16
 _MAX_NAME_LENGTH = 48
 _NUMBER_KEYS = ("autonomous_system_number", "asn")
 _NAME_KEYS = ("autonomous_system_organization", "as_name", "name")
-_DAMAGE = (maxminddb.InvalidDatabaseError, ValueError, TypeError, LookupError, RecursionError)
+_DAMAGE = (
+    maxminddb.InvalidDatabaseError,
+    ValueError,
+    TypeError,
+    LookupError,
+    RecursionError,
+    struct.error,
+)
 """What the reader raises on bytes that it does not expect."""
 
 log = logging.getLogger(__name__)

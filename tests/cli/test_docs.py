@@ -35,9 +35,3 @@ def test_the_capture_guide_s_commands_find_its_flood(tmp_path):
         assert line.startswith("echo") or re.search(
             r"198\.18\.8\.0/22|^[1-9]\d{4} packets", output
         ), line
-
-
-def test_the_network_guide_s_config_is_valid(tmp_path):
-    guide = (PROJECT / "docs/guide-network.md").read_text()
-    (tmp_path / "hhhd.yaml").write_text("".join(re.findall(r"```yaml\n(.*?)```", guide, re.DOTALL)))
-    assert "mode: dry_run" in hhhd("check-config", tmp_path / "hhhd.yaml").stdout

@@ -83,7 +83,7 @@ def serve(scene, listen_host="127.0.0.1"):
     served = ServedPage(scene, loop)
     routes = {}
     served.page.mount(routes, listen_host)
-    server, listening = httpd.Server(routes), socket.create_server(("127.0.0.1", 0))
+    server, listening = httpd.HttpServer(routes), socket.create_server(("127.0.0.1", 0))
     served.port = listening.getsockname()[1]
     served.url = f"http://127.0.0.1:{served.port}/"
     served.run = lambda work: asyncio.run_coroutine_threadsafe(work, loop).result(60)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from functools import partial
 
-from hhhd.httpd import Handler, HttpError, Request, Response
+from hhhd.httpd import Handler, HttpError, HttpRequest, Response
 
 _HOST = re.compile(r"(?:\[(?P<ipv6>[0-9a-f:.]+)\]|(?P<name>[^:\[\]]+?)\.?)(?::\d*)?")
 _EVERYWHERE = ("", "0.0.0.0", "::")
@@ -20,7 +20,7 @@ def host_guard(listen_host: str) -> Callable[[Handler], Handler]:
         host = (match["ipv6"] or match["name"]) if match else ""
         return host in names or _is_loopback(host)
 
-    async def guarded(handler: Handler, request: Request) -> Response:
+    async def guarded(handler: Handler, request: HttpRequest) -> Response:
         # A browser always sends the header, so a request without one does not come from a page.
         header = request.headers.get("host")
         is_foreign = header is not None and not is_ours(header)

@@ -19,7 +19,7 @@ from hhhd.export.web.guard import host_guard
 from hhhd.export.web.picture import names_in, picture
 from hhhd.export.web.replies import Body, SharedReply
 from hhhd.export.web.timeline import Timeline
-from hhhd.httpd import HttpError, Request, Response, Routes
+from hhhd.httpd import HttpError, HttpRequest, Response, Routes
 
 _HISTORY_IN_VIEW = 25
 _ACTIONS_IN_VIEW = 50
@@ -74,17 +74,17 @@ class Page:
     def _page(self) -> Body:
         return Body.of("text/html", document())
 
-    async def _get_page(self, request: Request) -> Response:
+    async def _get_page(self, request: HttpRequest) -> Response:
         headers = {"Content-Security-Policy": f"{policy(live=True)}; frame-ancestors 'none'"}
         return _reply(request, self._page, **headers)
 
-    async def _get_status(self, request: Request) -> Response:
+    async def _get_status(self, request: HttpRequest) -> Response:
         return _reply(request, await self._status.get())
 
-    async def _get_view(self, request: Request) -> Response:
+    async def _get_view(self, request: HttpRequest) -> Response:
         return _reply(request, await self._view.get())
 
-    async def _get_history(self, request: Request) -> Response:
+    async def _get_history(self, request: HttpRequest) -> Response:
         try:
             reply = self.history.reply(request.query)
         except ValueError as error:
@@ -115,7 +115,7 @@ class Page:
         return build
 
 
-def _reply(request: Request, body: Body, **headers: str) -> Response:
+def _reply(request: HttpRequest, body: Body, **headers: str) -> Response:
     content = body.plain
     if "gzip" in request.headers.get("accept-encoding", ""):
         content, headers["Content-Encoding"] = body.gzipped, "gzip"
