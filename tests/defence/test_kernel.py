@@ -221,13 +221,22 @@ def test_segments_of_no_connection_are_dropped_and_an_idle_connection_goes_on(sc
     assert scene.update().dropped > FLOOD
 
 
-def test_an_idle_connection_gets_through_a_flood_of_its_own_shape(scene):
+def test_an_idle_connection_gets_through_a_flood_of_all_lengths(scene):
     idle = scene.connect()
     scene.arm(defence("drop_invalid"))
     frames = Floods(4, 30_000).acks(flags=ACK | PSH, sizes=range(1000))
     scene.lab.send(frames, rate=10_000)
     wait_until(lambda: scene.update().dropped > 1000, "the flood to be dropped")
     assert echoes(idle)
+
+
+def test_nft_can_list_the_sets_that_floods_have_filled(scene):
+    limits = defence("limit_sources", pps=20), defence("limit_new_sources", pps=20)
+    scene.arm(defence("syn_proxy"), defence("drop_invalid"), *limits)
+    floods = Floods(4, 500)
+    scene.flood(floods.acks() + floods.acks(flags=ACK | PSH, sizes=range(9)) * 5 + floods.bots(5))
+    for flags in [], ["--json"]:
+        assert subprocess.check_output(scene.lab.guard.command("nft", *flags, "list", "ruleset"))
 
 
 def test_clients_connect_under_both_tcp_defences(scene):

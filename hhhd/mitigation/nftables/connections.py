@@ -33,8 +33,8 @@ UNCONCERNED = {
 """No rule of these stages is about a SYN flood or the proxy's answers, so those skip them."""
 _KEEPALIVE_SECONDS = 120
 """Longer than the usual 75 s between the keepalives of one connection."""
-_SHAPES = 4096
-_ONE_SHAPE = "over 50/second burst 1000 packets"
+_LENGTHS = 4096
+_ONE_LENGTH = "over 50/second burst 1000 packets"
 _STRAYS = "100/second burst 2000 packets"
 """Each segment of no known connection that passes may hold a tracking entry for five minutes."""
 
@@ -136,9 +136,9 @@ def drop_invalid(mitigation: Mitigation, *, is_armed: bool) -> Section:
         return section
 
     # A connection that was idle when tracking began is unknown too. Its segments differ from the
-    # flood's in flags or length, or else are told by their being sent again. A few of those pass.
-    shape = "tcp flags . meta length"
-    shapes = section.dynamic_set("shapes", shape, REPLY_SECONDS, _SHAPES)
+    # flood's in their length, or else are told by their being sent again. A few of those pass.
+    # The flags cannot be part of this key, since nft 1.0.6 then crashes when it lists the set.
+    lengths = section.dynamic_set("lengths", "meta length", REPLY_SECONDS, _LENGTHS)
     recent = section.dynamic_set("recent", "tcp sequence", 1)
     to_cookies = section.chain("to_cookies", *_unless_tracked("accept"))
     is_proxied = f"{section.ip} daddr . tcp dport {_proxied(section, rule.version)}"
@@ -147,7 +147,7 @@ def drop_invalid(mitigation: Mitigation, *, is_armed: bool) -> Section:
         f"ct state established,related,untracked {passes}",
         f"{section.ip} daddr != {replying} {passes}",
         f"{_BARE_ACK} {is_proxied} jump {to_cookies}",
-        f"update {shapes} {{ {shape} limit rate {_ONE_SHAPE} }} {drop}",
+        f"update {lengths} {{ meta length limit rate {_ONE_LENGTH} }} {drop}",
         f"{section.limit('strays', _STRAYS)} {passes}",
         f"tcp sequence {recent} {section.limit('repeats', _STRAYS)} {passes}",
         f"add {recent} {{ tcp sequence }}",
