@@ -25,8 +25,10 @@ _LIVE_INCOME, _REPLAY_INCOME = 512, 8
 """The work that the sampler earns in each second, or each review if those are rarer. It is counted
 in sampled packets. A replay earns less, because its seconds pass much faster."""
 _INCOME_FOR_PACKET = 1 / 128
-"""The incidents' own traffic earns some more, up to `_ONE_FLOOD` at each review."""
-_ONE_FLOOD = 1024
+"""The incidents' own traffic earns some more, up to `_MOST_FOR_PACKETS` at each review."""
+_MOST_FOR_PACKETS = 384
+_INCOME_UNDER_ATTACK = 2048
+"""This much more is earned at each review of a hostile incident, to follow its changes."""
 
 
 class FollowUp:
@@ -117,7 +119,9 @@ class FollowUp:
         if tracker.reshaped:
             tracker.reshaped = False
             self._investigations = {
-                group: earlier.pop(group, None) or Investigation(group, self.surroundings)
+                group: earlier.pop(group)
+                if group in earlier
+                else Investigation(group, self.surroundings)
                 for group in tracker.opened()
             }
             for investigation in earlier.values():
@@ -127,7 +131,9 @@ class FollowUp:
         if reviewed := tracker.reviewed:
             tracker.reviewed = []
             packets = sum(group.pps for group in reviewed) * tracker.timing.review_every / SECOND
-            self.sampler.earn(min(_INCOME_FOR_PACKET * packets, _ONE_FLOOD))
+            self.sampler.earn(min(_INCOME_FOR_PACKET * packets, _MOST_FOR_PACKETS))
+            if any(group.signature and group.signature.is_hostile for group in reviewed):
+                self.sampler.earn(_INCOME_UNDER_ATTACK)
             for investigation in filter(None, map(self._investigations.get, reviewed)):
                 investigation.review()
 

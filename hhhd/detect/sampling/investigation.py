@@ -40,7 +40,9 @@ class Investigation:
         self._owes_signature = True
         """Whether an urgent round has given no signature yet."""
         self._is_provisional = True
-        """Whether the next run may change the verdict."""
+        """Whether a longer round may change the verdict."""
+        self._is_undecided = True
+        """Whether it is provisional, and does not even look honest so far."""
         self._start_again()
 
     def follow_cover(self) -> None:
@@ -113,7 +115,8 @@ class Investigation:
 
     def _begin_round(self, *, is_urgent: bool) -> None:
         self._end_round()
-        self._is_urgent = self._owes_signature = self._is_provisional = is_urgent
+        self._is_urgent = self._owes_signature = is_urgent
+        self._is_provisional, self._is_undecided = False, is_urgent
         self._round = Round(self.group, self._surroundings, self._study)
         self._round.take_run(self._reserve(is_urgent=is_urgent))
 
@@ -133,14 +136,11 @@ class Investigation:
 
     def _study(self, sampled: Round) -> None:
         is_late = self._owes_signature and self._timing.now - sampled.began >= _ANSWER_TIME
-        # The first runs are judged one by one only where a rule may be needed, or nothing is known.
+        # Each run is judged only where a rule may be needed soon, or nothing is known yet.
         is_pressing = self._looks_like_a_flood or not self.signer.comparison.usual.is_known
-        is_due = (
-            (self._is_provisional and is_pressing)
-            or is_late
-            or sampled.is_full
-            or sampled.is_longest
-        )
+        is_eager = self._is_undecided and (is_pressing or not self._owes_signature)
+        is_complete = sampled.is_longest or (sampled.is_full and not self._is_provisional)
+        is_due = is_eager or is_late or is_complete
         if is_due and self._judge(sampled, is_late):
             self._round, self._owes_signature = None, False
         else:
@@ -156,6 +156,7 @@ class Investigation:
             judgement.verdict.kind != "honest" and is_narrow(self._cover)
         )
         self._is_provisional = judgement.is_provisional and is_worth_more
+        self._is_undecided = self._is_provisional and judgement.verdict.kind != "honest"
         if not (is_suspect or self._is_provisional or self.signer.comparison.usual.is_known):
             self._is_signed = True
             self.signer.sign_without_rules(judgement)

@@ -18,7 +18,7 @@ from hhhd.signature.usual import Usual
 PLAINLY_A_FLOOD = 2
 """A multiple of the threshold."""
 
-_JUDGE_WORK, _SEARCH_WORK = 768, 2048
+_JUDGE_WORK, _SEARCH_WORK = 1536, 2048
 """What a verdict and a search for rules cost, in sampled packets."""
 _ALL_HOSTILE = 0.9
 
