@@ -3,12 +3,15 @@
 import pytest
 
 from hhhd.counting import SECOND, Coverage
-from hhhd.detect.settings import Rule, Threshold
+from hhhd.detect.settings import DetectorSettings, Rule, Threshold
 from hhhd.prefix import Prefix
 from hhhd.synth.capture import write_capture
 from hhhd.synth.flood import Flood
 from hhhd.synth.packets import generate
+from tests.cluster.simulation import MS, Link, World
+from tests.cluster.traffic import read_capture
 from tests.support.command import json_lines
+from tests.support.flow_routers import capture, sflow_agent
 from tests.support.simulate import PACKET_BYTES, simulate, story
 
 HOST, SUBNET, AROUND = "198.18.3.7/32", "198.18.8.0/22", "198.18.0.0/16"
@@ -106,3 +109,28 @@ def test_replay_takes_it_at_a_low_threshold(tmp_path):
     flags = "--by=dst", "--threshold=20pps", "--search=paper", "--counters=64"
     events = json_lines("replay", tmp_path / "a.pcap", *flags)
     assert [e["prefix"] for e in events if e["event"] == "detected"] == [HOST]
+
+
+def test_replay_takes_it_on_sampled_flows(tmp_path):
+    path = capture(tmp_path / "a.pcap", sflow_agent([Flood(Prefix.parse(HOST), 300)], 60, 1000))
+    flags = "--flows", "--by=dst", "--threshold=60kpps", "--search=paper", "--counters=64"
+    events = json_lines("replay", path, *flags)
+    assert [e["prefix"] for e in events if e["event"] == "detected"] == [HOST]
+
+
+def test_it_moves_its_counters_on_sensors(tmp_path):
+    write_capture(tmp_path / "a.pcap", generate([Flood(Prefix.parse(HOST), 4000)], 12, 1))
+    traffic, watch = (
+        read_capture((tmp_path / "a.pcap").read_bytes()),
+        Prefix.parse(HOST).ancestor(24),
+    )
+    settings = DetectorSettings(
+        "dst", "dst", Threshold(400, "pps"), search="paper", counters=64, watch=(watch,)
+    )
+    world = World([settings], traffic)
+    for part, link in zip(traffic.split([1, 1], 0), (None, Link(delay=50 * MS)), strict=True):
+        world.add(part, link)
+    [alert] = world.run_until(12).prefixes()
+    assert str(alert.prefix) == HOST
+    start, end, packets, _ = alert.hitter.window
+    assert packets == traffic.between(start, end).count(world.engine.placements[0]).packets
