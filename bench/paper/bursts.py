@@ -69,9 +69,6 @@ class Alarms(NamedTuple):
         """For each hour in which a source is not reported already."""
         return self.count / (SOURCES * SECONDS * (1 - self.alerted) / 3600)
 
-    def __str__(self) -> str:
-        return f"{self.hourly:,.0f} ({self.alerted:.0%})" if self.count else "0"
-
 
 def watch(task: tuple[tuple[str, float], tuple[float, int]]) -> Alarms:
     """Every setting sees the same traffic."""
@@ -99,9 +96,21 @@ def watch(task: tuple[tuple[str, float], tuple[float, int]]) -> Alarms:
 def run(pool: Executor) -> str:
     tasks = [(case, setting) for case in CASES for setting in SETTINGS]
     alarms = dict(zip(tasks, pool.map(watch, tasks), strict=True))
-    rows = [[*case, *(alarms[case, setting] for setting in SETTINGS)] for case in CASES]
     head = ["Source", "Mean / threshold", *map(_label, SETTINGS)]
-    return f"{_draw(alarms)}\n\n{page.table(head, rows)}"
+    hourly = [[*case, *(f"{alarms[case, s].hourly:,.0f}" for s in SETTINGS)] for case in CASES]
+    alerted = [
+        [*case, *(f"{alarms[case, setting].alerted:.0%}" for setting in SETTINGS)]
+        for case in CASES
+        if any(alarms[case, setting].count for setting in SETTINGS)
+    ]
+    parts = [
+        _draw(alarms),
+        "One host's false alarms, for each hour in which it is not reported already:",
+        page.table(head, hourly),
+        "The share of the time for which a host is reported, where there were alarms:",
+        page.table(head, alerted),
+    ]
+    return "\n\n".join(parts)
 
 
 def _label(setting: tuple[float, int]) -> str:

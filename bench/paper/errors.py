@@ -70,10 +70,10 @@ def run(pool: Executor) -> str:
     cases = list(product(STREAMS, SEARCHES, EPSILONS))
     errors = dict(zip(cases, pool.map(count_errors, cases), strict=True))
     rows = [
-        [stream, *("/".join(str(errors[stream, s, e]) for s in SEARCHES) for e in EPSILONS)]
-        for stream in STREAMS
+        [stream, epsilon, *(errors[stream, search, epsilon] for search in SEARCHES)]
+        for stream, epsilon in product(STREAMS, EPSILONS)
     ]
-    head = ["Streams", *(f"ε = {epsilon}" for epsilon in EPSILONS)]
+    head = ["Streams", "ε", *(search.capitalize() for search in SEARCHES)]
     return f"{_draw(errors)}\n\n{page.table(head, rows)}"
 
 

@@ -95,7 +95,7 @@ class _Search:
         return 0, 0
 
     def _lone_host(self, row: int, count: int) -> Prefix | None:
-        """The row's host if it is heavy, which saves going down to it bit by bit."""
+        """Gives the row's host if it is heavy, which saves going down to it bit by bit."""
         width = WIDTH[self._version]
         host = Prefix(self._version, (self._high[row] << 64 | self._low[row]) >> 128 - width, width)
         return host if count > self._most_allowed(self._rules.own(host)) else None

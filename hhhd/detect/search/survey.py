@@ -16,7 +16,7 @@ _Mark = tuple[int, NDArray[np.uint64]]
 
 
 class Survey:
-    """Rates are differences from the totals at an earlier moment."""
+    """A rate is the difference between the totals now and at an earlier mark."""
 
     def __init__(self, counters: Counters) -> None:
         self._counters = counters
@@ -33,7 +33,7 @@ class Survey:
         self._older, self._newer = self._newer, (time, self._counters.totals[:, :in_use].copy())
 
     def traffic(self, now: int, total_pps: float) -> list[Traffic]:
-        """Where two blocks count a prefix, the older speaks for it."""
+        """Where two blocks count a prefix, the rate is taken from the older one."""
         leases = [lease for lease in self._counters.blocks.values() if lease.counting]
         found = {
             rate.prefix: rate

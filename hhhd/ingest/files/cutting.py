@@ -14,21 +14,24 @@ from hhhd.counting import SECOND, TYPICAL_PACKET_BYTES, Counts, Coverage
 from hhhd.ingest.files.cursor import Cursor, TickLimits
 from hhhd.ingest.files.pacing import MICROSECOND, Pacing
 
-PEEK_RECORDS = 65_000
-WANTED_TICKS = 500
-"""An input of no more records gets ticks short enough to fill so many."""
+_SHORT_INPUT_RECORDS = 65_000
+"""An input of no more records than this is short, and is read ahead to choose the tick."""
+_SHORT_INPUT_TICKS = 500
+"""A short input gets ticks so short that its traffic fills this many."""
 _MOST_PACKETS = 32
 """Joined ticks hold fewer packets than this, so that a burst among them is still seen as one."""
 _SPLIT_PACKETS, _SPLIT_RISE = 64, 1.25
-"""A share needs no clock, so a tick is also split where it has this many packets and this many
-times those of recent intervals. A flood that is brief but large then fills enough of them."""
+"""With a threshold that is a share, a tick is split once it has this many packets and this many
+times those of recent intervals. A brief, large flood then fills enough intervals to be proved."""
 _GROWTH = 16
-"""An interval is at most so many times the last, so that a flood's end is not joined to silence."""
-_FULL_CREDIT, _WAKING_CREDIT = 256, 16
-"""In intervals. Traffic over the lowest threshold earns credit and traffic under it spends it.
-When none is left, no prefix has any evidence, and a lull lasts until the traffic rises."""
+"""An interval is at most this many times as long as the last, so that the end of a flood is not
+joined to the silence after it."""
+_MOST_BACKLOG, _WAKING_BACKLOG = 256, 16
+"""The backlog is the traffic over the lowest threshold, in intervals, and light traffic drains it.
+Once it is empty no prefix has any evidence, so a *lull* begins. That is one long interval, which
+lasts until the traffic rises."""
 _CHANCE_PACKETS = 2
-"""So many over the threshold in one interval do not end a lull."""
+"""A tick that is over the threshold by no more than this many packets does not end a lull."""
 _LULL_PARTS = 64
 """A lull is cut into parts that grow with the input, so that usual traffic is sampled all along."""
 
@@ -37,7 +40,7 @@ class IntervalCutter:
     def __init__(self, cursor: Cursor, pacing: Pacing) -> None:
         self._cursor = cursor
         self._pacing = pacing
-        self.tick = _choose_tick(pacing, *cursor.peek(PEEK_RECORDS))
+        self.tick = _choose_tick(pacing, *cursor.peek(_SHORT_INPUT_RECORDS))
         ticks = 1 if pacing.fixed else min(max(pacing.packet_gap / self.tick, 1), 2**40)
         self._longest = self.tick * int(ticks)
         self._most_packets = _MOST_PACKETS
@@ -46,9 +49,9 @@ class IntervalCutter:
         self._split_at = _SPLIT_PACKETS if pacing.share < math.inf and not pacing.fixed else 0
         self._may_lull = pacing.has_rates and pacing.share == math.inf
         self._allowed = pacing.allowance(self._longest)
-        self._credit: float = _WAKING_CREDIT
+        self._backlog: float = _WAKING_BACKLOG
         self._length = self.tick
-        self._silence = _WAKING_CREDIT * self._longest
+        self._silence = _WAKING_BACKLOG * self._longest
 
     def cut(self, start: int) -> tuple[int, Coverage] | None:
         """Pass on one interval and give its end, or None if the cursor has stopped."""
@@ -56,7 +59,7 @@ class IntervalCutter:
         if (upcoming := cursor.upcoming()) is None:
             return None
         is_silent = upcoming - start >= self._silence
-        if self._may_lull and (is_silent or self._credit <= 0):
+        if self._may_lull and (is_silent or self._backlog <= 0):
             return self._lull(start), Coverage.LULL
         if is_silent:
             return upcoming - (upcoming - start) % self.tick, Coverage.LULL
@@ -74,10 +77,14 @@ class IntervalCutter:
             load = 0.0
             for each in counts:
                 load = max(load, each.packets / packets, each.bytes / size)
-            self._credit = min(self._credit + load - length / self._longest, _FULL_CREDIT)
+            self._backlog = min(self._backlog + load - length / self._longest, _MOST_BACKLOG)
 
     def _end(self, start: int, upcoming: int, joined: int | None, split: int | None) -> int:
-        """By the times of the records that would fill joined ticks, and split one, if they come."""
+        """Gives the end of a whole interval.
+
+        `joined` is the time of the record that would fill joined ticks, and `split` is the time of
+        the record that would split a tick. Each is None if no such record comes.
+        """
         tick = self.tick
         end = start + tick
         if self._longest > tick and joined is not None:
@@ -100,7 +107,7 @@ class IntervalCutter:
         most = packets + _CHANCE_PACKETS, size + _CHANCE_PACKETS * TYPICAL_PACKET_BYTES
         limits = TickLimits(start, self._longest, *most)
         self._cursor.advance_within(limits, max(self._cursor.passed // _LULL_PARTS, _LULL_PARTS))
-        self._credit, self._length = _WAKING_CREDIT if limits.passed else 0, self.tick
+        self._backlog, self._length = _WAKING_BACKLOG if limits.passed else 0, self.tick
         end = floor_microsecond(self._cursor.latest) + MICROSECOND
         self._cursor.advance(end)
         return end
@@ -116,7 +123,7 @@ def _choose_tick(pacing: Pacing, times: NDArray[np.int64], is_short: bool) -> in
     gaps = gaps[gaps > 0]
     if not pacing.fixed and len(gaps):
         if is_short:
-            tick = min(tick, int(np.minimum(gaps, tick).sum()) / WANTED_TICKS)
+            tick = min(tick, int(np.minimum(gaps, tick).sum()) / _SHORT_INPUT_TICKS)
         if len(gaps) < len(times) / 2 and (unit := int(np.gcd.reduce(gaps))) <= SECOND:
             # A coarse clock bunches packets, and a tick must not mistake that for bursts.
             tick = math.ceil(tick / unit) * unit

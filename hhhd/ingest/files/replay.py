@@ -17,7 +17,7 @@ from hhhd.native.records import Batch
 VERDICT_INTERVALS, VERDICT_RECORDS = 64, 512
 """An input with fewer intervals that hold traffic, or fewer records, is too short to judge."""
 SHORT_INPUT_ADDRESSES = 49_152
-"""For each scope. Past this, the exact answer is left to `hhhd exact`."""
+"""A short input with more addresses than this in one scope is left to `hhhd exact`."""
 
 
 class ReplaySource(RecordSource):
@@ -29,13 +29,13 @@ class ReplaySource(RecordSource):
         self._pacing = pacing
         self._census: Census | None = Census(scopes, SHORT_INPUT_ADDRESSES)
         self.too_short = True
-        """So far, the input has not been enough for the walks to reach a verdict."""
+        """So far, the input has not been enough for the search to reach a verdict."""
 
     def health(self) -> list[SourceHealth]:
         return [self._stream.health()]
 
     def short_input(self) -> Census | None:
-        """After the end: every address's count, if the input was too short and they all fitted."""
+        """Once the input has ended, gives every address's count if it was short and they fitted."""
         return self._census
 
     def intervals(self) -> Generator[Interval, None, None]:
@@ -48,13 +48,14 @@ class ReplaySource(RecordSource):
             yield interval
 
     def _cut(self, cursor: Cursor) -> Iterator[tuple[Interval, int]]:
-        """Each interval, and how many samples it is worth. A lull proves all its ticks light."""
+        """Gives each interval and the samples that it is worth. A lull is worth all its ticks."""
         cutter = IntervalCutter(cursor, self._pacing)
         clock: int | None = None
         seen_from, seen_until = math.inf, -math.inf
         while (time := cursor.resume()) is not None:
             start = first = floor_microsecond(time)
-            if clock is not None:  # no window may reach across a step of the capture's clock
+            if clock is not None:
+                # No window may reach across a step of the capture's clock.
                 clock += MICROSECOND
                 gap = clock - MICROSECOND, clock, self._take_counts(), Coverage.VOID
                 yield Interval(*gap, epoch=start - clock), 0

@@ -12,7 +12,7 @@
 #define PERIODS 3 /* A surge is looked for over periods of so many lengths. */
 
 struct prefix {
-    uint64_t high, low; /* an IPv4 address fills the top of `high` */
+    uint64_t high, low; /* An IPv4 address fills the top of `high`. */
     int version, length;
 };
 
