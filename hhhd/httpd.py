@@ -140,10 +140,6 @@ class HttpServer:
                 self._sending.remove(writer.transport)
 
 
-Request = HttpRequest
-Server = HttpServer
-
-
 async def _next_request(
     connection: h11.Connection, reader: asyncio.StreamReader
 ) -> h11.Request | None:

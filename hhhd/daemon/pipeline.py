@@ -15,7 +15,7 @@ from hhhd.ingest.source import LiveSource
 STALL = 5 * SECOND
 """The loop is stalled if it makes no progress for two intervals and this much more."""
 
-_LONGEST_SLEEP = SECOND // 4
+_LONGEST_SLEEP = SECOND // 2
 _LONGEST_TURN = SECOND // 100
 """While the pipeline works off a backlog, other tasks get a turn this often."""
 _LONGEST_DEFERRAL = SECOND // 8
@@ -95,7 +95,7 @@ class Pipeline:
     def _turn(self) -> None:
         if self._failure.done():  # It has just been cancelled, and its source may be closed.
             return
-        now, worked = time.monotonic_ns(), time.thread_time_ns()
+        now, cpu_before = time.monotonic_ns(), time.thread_time_ns()
         if now - self._due > self.source.interval:
             self._overran(now - self._due)
             self._due = now
@@ -105,9 +105,8 @@ class Pipeline:
         except Exception as error:
             self._failure.set_exception(error)
             return
-        self._pause_ends = time.monotonic_ns() + int(
-            (time.thread_time_ns() - worked) * _PAUSE_SHARE
-        )
+        worked = time.thread_time_ns() - cpu_before
+        self._pause_ends = time.monotonic_ns() + int(worked * _PAUSE_SHARE)
         self._is_woken = False
         self._turn_at(max(self._due, self._pause_ends))
 

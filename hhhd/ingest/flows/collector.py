@@ -17,7 +17,7 @@ from hhhd.ingest.source import SourceHealth
 
 _LONGEST_INTERVAL = SECOND // 10
 """The search takes an interval for each block on its way down, so longer ones would slow it."""
-_STEADY_INTERVAL = SECOND // 4
+_STEADY_INTERVAL = 3 * SECOND // 10
 """This is about as long as the quickest proof, so a flood that begins in one loses little time."""
 _ADVISE_EVERY = 5 * SECOND
 _EPOCH_JITTER = SECOND // 20_000
