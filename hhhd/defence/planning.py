@@ -46,7 +46,10 @@ _SWAMPED = 10
 """Without a hostile verdict, strangers are limited only at this many times the usual rate."""
 _RARELY_PPS = 3
 """A stranger who sends faster than this may be a slow client."""
-_ENOUGH_PAIRS = 16
+_FEW_KNOWN = 0.15
+"""In an honest crowd, the known clients send more than this share."""
+_FULL_SAMPLE, _ENOUGH_PAIRS = 1000, 16
+"""With fewer rows, an unclear verdict may yet turn out honest. Fewer pairs could be chance."""
 _COVERED = 0.97
 """A signature that takes this share of a service's flood leaves no work for a defence."""
 
@@ -239,7 +242,8 @@ def _looks_forged(service: _Service) -> bool:
     expected_pairs = len(rows) ** 2 / 4 * clients.median_pps / service.pps
     return bool(
         service.pps >= _SWAMPED * clients.pps
-        and known_pps < _SURGE * clients.pps
+        and known_pps < max(_SURGE * clients.pps, _FEW_KNOWN * service.pps)
+        and len(traffic.present) >= _FULL_SAMPLE
         and expected_pairs >= _ENOUGH_PAIRS
         and stranger_pps <= min(clients.median_pps / 4, _RARELY_PPS)
     )
