@@ -1,4 +1,4 @@
-"""What sampling and profiling add to a replay: the same capture, with them and without."""
+"""Measures what sampling adds to a replay, by reading one capture with it and without it."""
 
 import statistics
 import subprocess

@@ -1,4 +1,4 @@
-"""Public floods in a server's honest traffic: what replay's rules take, as tcpdump runs them."""
+"""Mixes public floods into a server's honest traffic, and runs replay's rules with tcpdump."""
 
 import itertools
 import tempfile
@@ -6,7 +6,7 @@ from datetime import datetime
 from pathlib import Path
 
 from bench.table import Row, print_table
-from tests.signature.traffic import START, Traffic, captured, taken, timed, write
+from tests.signature.traffic import START, Traffic, flood_in, taken, timed, write
 from tests.support.command import json_lines
 from tests.support.needs import CAPTURES
 
@@ -48,7 +48,7 @@ def main() -> None:
         for upkeep, title in ((0, "web, QUIC, DNS and a game"), (4, "SSH and outbound HTTPS too")):
             cases = {
                 " + ".join(path.stem.removeprefix("flood-") for path in mix): list(
-                    map(captured, mix)
+                    map(flood_in, mix)
                 )
                 for mix in mixes
             }

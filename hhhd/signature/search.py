@@ -204,7 +204,10 @@ class Search:
                 prefixes[OTHER_SIDE[self._by]] = values
             else:
                 term[field] = ranges.intersection(term.get(field, values), values)
-        return without_vital(Rule(prefixes.get("dst"), prefixes.get("src"), Term(**term)))
+        try:
+            return without_vital(Rule(prefixes.get("dst"), prefixes.get("src"), Term(**term)))
+        except ValueError:  # The packets claim a length that no real packet can have.
+            return None
 
 
 def _honest_rows(usual: Table, services: Sequence[Service]) -> tuple[Table, list[_Guarded]]:

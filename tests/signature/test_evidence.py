@@ -282,3 +282,8 @@ def test_a_rule_is_narrowed_until_it_endangers_nothing(rule, name, is_left):
     narrowed = without_vital(rule)
     assert bool(narrowed) == is_left
     assert not (narrowed and endangered(narrowed))
+
+
+def test_packets_that_claim_an_impossible_length_break_nothing():
+    flood = made(lambda t: t.tcp(t.anybody(), t.port(), 443, ACK, 10))
+    assert sign(flood).is_hostile

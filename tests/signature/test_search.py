@@ -16,7 +16,7 @@ from hhhd.signature.evidence import Present
 from hhhd.signature.headers import within
 from hhhd.signature.table import in_class, share, tabulate
 from hhhd.signature.usual import CAPACITY, FEWEST_USUAL, Usual, UsualTraffic
-from tests.signature.traffic import FLOODS, SERVER, SERVER6, Traffic, captured, taken
+from tests.signature.traffic import FLOODS, SERVER, SERVER6, Traffic, captured, flood_in, taken
 from tests.support.needs import CAPTURES, needs_captures, needs_programs
 
 pytestmark = needs_programs("tcpdump")
@@ -102,12 +102,7 @@ def test_a_few_rules_take_the_flood_and_spare_the_rest(names, target, rules, tmp
     ],
 )
 def test_real_floods_are_taken_or_the_signature_says_that_they_are_not(names, tmp_path):
-    def flood(name):
-        """Without the UDP conversations that the victim of the SYN-ACKs had of its own."""
-        packets = captured(CAPTURES / "traffic" / f"flood-{name}", shuffle=True)
-        return (each for each in packets if "synack" not in name or each[0][23] != 17)
-
-    streams = [(flood(name), 1) for name in names]
+    streams = [(flood_in(CAPTURES / "traffic" / f"flood-{n}", shuffle=True), 1) for n in names]
     signature, coverage, collateral = judge(Traffic().mix(*streams), tmp_path)
     assert collateral <= 0.01
     # Reflections come with "destination unreachable", which path MTU discovery needs.

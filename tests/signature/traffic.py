@@ -180,6 +180,12 @@ def captured(path, *, shuffle=False):
     )
 
 
+def flood_in(path, *, shuffle=False):
+    """A public capture of a flood, without the conversations that its victim had of its own."""
+    own = {"flood-dns-fragmented.pcap": 6, "flood-synack-reflection.pcap": 17}.get(path.name)
+    return (each for each in captured(path, shuffle=shuffle) if each[0][23] != own)
+
+
 def timed(stream, pps, start, end, seed=0):
     """Packets as (seconds, frame, wire length), at random times."""
     pick, time, packets = random.Random(seed), start, []
