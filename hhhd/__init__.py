@@ -1,3 +1,3 @@
 """Find the IP prefixes that carry too much traffic."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
