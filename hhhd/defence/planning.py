@@ -40,9 +40,11 @@ _LOWEST_LIMIT = 20
 _MOST = 0.5
 _BOTNET = 10
 """Fewer heavy strangers than this may be a few honest transfers."""
+_LARGE_PART = 1 / 4
+"""Of an unclear incident. A smaller part may be the usual traffic, seen between two bursts."""
 _ALL_OPENINGS = 1 / 3
 """Even the shortest real connections have a smaller share of SYNs."""
-_SWAMPED = 10
+SWAMPED = 10
 """Without a hostile verdict, strangers are limited only at this many times the usual rate."""
 _RARELY_PPS = 3
 """A stranger who sends faster than this may be a slow client."""
@@ -179,7 +181,8 @@ def _for_syns(service: _Service) -> Iterator[Step]:
 def _for_segments(service: _Service) -> Iterator[Step]:
     flows = np.unique(first_alike(service.suspect_rows, "src", "src_port"))
     # The segments of real connections come several to a flow.
-    if service.is_hostile or len(flows) > _MOST * len(service.suspect_rows):
+    are_lone = len(flows) > _MOST * len(service.suspect_rows)
+    if service.is_hostile or (are_lone and service.pps >= _LARGE_PART * service.traffic.pps):
         cost = "a connection that has been idle since before the flood may have to retransmit"
         reason = f"TCP segments of no known connection arrive at {round_amount(service.pps, 'pps')}"
         yield Step("drop_invalid", Defence(cost), service.shares(), reason)
@@ -241,7 +244,7 @@ def _looks_forged(service: _Service) -> bool:
     # So many pairs of rows, one from each half, would share a source if these were clients too.
     expected_pairs = len(rows) ** 2 / 4 * clients.median_pps / service.pps
     return bool(
-        service.pps >= _SWAMPED * clients.pps
+        service.pps >= SWAMPED * clients.pps
         and known_pps < max(_SURGE * clients.pps, _FEW_KNOWN * service.pps)
         and len(traffic.present) >= _FULL_SAMPLE
         and expected_pairs >= _ENOUGH_PAIRS

@@ -3,17 +3,17 @@
 It has no I/O, and takes the time as an argument.
 """
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 from hhhd.counting import SECOND
-from hhhd.defence import Plan, Step
+from hhhd.defence import SWAMPED, Defence, DefenceKind, Plan, Step
 from hhhd.flood import Flood, Mitigation, RuleStatus, Standing
 from hhhd.flood.mitigation import Key
 from hhhd.mitigation.guards import Cause
 from hhhd.mitigation.request import Request
-from hhhd.signature import Rule
+from hhhd.signature import Rule, Shares
 
 _FOR_DISCARDS = SECOND // 2
 _SETTLING = SECOND
@@ -25,6 +25,7 @@ _LEAK = 0.03
 """A step works if it lets no more than this share of the flood through."""
 _HONEST_MARGIN = 1.5
 """The honest traffic may be this many times its estimate."""
+_UNPROVED = Cause("evidence", "the traffic has not been shown to be hostile")
 
 
 class _Reading(NamedTuple):
@@ -41,6 +42,7 @@ class _Trial:
     reading: _Reading | None = None
     worked_at: int | None = None
     has_failed: bool = False
+    was_swamped: bool = False
 
     def observe(self, reading: _Reading, honest_pps: float) -> None:
         last = self.reading
@@ -52,11 +54,12 @@ class _Trial:
         if reading.time < last.time + _WINDOW or not passed + dropped:
             return
         self.reading = reading
-        leaked = passed - _HONEST_MARGIN * honest_pps * (reading.time - last.time) / SECOND
-        if leaked <= _LEAK * (passed + dropped):
+        honest = honest_pps * (reading.time - last.time) / SECOND
+        if passed - _HONEST_MARGIN * honest <= _LEAK * (passed + dropped):
             self.worked_at = reading.time
         elif self.worked_at is None or reading.time >= self.worked_at + _RELAPSE:
             self.has_failed = True
+            self.was_swamped |= passed >= SWAMPED * honest
 
 
 class Escalation:
@@ -76,14 +79,22 @@ class Escalation:
         """`template` makes a mitigation for this flood from a kind, a rule and other fields."""
         statuses = {status.mitigation.key: status for status in flood.rules}
         for plan, discards in _plans(flood):
-            taken = [statuses.get((step.kind, plan.rule)) for step in plan.steps]
+            steps = _steps(plan, statuses)
+            taken = [statuses.get((step.kind, plan.rule)) for step in steps]
             rivals = [statuses.get(("flowspec", replace(rule, spared=()))) for rule in discards]
             if rivals and not any(taken) and self._is_left_to(rivals, flood, plan, now):
                 continue
-            for position, (step, status) in enumerate(zip(plan.steps, taken, strict=True)):
-                yield _request(step, plan, status, template)
-                has_gone_further = any(map(_is_active, taken[position + 1 :]))
-                if not (has_gone_further or self._has_failed(flood, plan, status, now)):
+            is_proved = False
+            for position, (step, status) in enumerate(zip(steps, taken, strict=True)):
+                mitigation = template(
+                    step.kind, plan.rule, defence=step.defence, shares=step.shares
+                )
+                reservation = _UNPROVED if step.needs_approval and not is_proved else None
+                yield Request(mitigation, Cause("flood", step.reason), reservation)
+                trial = self._trial(flood, plan, status, now)
+                # The service is known to be under attack, and it is swamped in spite of a defence.
+                is_proved = trial.was_swamped and reservation is None
+                if not (trial.has_failed or any(map(_is_active, taken[position + 1 :]))):
                     break
 
     def _is_left_to(
@@ -94,17 +105,33 @@ class Escalation:
             return all(map(_is_active, discards))
         return now < self._waiting_since.setdefault((flood.id, plan.rule), now) + _FOR_DISCARDS
 
-    def _has_failed(self, flood: Flood, plan: Plan, status: RuleStatus | None, now: int) -> bool:
-        if status is None:
-            return False
-        match status.standings:
-            case [Standing(state="refused")]:
-                return True
-            case [Standing(state="installed", passed=int(passed), dropped=int(dropped))]:
+    def _trial(self, flood: Flood, plan: Plan, status: RuleStatus | None, now: int) -> _Trial:
+        match status:
+            case RuleStatus(standings=[Standing(state="refused")]):
+                return _Trial(now, has_failed=True)
+            case RuleStatus(
+                standings=[Standing(state="installed", passed=int(passed)) as standing]
+            ):
                 trial = self._trials.setdefault((flood.id, status.mitigation.key), _Trial(now))
-                trial.observe(_Reading(now, passed, dropped), plan.honest_pps)
-                return trial.has_failed
-        return False
+                trial.observe(_Reading(now, passed, standing.dropped or 0), plan.honest_pps)
+                return trial
+        return _Trial(now)
+
+
+def _steps(plan: Plan, statuses: Mapping[Key, RuleStatus]) -> list[Step]:
+    """A step that stands keeps its size, and its place for as long as the service has a plan."""
+    planned, steps = {step.kind: step for step in plan.steps}, []
+    for kind in get_args(DefenceKind):
+        step, status = planned.get(kind), statuses.get((kind, plan.rule))
+        match status:
+            case RuleStatus(
+                Mitigation(defence=Defence() as defence, shares=Shares() as shares), "active"
+            ):
+                needs_approval = step is not None and step.needs_approval
+                steps.append(Step(kind, defence, shares, status.reason, needs_approval))
+            case _ if step:
+                steps.append(step)
+    return steps
 
 
 def _is_active(status: RuleStatus | None) -> bool:
@@ -135,18 +162,3 @@ def _repeats(plan: Plan, wider: Plan) -> bool:
     assert wider.rule.dst
     terms = plan.rule.term, plan.rule.term._replace(dst_port=None)
     return wider.rule.dst.covers(plan.rule.dst) and wider.rule.term in terms
-
-
-def _request(
-    step: Step, plan: Plan, status: RuleStatus | None, template: Callable[..., Mitigation]
-) -> Request:
-    defence, shares = step.defence, step.shares
-    if status and status.state == "active":
-        # It keeps the size that it was given from the traffic before the flood.
-        defence = status.mitigation.defence or defence
-        shares = status.mitigation.shares or shares
-    mitigation = template(step.kind, plan.rule, defence=defence, shares=shares)
-    reservation = Cause("evidence", "the traffic has not been shown to be hostile")
-    return Request(
-        mitigation, Cause("flood", step.reason), reservation if step.needs_approval else None
-    )

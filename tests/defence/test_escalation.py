@@ -1,5 +1,6 @@
 """The next step is taken only when the kernel's counters show that the last one has failed."""
 
+from dataclasses import replace
 from functools import partial
 
 from hhhd.counting import SECOND
@@ -21,7 +22,7 @@ def plan(kinds=BOTH, dst=VICTIM, pps=40, **fields):
 
 
 class Simulation:
-    """A policy that grants every request, and a kernel that lets a given share of a flood pass."""
+    """A policy in `mode: auto`, and a kernel that lets a given share of a flood pass."""
 
     def __init__(self, *plans):
         self.plans, self.state, self.discards = plans or (plan(),), "installed", ()
@@ -36,7 +37,7 @@ class Simulation:
             self._dropped += int((1 - leak) * FLOOD_PPS) // 4
             template = partial(Mitigation, since=self._now, expires=self._now + SECOND)
             requests = self._escalation.requests(self._flood(), template, self._now)
-            self._rules = [request.mitigation for request in requests]
+            self._rules = [request.mitigation for request in requests if not request.reservation]
         return [mitigation.kind for mitigation in self._rules]
 
     @property
@@ -71,6 +72,13 @@ def test_a_step_that_has_worked_may_leak_for_a_moment_but_not_for_long():
     assert simulation.run(4, leak=0.5) == BOTH
 
 
+def test_an_unproved_step_follows_only_one_that_is_swamped():
+    first, second = plan().steps
+    unproved = replace(plan(), steps=(first, replace(second, needs_approval=True)))
+    assert Simulation(unproved).run(10, leak=0.1) == MILD
+    assert Simulation(unproved).run(2, leak=0.5) == BOTH
+
+
 def test_a_refused_step_is_passed_over_but_one_that_is_not_installed_is_not_judged():
     simulation = Simulation()
     simulation.state = "down"
@@ -85,6 +93,8 @@ def test_a_standing_defence_keeps_its_size_and_ends_with_its_plan():
     simulation.plans = (plan(pps=4000),)
     simulation.run(1)
     assert simulation.defence.pps == 40
+    simulation.plans = (plan(BOTH[1:]),)
+    assert simulation.run(1) == MILD
     simulation.plans = ()
     assert simulation.run(0.25) == []
 
