@@ -118,11 +118,10 @@ class Planner:
     def _whole_filters(
         self, flood: Flood, sightings: list[Sighting], now: int
     ) -> Iterator[Request]:
-        cause = Cause("flood", f"a flood of {round_amount(flood.peak_pps, 'pps')}")
         for sighting in sightings:
             if signature := sighting.incident.signature:
                 template = self.template(flood, sighting, now)
-                yield from self._discards(signature, sighting, template, cause)
+                yield from self._discards(signature, sighting, template)
                 if not signature.rules or self.guards.on_signature(signature):
                     yield from self._against_attackers(sighting, signature, template)
         incoming = next((each for each in sightings if each.side == "dst"), None)
@@ -130,11 +129,10 @@ class Planner:
             yield from self._escalation.requests(flood, self.template(flood, incoming, now), now)
 
     def _discards(
-        self, signature: Signature, sighting: Sighting, template: Template, cause: Cause
+        self, signature: Signature, sighting: Sighting, template: Template
     ) -> Iterator[Request]:
         reservation, limit = self.guards.on_signature(signature), self.guards.settings.rate_limit
-        if signature.verdict.kind == "hostile":
-            cause = cause._replace(detail=f"{cause.detail}: {signature.verdict.reason}")
+        cause = Cause("flood", signature.verdict.reason)
         separately = sum(shares.collateral or 0 for shares in signature.shares)
         scale = (signature.collateral or 0) / separately if separately else 0
         for rule, shares in zip(signature.rules, signature.shares, strict=True):

@@ -266,13 +266,15 @@ class Policy:
                 if is_same and old.side == sighting.side and not old.is_route:
                     kept = {"defence": old.defence, "shares": old.shares, "charge": old.charge}
                     mitigation = self._with_rate_limit(template(old.kind, old.rule, **kept))
-                    yield Request(mitigation, Cause("flood", "the flood"))
+                    yield Request(
+                        mitigation, Cause("flood", "the same detector sees it here again")
+                    )
 
     def _consider(self, request: Request, now: int) -> None:
         mitigation, cause, reservation = request
         if earlier := self._probing.get(mitigation.key):
             mitigation = replace(mitigation, approved=earlier.approved)
-            cause = Cause("returned", f"it has returned, {cause.detail}")
+            cause = Cause("returned", f"the flood has returned: {cause.detail}")
         if objection := self._objection(mitigation, now):
             self._refuse(mitigation, objection)
             return
