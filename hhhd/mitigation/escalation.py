@@ -11,6 +11,7 @@ from hhhd.counting import SECOND
 from hhhd.defence import SWAMPED, Defence, DefenceKind, Plan, Step
 from hhhd.flood import Flood, Mitigation, RuleStatus, Standing
 from hhhd.flood.mitigation import Key
+from hhhd.match import Match
 from hhhd.mitigation.guards import Cause
 from hhhd.mitigation.request import Request
 from hhhd.signature import Rule, Shares
@@ -116,6 +117,24 @@ class Escalation:
                 trial.observe(_Reading(now, passed, standing.dropped or 0), plan.honest_pps)
                 return trial
         return _Trial(now)
+
+
+def has_milder_step(flood: Flood, rule: Rule) -> bool:
+    """Whether a defence that honest senders pass can do the work of a discard by source.
+
+    Such a discard would also shut out the new clients who live among the attackers.
+    """
+    refused = {
+        status.mitigation.key
+        for status in flood.rules
+        if any(standing.state == "refused" for standing in status.standings)
+    }
+    return rule.src is not None and any(
+        plan.steps[0].kind in ("syn_proxy", "drop_invalid")
+        and (plan.steps[0].kind, plan.rule) not in refused
+        and (Match([plan.rule.term]) & Match([rule.term])).terms
+        for plan, _ in _plans(flood)
+    )
 
 
 def _steps(plan: Plan, statuses: Mapping[Key, RuleStatus]) -> list[Step]:

@@ -6,7 +6,7 @@ from functools import partial
 from hhhd.counting import SECOND
 from hhhd.defence import Defence, Plan, Step
 from hhhd.flood import Flood, Mitigation, RuleStatus, Sighting, Standing
-from hhhd.mitigation.escalation import Escalation
+from hhhd.mitigation.escalation import Escalation, has_milder_step
 from hhhd.signature import Rule, Shares
 from tests.mitigation.floods import incident, signature
 
@@ -36,7 +36,7 @@ class Simulation:
             self._passed += int(HONEST_PPS + leak * FLOOD_PPS) // 4
             self._dropped += int((1 - leak) * FLOOD_PPS) // 4
             template = partial(Mitigation, since=self._now, expires=self._now + SECOND)
-            requests = self._escalation.requests(self._flood(), template, self._now)
+            requests = self._escalation.requests(self.flood(), template, self._now)
             self._rules = [request.mitigation for request in requests if not request.reservation]
         return [mitigation.kind for mitigation in self._rules]
 
@@ -44,7 +44,7 @@ class Simulation:
     def defence(self):
         return self._rules[0].defence
 
-    def _flood(self):
+    def flood(self):
         seen = incident(VICTIM, defences=self.plans)
         standing = Standing("nftables", "nftables", self.state, "", self._dropped, self._passed)
         rules = (*self.discards, *(RuleStatus(m, "active", "", (standing,)) for m in self._rules))
@@ -110,3 +110,15 @@ def test_no_defence_is_asked_for_while_a_discard_does_as_well():
         assert simulation.run(0.25) == []
         simulation.discards = (RuleStatus(discard, state, ""),) if state else ()
         assert simulation.run(1) == expected
+
+
+def test_a_working_proxy_is_milder_than_a_discard_by_source():
+    def rule(**tests):
+        return Rule.from_json({"dst": VICTIM, "protocol": "tcp"} | tests)
+
+    simulation = Simulation(replace(plan(["syn_proxy"]), rule=rule(dst_port=443)))
+    simulation.run(1)
+    discards = rule(src="198.19.0.0/17"), rule(length=40), rule(src="198.19.0.0/17", dst_port=22)
+    assert [has_milder_step(simulation.flood(), each) for each in discards] == [True, False, False]
+    simulation.state = "refused"
+    assert not has_milder_step(simulation.flood(), discards[0])
