@@ -51,11 +51,14 @@ def add_to_unit(debian, *lines):
 def test_the_first_guide_then_upgrade_remove_and_purge(debian, network):
     guide = (PROJECT / "docs/guide-server.md").read_text()
     steps = re.findall(r"```sh\n(.*?)```", guide.replace("SERVER", SERVER), re.DOTALL)
-    install, get_told, flood, list_alerts, mitigate = steps
+    install, _record, rehearse, get_told, flood, list_alerts, mitigate = steps
     debian.fetch("prometheus-alertmanager", "nftables")
     with debian:
         assert "ebpf" in debian.run(f"cd /root\n{install}")
         assert not debian.succeeds("command -v cc gcc pip")
+        # The guide records for half an hour, so a made-up capture stands in for that step.
+        debian.run("hhhd synth --lab --duration 5s --background 5kpps -o /root/busy.pcap")
+        print(debian.run(f"cd /root\n{rehearse}"))
         debian.run(get_told)
 
         with subprocess.Popen(network.sender.command(*flood.split())):
