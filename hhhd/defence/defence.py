@@ -3,9 +3,18 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from hhhd.match import TCP_FLAGS, FlagTest, Term, ranges
+from hhhd.match.terms import HIGHEST, TCP, UDP
 from hhhd.signature import Rule, Shares
 
 DefenceKind = Literal["syn_proxy", "drop_invalid", "limit_sources", "limit_new_sources"]
+
+_CONTROL_FLAGS = sum(TCP_FLAGS[name] for name in ("fin", "syn", "rst", "ack"))
+_ONLY_SYN = FlagTest(_CONTROL_FLAGS, TCP_FLAGS["syn"]).accepted()
+OPENINGS = Term(ranges.of(TCP), tcp_flags=_ONLY_SYN)
+SEGMENTS = Term(ranges.of(TCP), tcp_flags=ranges.complement(_ONLY_SYN, HIGHEST["tcp_flags"]))
+"""All the TCP that cannot open a connection."""
+DATAGRAMS = Term(ranges.of(UDP))
 
 BAN_SECONDS = 30
 """How long `limit_sources` drops a source that keeps exceeding its limit."""

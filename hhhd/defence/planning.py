@@ -12,21 +12,13 @@ from functools import cached_property
 import numpy as np
 
 from hhhd.defence.clients import UsualClients, source_rates
-from hhhd.defence.defence import BAN_SECONDS, Defence, Plan, Step
-from hhhd.match import CLASSES, Term, ranges
-from hhhd.match.terms import HIGHEST, UDP
+from hhhd.defence.defence import BAN_SECONDS, DATAGRAMS, OPENINGS, SEGMENTS, Defence, Plan, Step
+from hhhd.match import Term, ranges
 from hhhd.prefix import Prefix
 from hhhd.signature import Rule, Shares, Signature
 from hhhd.signature.headers import Mask, Table, first_alike
 from hhhd.signature.table import Weights, in_rules, in_term, share
 from hhhd.units import round_amount
-
-OPENINGS = CLASSES["syn"].terms[0]
-SEGMENTS = Term(
-    OPENINGS.protocol, tcp_flags=ranges.complement(OPENINGS.tcp_flags or (), HIGHEST["tcp_flags"])
-)
-"""All the TCP that does not open a connection."""
-DATAGRAMS = Term(ranges.of(UDP))
 
 _FEWEST_ROWS, _LEAST_SHARE = 16, 0.04
 """A smaller part of the sample gets no plan of its own."""
@@ -37,7 +29,7 @@ _HEADROOM = 3
 """A limit is this many times the usual rate."""
 _LOWEST_LIMIT = 20
 """In packets a second. It leaves room for a browser's first connections, or a few new players."""
-_MOST = 0.5
+_MAJORITY = 0.5
 _BOTNET = 10
 """Fewer heavy strangers than this may be a few honest transfers."""
 _LARGE_PART = 1 / 4
@@ -181,7 +173,7 @@ def _for_syns(service: _Service) -> Iterator[Step]:
 def _for_segments(service: _Service) -> Iterator[Step]:
     flows = np.unique(first_alike(service.suspect_rows, "src", "src_port"))
     # The segments of real connections come several to a flow.
-    are_lone = len(flows) > _MOST * len(service.suspect_rows)
+    are_lone = len(flows) > _MAJORITY * len(service.suspect_rows)
     if service.is_hostile or (are_lone and service.pps >= _LARGE_PART * service.traffic.pps):
         cost = "a connection that has been idle since before the flood may have to retransmit"
         reason = f"TCP segments of no known connection arrive at {round_amount(service.pps, 'pps')}"
@@ -199,11 +191,11 @@ def _limit_sources(service: _Service) -> Iterator[Step]:
     clients, rows = service.clients, service.suspect_rows
     limit = max(math.ceil(_HEADROOM * clients.busiest_pps), _LOWEST_LIMIT)
     is_heavy = service.source_rates > limit
-    if share(rows, is_heavy) < _MOST:
+    if share(rows, is_heavy) < _MAJORITY:
         return
     # Usual clients that all get busier, such as resolvers or a CDN's caches, are no botnet.
     is_bot = is_heavy & ~clients.sent(rows)
-    is_botnet = share(rows, is_bot) >= _MOST and len(np.unique(rows["src"][is_bot])) >= _BOTNET
+    is_botnet = share(rows, is_bot) >= _MAJORITY and len(np.unique(rows["src"][is_bot])) >= _BOTNET
     rate = round_amount(limit, "pps")
     cost = f"a source that keeps sending over {rate} is dropped for {BAN_SECONDS} s"
     yield Step(
@@ -217,7 +209,7 @@ def _limit_sources(service: _Service) -> Iterator[Step]:
 
 def _limit_new_sources(service: _Service) -> Iterator[Step]:
     clients, rows = service.clients, service.suspect_rows
-    if not service.has_clients or share(rows, clients.sent(rows)) >= _MOST:
+    if not service.has_clients or share(rows, clients.sent(rows)) >= _MAJORITY:
         return
     limit = max(math.ceil(_HEADROOM * clients.newcomer_share * clients.pps), _LOWEST_LIMIT)
     cost = (

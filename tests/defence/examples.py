@@ -2,7 +2,7 @@
 
 from hhhd.counting import SECOND
 from hhhd.defence import Defence
-from hhhd.defence.planning import DATAGRAMS, OPENINGS, SEGMENTS
+from hhhd.defence.defence import DATAGRAMS, OPENINGS, SEGMENTS
 from hhhd.detect.settings import Threshold
 from hhhd.flood import Mitigation
 from hhhd.match import parse, ranges

@@ -230,6 +230,15 @@ def test_an_idle_connection_gets_through_a_flood_of_all_lengths(scene):
     assert echoes(idle)
 
 
+def test_no_mix_of_flags_or_bad_checksum_slips_between_the_tcp_defences(scene):
+    scene.arm(defence("syn_proxy"), defence("drop_invalid"))
+    floods = Floods(4, 100)
+    frames = [frame for flags in range(64) for frame in floods.acks(flags=flags)]
+    frames += [frame[:-1] + b"\xff" for frame in Floods(4, 2000).syns()]
+    scene.flood(frames)
+    assert scene.flood(frames) < len(frames) / 20
+
+
 def test_nft_can_list_the_sets_that_floods_have_filled(scene):
     limits = defence("limit_sources", pps=20), defence("limit_new_sources", pps=20)
     scene.arm(defence("syn_proxy"), defence("drop_invalid"), *limits)

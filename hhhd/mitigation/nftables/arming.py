@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection
+from typing import NamedTuple
 
 from hhhd.counting import SECOND
 from hhhd.mitigation.nftables.connections import TcpOptions
@@ -13,8 +14,9 @@ _WAIT_FOR_OPTIONS = SECOND // 2
 """A server offers options only to clients that offer them, which forged SYNs may not do."""
 _WAIT_FOR_REPLIES = 2 * SECOND
 _WINDOW, _FEWEST = SECOND, 10
-_LEAST_SHARE = 0.75
-_BAD_WINDOWS = 2
+"""A window lasts at least this long, and until it has this many handshakes."""
+_LEAST_SHARE, _BAD_WINDOWS = 0.75, 2
+"""A defence stops when under this share of them gets through in so many windows in a row."""
 
 _NO_REPLIES = {
     "syn_proxy": "the server's replies do not pass this host as they are, "
@@ -22,12 +24,19 @@ _NO_REPLIES = {
     "drop_invalid": "the server's replies do not pass this host, "
     "as happens with asymmetric routing or behind a bridge",
 }
-_STEPS = {
+_CHECKPOINTS = {
     ("asked", "answered"): "many of the server's handshakes do not come back through this host, "
     "as happens with asymmetric routing",
     ("acks", "checked"): "this host's firewall drops the last ACK of a handshake before routing",
 }
 """Pairs of counters that the same handshakes pass in turn, and what a loss between them means."""
+
+
+class Offers(NamedTuple):
+    """The values of MSS and of window scale that the servers' SYN-ACKs have had."""
+
+    sizes: Collection[int]
+    scales: Collection[int]
 
 
 class Arming:
@@ -45,38 +54,37 @@ class Arming:
     def is_armed(self) -> bool:
         return self.options is not None and not self.problem
 
-    @property
-    def is_waiting(self) -> bool:
-        return self.options is None and not self.problem
+    def observe(self, counts: Counts, offers: Offers, now: int) -> None:
+        if self.options is None:
+            self._wait_for_replies(counts, now)
+        else:
+            self._check_handshakes(counts, now)
+        if options := self.options:
+            # Where servers differ, clients are offered the least that any of them has offered.
+            self.options = options._replace(
+                mss=min(offers.sizes, default=options.mss),
+                window_scale=min(offers.scales, default=options.window_scale),
+            )
 
-    def watch(
-        self, counts: Counts, sizes: Collection[int], scales: Collection[int], now: int
-    ) -> None:
-        """Call it until there are options. `sizes` and `scales` are those that servers offered."""
+    def _wait_for_replies(self, counts: Counts, now: int) -> None:
         waited = now - self._began
         if not counts["replies"]:
             self.problem = _NO_REPLIES[self._kind] if waited >= _WAIT_FOR_REPLIES else ""
         elif self._kind != "syn_proxy" or counts["timestamps"] or waited >= _WAIT_FOR_OPTIONS:
             self.problem, self._window_began = "", now
-            self._windows = dict.fromkeys(_STEPS, counts)
-            self.options = TcpOptions(
-                min(sizes, default=TcpOptions().mss),
-                min(scales, default=None),
-                timestamps=counts["timestamps"] > 0,
-                sack=counts["sack"] > 0,
-            )
+            self._windows = dict.fromkeys(_CHECKPOINTS, counts)
+            self.options = TcpOptions(timestamps=counts["timestamps"] > 0, sack=counts["sack"] > 0)
 
-    def check(self, counts: Counts, now: int) -> None:
-        """Call it once there are options."""
+    def _check_handshakes(self, counts: Counts, now: int) -> None:
         if now < self._window_began + _WINDOW:
             return
         self._window_began = now
-        for step, before in self._windows.items():
-            entered, left = (counts[name] - before[name] for name in step)
+        for pair, before in self._windows.items():
+            entered, left = (counts[name] - before[name] for name in pair)
             if entered >= _FEWEST:
                 is_bad = left < _LEAST_SHARE * entered
-                self._bad_windows[step] = self._bad_windows[step] + 1 if is_bad else 0
+                self._bad_windows[pair] = self._bad_windows[pair] + 1 if is_bad else 0
             if not 0 <= entered < _FEWEST:
-                self._windows[step] = counts
-        failed = (step for step, bad in self._bad_windows.items() if bad >= _BAD_WINDOWS)
-        self.problem = next((_STEPS[step] for step in failed), "")
+                self._windows[pair] = counts
+        failed = (pair for pair, bad in self._bad_windows.items() if bad >= _BAD_WINDOWS)
+        self.problem = next((_CHECKPOINTS[pair] for pair in failed), "")

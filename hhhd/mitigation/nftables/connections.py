@@ -10,8 +10,9 @@ picked up as soon as one of its segments has passed.
 from dataclasses import replace
 from typing import NamedTuple
 
+from hhhd.defence.defence import OPENINGS
 from hhhd.flood import Mitigation
-from hhhd.match import CLASSES, Ranges, Term
+from hhhd.match import Ranges, Term
 from hhhd.mitigation.nftables.section import IP, Entry, LeasedSection, Section, Stage
 from hhhd.signature import Rule
 
@@ -23,7 +24,7 @@ COOKIES = "cookies"
 _BARE_ACK = "tcp flags & (fin | syn | rst | psh | ack) == ack"
 _SYN_ACK = "tcp flags & (syn | ack) == syn | ack"
 _PROXY_SYN_ACK = f"{_SYN_ACK} tcp window 0"
-_SYN = "tcp flags & (syn | ack) == syn"
+_SYN = "tcp flags & (fin | syn | rst | ack) == syn"
 UNCONCERNED = {
     Stage.TRACKED: _SYN,
     Stage.BEFORE_FIREWALL: _SYN,
@@ -33,7 +34,7 @@ UNCONCERNED = {
 """No rule of these stages is about a SYN flood or the proxy's answers, so those skip them."""
 _KEEPALIVE_SECONDS = 120
 """Longer than the usual 75 s between the keepalives of one connection."""
-_LENGTHS = 4096
+_MOST_LENGTHS = 4096
 _ONE_LENGTH = "over 50/second burst 1000 packets"
 _STRAYS = "100/second burst 2000 packets"
 """Each segment of no known connection that passes may hold a tracking entry for five minutes."""
@@ -56,7 +57,7 @@ def syn_proxy(mitigation: Mitigation, options: TcpOptions | None) -> Section:
     """Without options it only watches, and learns them from the server's SYN-ACKs."""
     section, rule = LeasedSection(mitigation), mitigation.rule
     mss, scale = "tcp option maxseg size", "tcp option window count"
-    sizes = section.set("mss", f"typeof {mss}; flags dynamic; size 64;")
+    sizes = section.set("sizes", f"typeof {mss}; flags dynamic; size 64;")
     scales = section.set("scales", f"typeof {scale}; flags dynamic; size 64;")
     proxied = _proxied(section, rule.version)
     remember = f"update {proxied} {{ {section.ip} saddr . tcp sport }}" if options else ""
@@ -80,6 +81,7 @@ def syn_proxy(mitigation: Mitigation, options: TcpOptions | None) -> Section:
     syns = section.chain(
         "syns",
         f"{is_proxied} ct status ! dnat {section.counter('syns')} synproxy {options}",
+        f"{is_proxied} ct state invalid {section.counter('syns')} drop",
         section.counter("passed"),
     )
     section.enter(Stage.AFTER_FIREWALL, rule, f"jump {syns}")
@@ -129,8 +131,9 @@ def drop_invalid(mitigation: Mitigation, *, is_armed: bool) -> Section:
         f"{_SYN_ACK} {section.counter('answered')}",
     )
     _watch_replies(section, Stage.DEPARTURE, rule, replies)
-    syns = _with_flags(rule, CLASSES["syn"].terms[0].tcp_flags)
-    section.enter(Stage.AFTER_FIREWALL, syns, section.counter("asked"))
+    section.enter(
+        Stage.AFTER_FIREWALL, _with_flags(rule, OPENINGS.tcp_flags), section.counter("asked")
+    )
     drop, passes = f"{section.counter('dropped')} drop", f"{section.counter('passed')} return"
     if not is_armed:
         return section
@@ -138,7 +141,7 @@ def drop_invalid(mitigation: Mitigation, *, is_armed: bool) -> Section:
     # A connection that was idle when tracking began is unknown too. Its segments differ from the
     # flood's in their length, or else are told by their being sent again. A few of those pass.
     # The flags cannot be part of this key, since nft 1.0.6 then crashes when it lists the set.
-    lengths = section.dynamic_set("lengths", "meta length", REPLY_SECONDS, _LENGTHS)
+    lengths = section.dynamic_set("lengths", "meta length", REPLY_SECONDS, _MOST_LENGTHS)
     recent = section.dynamic_set("recent", "tcp sequence", 1)
     to_cookies = section.chain("to_cookies", *_unless_tracked("accept"))
     is_proxied = f"{section.ip} daddr . tcp dport {_proxied(section, rule.version)}"

@@ -15,8 +15,6 @@ from hhhd.mitigation.nftables.ruleset import Form
 from hhhd.mitigation.nftables.table import RENEW_AFTER, KernelTable, Outcome, Wanted
 from hhhd.mitigation.target import Target
 
-__all__ = ["Firewall", "find_nft"]
-
 _IN_ORDER = ThreadPoolExecutor(1, "nft")
 """A cancelled task leaves its nft running, which must end before the next begins."""
 _WAITING_SECONDS, _ON_TRIAL_SECONDS, _STANDING_SECONDS = 0.05, 0.25, 1.0

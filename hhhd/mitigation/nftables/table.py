@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 from hhhd.counting import SECOND
 from hhhd.flood import Mitigation
 from hhhd.mitigation.nftables import kernel
-from hhhd.mitigation.nftables.arming import Arming, Counts
+from hhhd.mitigation.nftables.arming import Arming, Counts, Offers
 from hhhd.mitigation.nftables.connections import COOKIES, REPLY_SECONDS
 from hhhd.mitigation.nftables.devices import NO_DEVICES, Devices
 from hhhd.mitigation.nftables.kernel import NftError
@@ -117,14 +117,10 @@ class KernelTable:
         }
         for key, arming in self._armings.items():
             name = section_name(key)
-            if self._loaded is None or name not in counts:
-                continue
-            if arming.options:
-                arming.check(counts[name], now)
-                continue
-            with contextlib.suppress(OSError):
-                sizes, scales = (kernel.read_numbers(f"{name}_{s}") for s in ("mss", "scales"))
-                arming.watch(counts[name], sizes, scales, now)
+            if self._loaded and name in counts:
+                with contextlib.suppress(OSError):
+                    offers = (kernel.read_numbers(f"{name}_{each}") for each in Offers._fields)
+                    arming.observe(counts[name], Offers(*offers), now)
 
     def _form(self, key: str, mitigation: Mitigation) -> Form:
         arming = self._armings.get(key)
