@@ -10,7 +10,7 @@ from typing import Protocol
 from hhhd.config.model import Config, Input
 from hhhd.daemon.detection import Detection
 from hhhd.daemon.floods import FloodKeeper
-from hhhd.daemon.plans import Plan
+from hhhd.daemon.plans import InputPlan
 from hhhd.daemon.tasks import Tasks
 from hhhd.detect.events import Event
 from hhhd.export.snapshot import Snapshot
@@ -54,7 +54,7 @@ class Part:
     def check(self, config: Config) -> None:
         """Refuse a config with an `HhhdError`, before anything has changed."""
 
-    def plan(self, config: Config) -> dict[Input, Plan] | None:
+    def plan(self, config: Config) -> dict[Input, InputPlan] | None:
         """Give the inputs that take the place of this machine's own."""
         return None
 

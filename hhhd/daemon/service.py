@@ -18,7 +18,7 @@ from hhhd.daemon.monitor import Monitor
 from hhhd.daemon.part import Part
 from hhhd.daemon.parts import wanted_parts
 from hhhd.daemon.pipeline import Pipeline
-from hhhd.daemon.plans import Plan, plan_inputs, warn_of_idle_detectors
+from hhhd.daemon.plans import InputPlan, plan_inputs, warn_of_idle_detectors
 from hhhd.daemon.printer import Printer
 from hhhd.daemon.tasks import Tasks
 from hhhd.detect.events import Event
@@ -296,5 +296,5 @@ class Service:
             self._archive = None
 
 
-def _plan(config: Config, parts: Sequence[Part]) -> dict[Input, Plan]:
+def _plan(config: Config, parts: Sequence[Part]) -> dict[Input, InputPlan]:
     return next(filter(None, (part.plan(config) for part in parts)), None) or plan_inputs(config)

@@ -108,11 +108,13 @@ class OpenAlerts:
         self._unconfirmed = set(self._open)
 
     def record(self, events: Iterable[Event], sides: Mapping[str, Side]) -> None:
-        for event in events:
+        """Only the last event of each alert counts, since one flood often changes many times."""
+        latest = {(kind_of(event.event)[0], event.id): event for event in events}
+        for key, event in latest.items():
             topic, phase = kind_of(event.event)
             if phase is Phase.SINGLE:
                 continue
-            key, place = (topic, event.id), (_SECTIONS[topic][0], f"{topic}/{event.id}")
+            place = _SECTIONS[topic][0], f"{topic}/{event.id}"
             self._unconfirmed.discard(key)
             self._notices.pop(key, None)
             if phase is Phase.END:

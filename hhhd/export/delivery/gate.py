@@ -2,37 +2,11 @@
 
 import heapq
 from collections.abc import Callable, Iterable
+from operator import attrgetter
 
 from hhhd.export.delivery.filter import UNWANTED, NoticeFilter
 from hhhd.export.delivery.outbox import Outbox
 from hhhd.export.notice import Notice, Phase
-
-
-class _HeaviestFirst:
-    """The latest news of each subject that waits, heaviest first."""
-
-    def __init__(self) -> None:
-        self._notices: dict[str, Notice] = {}
-        self._heap: list[tuple[float, str]] = []
-        """It also holds rates that are out of date, until they are half of it."""
-
-    def __bool__(self) -> bool:
-        return bool(self._notices)
-
-    def add(self, notice: Notice) -> None:
-        self._notices[notice.id] = notice
-        heapq.heappush(self._heap, (-notice.pps, notice.id))
-        if len(self._heap) > 2 * len(self._notices):
-            self._heap = sorted((-each.pps, each.id) for each in self._notices.values())
-
-    def discard(self, subject: str) -> None:
-        self._notices.pop(subject, None)
-
-    def pop(self) -> Notice:
-        while True:
-            rank, subject = heapq.heappop(self._heap)
-            if subject in self._notices and self._notices[subject].pps == -rank:
-                return self._notices.pop(subject)
 
 
 class Gate:
@@ -48,8 +22,8 @@ class Gate:
         self._filter: NoticeFilter | None = None
         self._outbox = outbox
         self._spared = spared
-        self._waiting = _HeaviestFirst()
-        """What is allowed, and held back only by `max_active` or a full outbox."""
+        self._waiting: dict[str, Notice] = {}
+        """The latest news of what only `max_active` or a full outbox holds back."""
         self._reported: set[str] = set()
         """The ids that have already been counted as spared."""
 
@@ -59,9 +33,9 @@ class Gate:
 
     def refilter(self, rules: NoticeFilter | None, active: Iterable[Notice], now: int) -> None:
         """Change the filter, where None passes nothing, and apply it to what is active."""
-        self._filter, self._waiting = rules, _HeaviestFirst()
+        self._filter, self._waiting = rules, {}
         self.end_where(self._obstacle, "reconfigured", now)
-        for notice in sorted(active, key=lambda notice: -notice.pps):
+        for notice in sorted(active, key=attrgetter("pps"), reverse=True):
             if notice.id not in self.told:
                 self._consider(notice)
 
@@ -73,7 +47,7 @@ class Gate:
             if not self._obstacle(notice):
                 self._outbox.add(notice)
         elif notice.phase is Phase.END:
-            self._waiting.discard(notice.id)
+            self._waiting.pop(notice.id, None)
             self._reported.discard(notice.id)
             if told:
                 self._end(notice)
@@ -89,21 +63,22 @@ class Gate:
 
     def admit_waiting(self) -> None:
         """Give any free places to the heaviest that wait for one."""
-        while self._waiting and self._is_under_cap() and not self._outbox.is_full:
-            self._consider(self._waiting.pop())
+        if self._waiting and (places := min(self._free_places(), self._outbox.room)) > 0:
+            for notice in heapq.nlargest(places, self._waiting.values(), attrgetter("pps")):
+                self._consider(notice)
 
-    def _is_under_cap(self) -> bool:
-        return self._filter is not None and len(self.told) < self._filter.max_active
+    def _free_places(self) -> int:
+        return self._filter.max_active - len(self.told) if self._filter else 0
 
     def _consider(self, notice: Notice) -> None:
-        self._waiting.discard(notice.id)
+        self._waiting.pop(notice.id, None)
         if reason := self._obstacle(notice):
             self._spare(notice, reason)
-        elif not self._is_under_cap():
+        elif self._free_places() <= 0:
             self._spare(notice, "max_active")
-            self._waiting.add(notice)
+            self._waiting[notice.id] = notice
         elif not self._tell(notice.as_beginning()):
-            self._waiting.add(notice)
+            self._waiting[notice.id] = notice
 
     def _spare(self, notice: Notice, reason: str) -> None:
         if reason != UNWANTED and notice.id not in self._reported:

@@ -36,8 +36,8 @@ class Outbox:
             self._index(entry)
 
     @property
-    def is_full(self) -> bool:
-        return len(self.backlog) >= self.capacity
+    def room(self) -> int:
+        return self.capacity - len(self.backlog)
 
     def open_after_delivery(self) -> dict[str, Notice]:
         """By id, what the output will know as open once it has taken its backlog."""
@@ -51,7 +51,7 @@ class Outbox:
 
     def add(self, notice: Notice) -> bool:
         """Queue a notice, or say that it did not fit."""
-        while self.is_full:
+        while self.room <= 0:
             if not (self._shed_update() or (not notice.is_routine and self._shed_alert())):
                 if notice.phase is Phase.END:
                     break
