@@ -11,7 +11,7 @@ from hhhd.detect.settings import Threshold
 from hhhd.detect.status import Traffic
 from hhhd.flood import Flood, Mitigation, Sighting
 from hhhd.flood.mitigation import Key
-from hhhd.mitigation.escalation import Escalation
+from hhhd.mitigation.escalation import Escalation, has_milder_step
 from hhhd.mitigation.guards import LEAST_COVERAGE, Cause, Guards, shortest_blackhole
 from hhhd.mitigation.overload import Overload
 from hhhd.mitigation.request import Request
@@ -22,6 +22,8 @@ from hhhd.units import round_amount
 
 Template = Callable[..., Mitigation]
 """Makes a mitigation of a kind and a rule, with its times and its incident filled in."""
+
+_HAS_MILDER_STEP = Cause("collateral", "a defence that clients pass does as well")
 
 
 class Plan(NamedTuple):
@@ -109,7 +111,12 @@ class Planner:
     def _filters(
         self, flood: Flood, sightings: list[Sighting], active: Collection[Key], now: int
     ) -> Iterator[Request]:
+        settings = self.guards.settings
+        # Only a discard on a router relieves the link, so with peers it is never the worse choice.
+        prefers_defences = settings.stateful and not settings.peers
         for request in self._whole_filters(flood, sightings, now):
+            if prefers_defences and has_milder_step(flood, request.mitigation.rule):
+                request = request._replace(reservation=request.reservation or _HAS_MILDER_STEP)
             for piece in self.guards.around_never_touch(request.mitigation):
                 # Old news may keep a rule that stands, but is no ground for a new one.
                 if piece.key in active or any(each.is_fresh for each in sightings):

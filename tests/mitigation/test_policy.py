@@ -4,11 +4,12 @@ from itertools import pairwise
 import pytest
 
 from hhhd.counting import SECOND
+from hhhd.defence import Defence, Plan, Step
 from hhhd.detect.attackers.record import Attacker
 from hhhd.detect.events import Window
 from hhhd.detect.settings import Threshold
 from hhhd.errors import InputError
-from hhhd.mitigation.settings import BlackholeSettings, DivertSettings
+from hhhd.mitigation.settings import BlackholeSettings, DivertSettings, NftablesSettings
 from hhhd.prefix import PrefixSet
 from hhhd.signature import Rule, Shares
 from tests.mitigation.floods import VICTIM, Simulation, incident, prefixes, signature
@@ -265,6 +266,17 @@ def test_attackers_get_rules_only_if_no_filter_will_do_and_each_on_its_own_evide
     world, alike = Simulation(), incident(HOST, signature=signature(ports=[]), attackers=named)
     assert world.run(alike) == [ANNOUNCED, ("proposed", "evidence")]
     assert world.active == [f"discard dst {HOST} src 192.0.2.0/24 tcp"]
+
+
+def test_a_discard_by_source_gives_way_to_a_defence_that_clients_pass():
+    syns = Rule.from_json({"dst": HOST, "protocol": "tcp", "tcp_flags": "syn !ack"})
+    plan = Plan(syns, (Step("syn_proxy", Defence("little"), Shares(1, 0), "SYNs"),), 10)
+    by_source = replace(signature(), rules=(replace(syns, src=prefixes("192.0.2.0/24")[0]),))
+    flood = incident(HOST, signature=by_source, defences=(plan,))
+    alone = Simulation(bgp=None, nftables=NftablesSettings(stateful=True))
+    assert alone.run(flood) == [("proposed", "collateral"), ANNOUNCED]
+    assert alone.active[0].startswith("syn_proxy")
+    assert Simulation(nftables=NftablesSettings(stateful=True)).run(flood) == [ANNOUNCED] * 2
 
 
 def test_a_rule_that_a_target_refuses_is_told_of_once():
