@@ -22,7 +22,7 @@ NO_COUNTS = [0, 0, 0, 0]
 """The meter of a pin that has counted nothing."""
 _PEAK_SPAN = SECOND // 4
 """A peak is taken over at least this long, since any burst is fast for an instant."""
-_EXPLAINED_LOAD = 0.7
+_EXPLAINED_LOAD = 0.65
 """A target gives way to new targets inside it if they leave it less than this load."""
 _EXPLAINING_WINDOWS = 4
 """The fall must come within this many windows of the new target, or it has another cause."""

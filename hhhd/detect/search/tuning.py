@@ -54,9 +54,9 @@ class Tuning(NamedTuple):
     """A bet never falls under this wealth, so that it can recover when a half goes quiet."""
     most_half_wealth: float = 1e7
     """A bet never rises over this wealth, so that a new flood in the half soon undoes it."""
-    long_window: float = 256
+    long_window: float = 192
     """A half that alone averages over its threshold is not below. After this many steps, which is
-    enough to prove a load of 1.05, it must average over `lone_half_load` to count as heavy."""
+    enough to prove a load of 1.07, it must average over `lone_half_load` to count as heavy."""
     lone_half_load: float = 1.1
     """A lighter half would take too long to prove, and the whole would go unreported."""
     lopsided: float = 2
