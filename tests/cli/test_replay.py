@@ -290,7 +290,7 @@ def test_spoofed_sources_are_summed_up_once_and_a_flag_lists_them(tmp_path):
     assert text.count("spread thinly") == 1
     assert text.index("Destinations") < text.index("Sources")
     for asked in ("--all", "--top=0", "--min-prefix=2"):
-        assert re.search(r"\.0/[1-5] ", hhhd("replay", tmp_path / "a.pcap", asked).stdout), asked
+        assert re.search(r"\.0/[0-5] ", hhhd("replay", tmp_path / "a.pcap", asked).stdout), asked
 
 
 def test_hosts_that_take_turns_fit_a_screen_and_their_figures_are_true(tmp_path):

@@ -2,6 +2,8 @@
 
 import tempfile
 
+import pytest
+
 from hhhd.prefix import Prefix
 from hhhd.synth.capture import write_capture
 from hhhd.synth.flood import Flood
@@ -16,6 +18,7 @@ GROWTH = 4 * THRESHOLD
 DETECTOR = {"by": "dst", "threshold": "500pps", "min_prefix": 16, "baseline": {"learn": "2s"}}
 
 
+@pytest.mark.realtime
 def test_the_leader_accepts_growth_and_its_standby_knows(tmp_path, running, flood):
     runtime = running(tempfile.TemporaryDirectory())  # Short, as a socket's path must be.
     nats = "--nats", running(Nats(tmp_path)).url
