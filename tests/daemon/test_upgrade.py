@@ -14,6 +14,7 @@ from tests.support.alerts import (
     HOST,
     OTHER_HEAVY,
     RECORD,
+    complaints,
     export,
     flood_capture,
     ids,
@@ -60,7 +61,7 @@ def test_everything_in_a_state_directory_of_92b1a3a_is_carried_on(tmp_path):
     assert ids(daemon.events(), "cleared") == ids(open_alerts(printed)) != set()
     assert json.loads(told.read_text()) == daemon.events("cleared", prefix=HEAVY)[0]
     assert {incident["prefix"] for incident in history} == {HEAVY, OTHER_HEAVY}
-    assert "warning" not in daemon.log
+    assert not complaints(daemon)
 
 
 def renew_rules(state):
@@ -122,4 +123,4 @@ def test_a_state_directory_of_4da4c99_is_carried_on_and_no_flood_is_told_twice(t
     assert ids(lines(tmp_path / "told"), "cleared") == ids(open_alerts(alerts[: len(printed) - 1]))
     assert sorted(each["prefix"] for each in history["incidents"]) == [HEAVY, third, OTHER_HEAVY]
     assert history["actions"][-1] == next(e for e in printed if e["event"].startswith("mitigation"))
-    assert "warning" not in daemon.log
+    assert not complaints(daemon)

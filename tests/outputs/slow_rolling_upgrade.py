@@ -7,6 +7,7 @@ import pytest
 from bench import previous
 from tests.cluster.servers import Sensor, needs_nats
 from tests.outputs.takeover import Cluster
+from tests.support.alerts import complaints
 from tests.support.command import HHHD
 from tests.support.daemon import Daemon
 from tests.support.servers import needs_alertmanager
@@ -41,7 +42,7 @@ def test_each_release_goes_on_from_the_other(tmp_path, kinds):
             assert leader.stop() == 0
             cluster.wait_until_renewed_by(leader := standby)
         cluster.end_the_flood()
-        assert "warning" not in leader.log
+        assert not complaints(leader)
         if OLD not in kinds[1:]:
             # That release labels each alert with its own name, so it pages anew when it takes over.
             cluster.check_one_page()

@@ -1,6 +1,7 @@
 """Traffic that raises alerts at once with no root, and the check that every alert ends."""
 
 import itertools
+import re
 import socket
 import struct
 import tarfile
@@ -49,6 +50,11 @@ def unpack_state(directory, release="92b1a3a"):
     with tarfile.open(PROJECT / f"tests/daemon/state-{release}.tar.gz") as archive:
         for member in archive:
             (directory / member.name).write_bytes(archive.extractfile(member).read())
+
+
+def complaints(daemon):
+    """What it has logged about state that it could not use. Load causes warnings of other kinds."""
+    return re.findall(".*(?:cannot be read|damaged|corrupt|misses|unexpected).*", daemon.log)
 
 
 def open_alerts(events):
