@@ -7,7 +7,7 @@ from functools import partial
 from itertools import accumulate
 from operator import itemgetter, sub
 
-from hhhd.cli.findings import Activity, Finding
+from hhhd.cli.findings import Activity, PrefixTotals
 from hhhd.cli.summary import Answer
 from hhhd.counting import Interval
 from hhhd.detect.detector import Detector
@@ -103,7 +103,7 @@ class Detections:
     def _record(self, event: PrefixEvent) -> None:
         hitter, key = event.hitter, (event.detector, event.prefix)
         packets_by = partial(self._totals.at, event.detector)
-        finding = self._answers[event.detector].findings.setdefault(event.prefix, Finding())
+        finding = self._answers[event.detector].findings.setdefault(event.prefix, PrefixTotals())
         activity = finding.activity = finding.activity or Activity(hitter.first_seen)
         if event.event == "detected":
             activity.detections += 1

@@ -35,7 +35,7 @@ class Activity:
 
 
 @dataclass(slots=True)
-class Finding:
+class PrefixTotals:
     packets: int = 0
     bytes: int = 0
     residual_packets: int = 0

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import takewhile
 
-from hhhd.cli.findings import Activity, Finding
+from hhhd.cli.findings import Activity, PrefixTotals
 from hhhd.detect.incidents.events import Incident, IncidentEvent
 from hhhd.detect.settings import DetectorSettings
 from hhhd.prefix import Prefix
@@ -65,8 +65,8 @@ class LargeIncidents:
             record.listed.update(incident.prefixes)
 
     def fold(
-        self, findings: Mapping[Prefix, Finding], settings: DetectorSettings
-    ) -> dict[Prefix, Finding]:
+        self, findings: Mapping[Prefix, PrefixTotals], settings: DetectorSettings
+    ) -> dict[Prefix, PrefixTotals]:
         """With the members of each replaced by one finding for their cover."""
         by_cover = defaultdict(list)
         for record in self._records.values():
@@ -87,7 +87,7 @@ class LargeIncidents:
         return folded | covers
 
 
-def _together(members: list[Finding], records: list[_Record]) -> Finding:
+def _together(members: list[PrefixTotals], records: list[_Record]) -> PrefixTotals:
     activities = [member.activity for member in members if member.activity]
     label = (records[-1].latest.profile or {}).get("label")
     activity = Activity(
@@ -101,4 +101,4 @@ def _together(members: list[Finding], records: list[_Record]) -> Finding:
         label=f"{label or 'incident'} in {len(members)} prefixes",
     )
     packets = sum(member.residual_packets for member in members)
-    return Finding(packets, residual_packets=packets, activity=activity)
+    return PrefixTotals(packets, residual_packets=packets, activity=activity)

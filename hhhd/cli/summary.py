@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from hhhd.cli.findings import Finding
+from hhhd.cli.findings import PrefixTotals
 from hhhd.cli.folding import LargeIncidents
 from hhhd.counting import PACKETS
 from hhhd.detect.events import SCHEMA
@@ -27,7 +27,7 @@ class Answer:
     """All that it counted."""
     unjudged: int = 0
     """Packets that lacked a field which its class needs."""
-    findings: dict[Prefix, Finding] = field(default_factory=dict)
+    findings: dict[Prefix, PrefixTotals] = field(default_factory=dict)
     large_incidents: LargeIncidents = field(default_factory=LargeIncidents)
     resolution: int = 0
     """The typical length of its intervals."""
@@ -54,7 +54,7 @@ class Summary:
             answer.unjudged = unjudged
             answer.packets = sum(int(rows[:, 2 + PACKETS].sum()) for rows in table.values())
             for hitter in exact_hitters(answer.settings, table, census.span):
-                finding = answer.findings.setdefault(hitter.prefix, Finding())
+                finding = answer.findings.setdefault(hitter.prefix, PrefixTotals())
                 finding.packets, finding.bytes = hitter.packets, hitter.bytes
                 finding.residual_packets, finding.exact = hitter.residual_packets, True
                 finding.out_of = answer.packets

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import click
 
-from hhhd.cli.findings import Activity, Finding
+from hhhd.cli.findings import Activity, PrefixTotals
 from hhhd.cli.folding import WIDEST_NETWORK, is_thin
 from hhhd.cli.lines import clock, threshold_text
 from hhhd.cli.summary import Answer, Summary
@@ -28,7 +28,7 @@ _NOTE_WIDTH = 78
 _DAY = 86_400 * SECOND
 
 _Row = dict[str, str]
-_Findings = Mapping[Prefix, Finding]
+_Findings = Mapping[Prefix, PrefixTotals]
 
 
 def summary_lines(
@@ -138,7 +138,7 @@ class _Table:
         elif not self.shown:
             yield "  none" if self.answer.packets else "  no packets were counted"
 
-    def _cells(self, finding: Finding, has_nesting: bool) -> _Row:
+    def _cells(self, finding: PrefixTotals, has_nesting: bool) -> _Row:
         summary, activity = self._summary, finding.activity
         cells = {"share": self._share(finding.packets)}
         if has_nesting:
@@ -173,7 +173,7 @@ class _Table:
 
 
 def _nested(
-    findings: Mapping[Prefix, Finding], branches: Sequence[str]
+    findings: Mapping[Prefix, PrefixTotals], branches: Sequence[str]
 ) -> Iterator[tuple[str, Prefix]]:
     """Each prefix under the one around it, the heaviest first, with the lines that lead to it."""
     inside: dict[Prefix | None, list[Prefix]] = {}

@@ -7,7 +7,7 @@ from itertools import groupby
 from typing import Annotated, Any, NamedTuple
 
 from hhhd.config.document import MAX_ITEMS
-from hhhd.config.entry import Entry
+from hhhd.config.entry import ConfigEntry
 from hhhd.config.kinds import ListOf, Scalar, Section, SwitchOrSection
 from hhhd.config.reach import unreachable_rules, why_unreachable
 from hhhd.detect.settings import (
@@ -47,7 +47,7 @@ class _Lengths(NamedTuple):
 
     version: int
 
-    def read(self, entry: Entry) -> tuple[int, ...]:
+    def read(self, entry: ConfigEntry) -> tuple[int, ...]:
         ranges = ListOf(Scalar(_length_range(self.version)), WIDTH[self.version] + 1).read(entry)
         return tuple(sorted({n for low, high in ranges for n in range(low, high + 1)}))
 
@@ -56,7 +56,7 @@ class _Lengths(NamedTuple):
 
 
 class _Baseline(SwitchOrSection):
-    def read(self, entry: Entry, **defaults: Any) -> BaselineSettings | None:
+    def read(self, entry: ConfigEntry, **defaults: Any) -> BaselineSettings | None:
         baseline = super().read(entry)
         return BaselineSettings() if baseline is True else baseline or None
 
@@ -89,20 +89,20 @@ class _WrittenRule:
 _RULE = Section(_WrittenRule)
 
 
-def _rules_in(entry: Entry) -> Iterator[tuple[Rule, Entry]]:
+def _rules_in(entry: ConfigEntry) -> Iterator[tuple[Rule, ConfigEntry]]:
     for item in entry.items():
         written = _RULE.read(item)
         with item.blamed():
             yield from ((rule, item) for rule in written)
 
 
-def _origin_of(rule: Rule, entry: Entry) -> Entry:
+def _origin_of(rule: Rule, entry: ConfigEntry) -> ConfigEntry:
     """Of equal rules this finds the last, which is the one that never applies."""
     return dict(_rules_in(entry))[rule]
 
 
 class _Rules:
-    def read(self, entry: Entry) -> tuple[Rule, ...]:
+    def read(self, entry: ConfigEntry) -> tuple[Rule, ...]:
         rules = []
         for rule, origin in _rules_in(entry):
             rules.append(rule)
@@ -134,7 +134,7 @@ _DETECTOR = Section(
 class Detectors:
     keys = _DETECTOR.keys
 
-    def read(self, entry: Entry) -> tuple[DetectorSettings, ...]:
+    def read(self, entry: ConfigEntry) -> tuple[DetectorSettings, ...]:
         named = entry.named()
         if not 1 <= len(named) <= MAX_DETECTORS:
             raise entry.error(f"there must be from 1 to {MAX_DETECTORS} detectors")
@@ -153,7 +153,7 @@ class Detectors:
         return {detector.name: _DETECTOR.show(detector) for detector in value}
 
 
-def _check_scope(detector: DetectorSettings, entry: Entry) -> None:
+def _check_scope(detector: DetectorSettings, entry: ConfigEntry) -> None:
     for version, key in _LENGTHS_KEY.items():
         shortest = detector.min_prefix if version == 4 else detector.min_prefix6
         if detector.mode == "hh":
@@ -165,7 +165,7 @@ def _check_scope(detector: DetectorSettings, entry: Entry) -> None:
         raise entry.at("ignore").error(f"{min(both)} is both watched and ignored")
 
 
-def _check_test(detector: DetectorSettings, entry: Entry) -> None:
+def _check_test(detector: DetectorSettings, entry: ConfigEntry) -> None:
     name, needed = detector.local_test, _KEYS_OF_TEST[detector.local_test]
     for key in ("deviation", "order", "norm"):
         if getattr(detector, key) and key not in needed:
@@ -176,10 +176,10 @@ def _check_test(detector: DetectorSettings, entry: Entry) -> None:
         raise entry.at("test").error(f"{name} needs {' and '.join(map(repr, needed))} beside it")
 
 
-def _check_units(detector: DetectorSettings, entry: Entry) -> None:
+def _check_units(detector: DetectorSettings, entry: ConfigEntry) -> None:
     floor, ceiling = detector.threshold, detector.baseline and detector.baseline.ceiling
 
-    def wrong_unit(rate: Threshold, place: Entry) -> Exception:
+    def wrong_unit(rate: Threshold, place: ConfigEntry) -> Exception:
         return place.error(
             f"must be in the unit of the detector's threshold ({floor}); "
             f"add a second detector for {rate.unit}"
@@ -197,7 +197,7 @@ def _check_units(detector: DetectorSettings, entry: Entry) -> None:
         raise place.error(f"must be above the detector's threshold ({floor})")
 
 
-def _check_rules(detector: DetectorSettings, entry: Entry) -> None:
+def _check_rules(detector: DetectorSettings, entry: ConfigEntry) -> None:
     if not detector.rules:
         return
     for rule in unreachable_rules(detector):

@@ -12,7 +12,7 @@ from hhhd.errors import InputError
 from hhhd.values import parse_name
 
 
-class Entry(NamedTuple):
+class ConfigEntry(NamedTuple):
     file: Path
     key: str
     node: Node
@@ -44,25 +44,25 @@ class Entry(NamedTuple):
         """A relative path starts at the config's folder, wherever the program was started."""
         return self.file.absolute().parent / os.path.expanduser(self.text())
 
-    def items(self) -> list["Entry"]:
+    def items(self) -> list["ConfigEntry"]:
         """A single value stands for a list of one."""
         if not isinstance(self.node.value, list):
             return [] if self.node.value is None else [self]
         nodes = enumerate(self.node.value)
-        return [Entry(self.file, f"{self.key}[{n}]", node, self.cache) for n, node in nodes]
+        return [ConfigEntry(self.file, f"{self.key}[{n}]", node, self.cache) for n, node in nodes]
 
-    def children(self) -> dict[str, "Entry"]:
+    def children(self) -> dict[str, "ConfigEntry"]:
         if isinstance(self.node.value, str | list):
             raise self.error("expected a section of `key: value` lines")
         return {
-            key: Entry(self.file, f"{self.key}.{key_name(key)}".lstrip("."), node, self.cache)
+            key: ConfigEntry(self.file, f"{self.key}.{key_name(key)}".lstrip("."), node, self.cache)
             for key, node in (self.node.value or {}).items()
         }
 
-    def at(self, *keys: str) -> "Entry":
+    def at(self, *keys: str) -> "ConfigEntry":
         return self.children()[keys[0]].at(*keys[1:]) if keys else self
 
-    def named(self) -> dict[str, "Entry"]:
+    def named(self) -> dict[str, "ConfigEntry"]:
         """The sections under names that the operator chose."""
         if isinstance(self.node.value, list):
             raise self.error("expected a section for each, under its name, not a list")

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from hhhd.config.entry import Entry
+from hhhd.config.entry import ConfigEntry
 from hhhd.config.kinds import ListOf, Section, kind_of
 from hhhd.export.settings import UNGUARDED, CommandSettings, Filter, HookSettings, WebhookSettings
 
@@ -11,12 +11,12 @@ _MAX_ARGUMENTS = 10_000
 _FOR_PEOPLE: dict[str, Any] = {"events": "incidents", "acts": False}
 
 
-class _Filter(Section):
+class _FilterSection(Section):
     def __init__(self, **defaults: Any) -> None:
         super().__init__(Filter)
         self._defaults = defaults
 
-    def read(self, entry: Entry, **defaults: Any) -> Filter:
+    def read(self, entry: ConfigEntry, **defaults: Any) -> Filter:
         given = self._defaults | self.given(entry)
         # A hook that would hear even of 0.0.0.0/0 and ::/0 cannot be one that blocks.
         hears_all = given.get("min_prefix") == given.get("min_prefix6") == 0
@@ -24,24 +24,24 @@ class _Filter(Section):
 
 
 class _Arguments(ListOf):
-    def read(self, entry: Entry) -> tuple[str, ...]:
+    def read(self, entry: ConfigEntry) -> tuple[str, ...]:
         if isinstance(entry.node.value, str) and " " in entry.node.value:
             raise entry.error("no shell splits it into words: write [program, argument, ...]")
         return super().read(entry)
 
 
 _COMMAND = Section(
-    CommandSettings, command=_Arguments(kind_of(str), _MAX_ARGUMENTS), filter=_Filter()
+    CommandSettings, command=_Arguments(kind_of(str), _MAX_ARGUMENTS), filter=_FilterSection()
 )
-_WEBHOOK = Section(WebhookSettings, filter=_Filter())
-_MESSAGES = Section(WebhookSettings, filter=_Filter(**_FOR_PEOPLE))
+_WEBHOOK = Section(WebhookSettings, filter=_FilterSection())
+_MESSAGES = Section(WebhookSettings, filter=_FilterSection(**_FOR_PEOPLE))
 
 
 class Hooks:
-    def read(self, entry: Entry) -> tuple[HookSettings, ...]:
+    def read(self, entry: ConfigEntry) -> tuple[HookSettings, ...]:
         return tuple(self._hook(name, hook) for name, hook in entry.named().items())
 
-    def _hook(self, name: str, entry: Entry) -> Any:
+    def _hook(self, name: str, entry: ConfigEntry) -> Any:
         keys = entry.children()
         if ("url" in keys) == ("command" in keys):
             raise entry.error("a hook has either a 'url' or a 'command'")

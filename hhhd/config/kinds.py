@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, Protocol, Union, get_args, get_orig
 
 from hhhd import units
 from hhhd.config.document import Node
-from hhhd.config.entry import Entry, suggestion
+from hhhd.config.entry import ConfigEntry, suggestion
 from hhhd.config.match import MatchKind
 from hhhd.config.networks import NetworkList
 from hhhd.config.text import read_text
@@ -22,7 +22,7 @@ MAX_SECRET_BYTES = 65_536
 
 
 class Kind(Protocol):
-    def read(self, entry: Entry) -> Any: ...
+    def read(self, entry: ConfigEntry) -> Any: ...
 
     def show(self, value: Any) -> Any:
         """Plain data that would be read as the same value, apart from secrets."""
@@ -31,7 +31,7 @@ class Kind(Protocol):
 class Scalar(NamedTuple):
     value: Value[Any]
 
-    def read(self, entry: Entry) -> Any:
+    def read(self, entry: ConfigEntry) -> Any:
         text = entry.text()
         with entry.blamed():
             return self.value.parse(text)
@@ -41,7 +41,7 @@ class Scalar(NamedTuple):
 
 
 class FilePath:
-    def read(self, entry: Entry) -> Path:
+    def read(self, entry: ConfigEntry) -> Path:
         return entry.path()
 
     def show(self, value: Path) -> str:
@@ -53,7 +53,7 @@ class SecretText(NamedTuple):
 
     safe_part: Callable[[Secret], str]
 
-    def read(self, entry: Entry) -> Secret:
+    def read(self, entry: ConfigEntry) -> Secret:
         if not isinstance(entry.node.value, dict):
             return Secret(entry.text())
         match list(entry.children().items()):
@@ -69,7 +69,7 @@ class SecretText(NamedTuple):
             raise source.error(f"{source.text()} does not hold UTF-8 text")
         return Secret(text)
 
-    def _from_file(self, entry: Entry) -> str:
+    def _from_file(self, entry: ConfigEntry) -> str:
         path = entry.path()
         if credentials := os.environ.get("CREDENTIALS_DIRECTORY"):
             credential = Path(credentials, entry.text())
@@ -85,7 +85,7 @@ class ListOf(NamedTuple):
     item: Kind
     max_items: int
 
-    def read(self, entry: Entry) -> tuple[Any, ...]:
+    def read(self, entry: ConfigEntry) -> tuple[Any, ...]:
         if len(items := entry.items()) > self.max_items:
             raise entry.error(f"there can be at most {self.max_items:,} of these")
         return tuple(map(self.item.read, items))
@@ -100,7 +100,7 @@ class Pairs(NamedTuple):
     name: Kind
     item: Kind
 
-    def read(self, entry: Entry) -> tuple[tuple[str, Any], ...]:
+    def read(self, entry: ConfigEntry) -> tuple[tuple[str, Any], ...]:
         children = entry.children()
         for key, child in children.items():
             self.name.read(child._replace(node=Node(key, child.node.line)))
@@ -129,12 +129,12 @@ class Section:
             if field.default is MISSING and field.default_factory is MISSING:
                 self._required.append(key)
 
-    def read(self, entry: Entry, **defaults: Any) -> Any:
+    def read(self, entry: ConfigEntry, **defaults: Any) -> Any:
         given = self.given(entry)
         with entry.blamed():
             return self._build(**defaults | given)
 
-    def given(self, entry: Entry) -> dict[str, Any]:
+    def given(self, entry: ConfigEntry) -> dict[str, Any]:
         """The fields that the file sets, by name."""
         children = entry.children()
         for key, child in children.items():
@@ -161,7 +161,7 @@ class Section:
 class SwitchOrSection(Section):
     """`true`, `false`, or a section of settings."""
 
-    def read(self, entry: Entry, **defaults: Any) -> Any:
+    def read(self, entry: ConfigEntry, **defaults: Any) -> Any:
         is_section = isinstance(entry.node.value, dict)
         return super().read(entry, **defaults) if is_section else _SWITCH.read(entry)
 

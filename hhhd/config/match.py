@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from hhhd.config.entry import Entry, suggestion
+from hhhd.config.entry import ConfigEntry, suggestion
 from hhhd.match import Match, dump, parse
 from hhhd.match.notation import KEYS, parse_values
 
 
 class MatchKind:
-    def read(self, entry: Entry) -> Match:
+    def read(self, entry: ConfigEntry) -> Match:
         data = _plain(entry)
         with entry.blamed():
             return parse(data)
@@ -17,7 +17,7 @@ class MatchKind:
         return dump(value)
 
 
-def _plain(entry: Entry) -> Any:
+def _plain(entry: ConfigEntry) -> Any:
     """The value as plain data. Each part is checked, so that a mistake names its own line."""
     data: Any
     if isinstance(entry.node.value, list):
@@ -31,7 +31,7 @@ def _plain(entry: Entry) -> Any:
     return data
 
 
-def _plain_value(key: str, entry: Entry) -> Any:
+def _plain_value(key: str, entry: ConfigEntry) -> Any:
     if key not in KEYS:
         raise entry.error(f"unknown key; {suggestion(key, KEYS)}")
     if key in ("class", "not"):

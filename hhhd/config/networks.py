@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from hhhd.config.addresses import parse_networks
 from hhhd.config.document import MAX_ITEMS
-from hhhd.config.entry import Entry
+from hhhd.config.entry import ConfigEntry
 from hhhd.prefix import Prefix
 from hhhd.values import Networks
 
@@ -12,7 +12,7 @@ from hhhd.values import Networks
 class NetworkList(NamedTuple):
     empty_means_all: bool
 
-    def read(self, entry: Entry) -> Networks:
+    def read(self, entry: ConfigEntry) -> Networks:
         # Every alias of a list has the same value object, and so gets the same tuple.
         key = id(entry.node.value)
         if key not in entry.cache:
@@ -29,7 +29,7 @@ class NetworkList(NamedTuple):
         return value
 
 
-def _read_list(entry: Entry) -> Networks:
+def _read_list(entry: ConfigEntry) -> Networks:
     items = entry.items()
     if len(items) == 1 and isinstance(items[0].node.value, dict):
         return _read_file(items[0])
@@ -47,7 +47,7 @@ def _read_list(entry: Entry) -> Networks:
     return tuple(dict.fromkeys(networks))
 
 
-def _read_file(entry: Entry) -> Networks:
+def _read_file(entry: ConfigEntry) -> Networks:
     from hhhd.config.address_plan import read_address_plan
 
     keys = entry.children()

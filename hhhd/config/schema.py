@@ -5,7 +5,7 @@ from pathlib import Path
 
 from hhhd.config.detectors import Detectors
 from hhhd.config.document import Node, parse_file
-from hhhd.config.entry import Entry, suggestion
+from hhhd.config.entry import ConfigEntry, suggestion
 from hhhd.config.hooks import Hooks
 from hhhd.config.kinds import Section
 from hhhd.config.model import FLOWS_SUFFIX, Config
@@ -26,7 +26,7 @@ ROOT = Section(
 def read_config(
     path: Path, unused_outputs: Collection[str] = (), rehearsal: bool = False
 ) -> Config:
-    root = Entry(path, "", parse_file(path), cache={})
+    root = ConfigEntry(path, "", parse_file(path), cache={})
     if unused_outputs:
         unused = ["cluster", "mitigation.bgp.peers.password" if rehearsal else "mitigation"]
         for key in (*unused, *(f"outputs.{name}" for name in unused_outputs)):
@@ -60,7 +60,7 @@ def _copies_on_flows(detectors: Collection[DetectorSettings]) -> list[str]:
     return [detector.name + FLOWS_SUFFIX for detector in detectors if not detector.input]
 
 
-def _check_names(config: Config, root: Entry) -> None:
+def _check_names(config: Config, root: ConfigEntry) -> None:
     names = [detector.name for detector in config.detectors]
     copies = _copies_on_flows(config.detectors)
     for name in names:
@@ -74,7 +74,7 @@ def _check_names(config: Config, root: Entry) -> None:
                 raise entry.error(f"there is no detector {name!r}; {suggestion(name, names)}")
 
 
-def _check_exporters(config: Config, root: Entry) -> None:
+def _check_exporters(config: Config, root: ConfigEntry) -> None:
     allowed, seen = PrefixSet(config.flows.allow), set()
     for position, exporter in enumerate(config.flows.exporters):
         address = exporter.address
@@ -84,7 +84,7 @@ def _check_exporters(config: Config, root: Entry) -> None:
         seen.add(address)
 
 
-def _check_mitigation(config: Config, root: Entry) -> None:
+def _check_mitigation(config: Config, root: ConfigEntry) -> None:
     """A section that could never act is a mistake."""
     if config.mitigation is None:
         return

@@ -15,7 +15,7 @@ from hhhd.detect.incidents.events import IncidentEvent
 from hhhd.errors import HhhdError, InputError
 from hhhd.export.documents import Documents
 from hhhd.export.snapshot import Snapshot
-from hhhd.flood import Outcome
+from hhhd.flood import MitigationReport
 from hhhd.mitigation.bgp import exabgp
 from hhhd.mitigation.events import MitigationEvent
 from hhhd.mitigation.guards import Cause
@@ -62,7 +62,7 @@ class MitigationPart(Part):
             self._mitigator.configure(self._settings)
         elif self._mitigator:
             farewell = self._mitigator.farewell(Cause("reconfigured", "mitigation is off"))
-            self._commit(PolicyState(), Outcome(), farewell)
+            self._commit(PolicyState(), MitigationReport(), farewell)
             self._stop()
         elif self.daemon.leading:
             self.lead(())
@@ -92,7 +92,9 @@ class MitigationPart(Part):
     async def step_down(self) -> None:
         # One of several leaves the word to the next leader.
         if self._mitigator and self.daemon.store.replica is None:
-            self._publish(Outcome(), self._mitigator.farewell(Cause("stopped", "hhhd is stopping")))
+            self._publish(
+                MitigationReport(), self._mitigator.farewell(Cause("stopped", "hhhd is stopping"))
+            )
         if tasks := self._stop():
             await asyncio.wait(tasks)
 
@@ -114,14 +116,16 @@ class MitigationPart(Part):
         state: PolicyState = self._documents.load().get(_KEY, PolicyState())
         return state
 
-    def _commit(self, state: PolicyState, outcome: Outcome, events: list[MitigationEvent]) -> None:
+    def _commit(
+        self, state: PolicyState, report: MitigationReport, events: list[MitigationEvent]
+    ) -> None:
         if state != self._saved:
             self._saved = state
             self._documents.put(_KEY, state)
-        self._publish(outcome, events)
+        self._publish(report, events)
 
-    def _publish(self, outcome: Outcome, events: list[MitigationEvent]) -> None:
-        self.daemon.floods.table.set_outcome(outcome, steady_time())
+    def _publish(self, report: MitigationReport, events: list[MitigationEvent]) -> None:
+        self.daemon.floods.table.set_rules(report, steady_time())
         self.daemon.announce([*events])
 
     async def _answer(self, request: control.Message, user: str) -> control.Message:

@@ -38,9 +38,6 @@ class InputPlan(NamedTuple):
     """Whether the source owes an interval at every tick. One that waits for others does not."""
 
 
-Plan = InputPlan
-
-
 def plan_inputs(config: Config) -> dict[Input, InputPlan]:
     if config.interval and config.interval < MIN_INTERVAL:
         raise InputError(f"the daemon needs an interval of {format_duration(MIN_INTERVAL)} or more")

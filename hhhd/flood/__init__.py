@@ -1,6 +1,6 @@
 """The one record of each flood, which mitigation and every output read. It has no I/O."""
 
-from hhhd.flood.mitigation import Mitigation, Outcome, RuleStatus, Standing
+from hhhd.flood.mitigation import Mitigation, MitigationReport, RuleStatus, Standing
 from hhhd.flood.record import Flood, FloodChange, Sighting
 from hhhd.flood.table import Floods
 
@@ -9,7 +9,7 @@ __all__ = [
     "FloodChange",
     "Floods",
     "Mitigation",
-    "Outcome",
+    "MitigationReport",
     "RuleStatus",
     "Sighting",
     "Standing",

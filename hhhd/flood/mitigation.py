@@ -165,7 +165,7 @@ class RuleStatus:
         return self.is_on_a_router or (self.is_installed and self.mitigation.outgoing)
 
 
-class Outcome(NamedTuple):
+class MitigationReport(NamedTuple):
     """All that mitigation has come to at one moment."""
 
     rules: Sequence[RuleStatus] = ()

@@ -17,7 +17,7 @@ from hhhd.detect.events import Event
 from hhhd.detect.incidents.events import CloseReason, Incident, IncidentEvent, Measurement
 from hhhd.flood.grouping import Place, is_same_flood, neighbourhoods, places_of
 from hhhd.flood.measuring import Gauge, is_complete
-from hhhd.flood.mitigation import Outcome, RuleStatus
+from hhhd.flood.mitigation import MitigationReport, RuleStatus
 from hhhd.flood.record import Flood, FloodChange, Sighting, Visibility
 
 SHORTEST_PROBE, LONGEST_PROBE = 15 * SECOND, 300 * SECOND
@@ -111,13 +111,13 @@ class Floods:
                 ]
                 self._put(_summarised(flood, sightings))
 
-    def set_outcome(self, outcome: Outcome, now: int) -> None:
+    def set_rules(self, report: MitigationReport, now: int) -> None:
         """Take all that mitigation has decided on, with what really stands."""
         rules_of = defaultdict(list)
-        for rule in outcome.rules:
+        for rule in report.rules:
             for flood in self._floods_under(rule):
                 rules_of[flood.id].append(rule)
-        refusals = dict(outcome.refusals)
+        refusals = dict(report.refusals)
         for before in list(self.open.values()):
             rules = tuple(rules_of.get(before.id, ()))
             refusal = "" if rules else refusals.get(before.id, "")

@@ -7,7 +7,7 @@ from typing import Any
 
 from hhhd.detect.events import SCHEMA, rfc3339
 from hhhd.flood import Mitigation
-from hhhd.mitigation.policy import Decision
+from hhhd.mitigation.decisions import Decision
 from hhhd.mitigation.target import Target, standings_of
 from hhhd.prefix import Prefix
 from hhhd.wording.rules import describe_cost, describe_decision

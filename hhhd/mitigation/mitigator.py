@@ -11,14 +11,15 @@ from typing import Any, get_args
 from hhhd.clock import steady_time
 from hhhd.detect.events import rfc3339
 from hhhd.export.offlimits import own_addresses
-from hhhd.flood import Flood, Mitigation, Outcome, RuleStatus
+from hhhd.flood import Flood, Mitigation, MitigationReport, RuleStatus
 from hhhd.mitigation import commands
 from hhhd.mitigation.bgp import exabgp
 from hhhd.mitigation.bgp.peer import Peer
+from hhhd.mitigation.decisions import Decision, DecisionKind
 from hhhd.mitigation.events import MitigationEvent, commands_of, event_of, mitigation_json
 from hhhd.mitigation.guards import Cause, Guard, Guards
 from hhhd.mitigation.nftables.firewall import Firewall
-from hhhd.mitigation.policy import Decision, DecisionKind, Policy, PolicyState
+from hhhd.mitigation.policy import Policy, PolicyState
 from hhhd.mitigation.settings import MitigationSettings
 from hhhd.mitigation.target import Target, standings_of
 from hhhd.prefix import Prefix
@@ -30,7 +31,7 @@ _FREE_SECONDS = 0.01
 """A step that takes less than this earns no rest, which would only delay a rule."""
 
 Spawn = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
-Commit = Callable[[PolicyState, Outcome, list[MitigationEvent]], None]
+Commit = Callable[[PolicyState, MitigationReport, list[MitigationEvent]], None]
 
 log = logging.getLogger(__name__)
 
@@ -162,14 +163,14 @@ class Mitigator:
 
     def _act(self) -> list[MitigationEvent]:
         self._send()
-        outcome = self._policy.outcome(self.statuses())
+        report = self._policy.report(self.statuses())
         decisions = self._policy.take_decisions()
         for kind, _, cause in decisions:
             self._events[kind] += 1
             if kind == "refused":
                 self._refusals[cause.reason] += 1
         events = [event_of(decision, steady_time(), self._targets) for decision in decisions]
-        self._commit(self._policy.state, outcome, events)
+        self._commit(self._policy.state, report, events)
         return events
 
     def _send(self) -> None:

@@ -26,7 +26,7 @@ Template = Callable[..., Mitigation]
 _HAS_MILDER_STEP = Cause("collateral", "a defence that clients pass does as well")
 
 
-class Plan(NamedTuple):
+class Demands(NamedTuple):
     requests: list[Request]
     """Those of the heaviest floods come first."""
     refusals: list[tuple[Incident, Cause]]
@@ -64,29 +64,31 @@ class Planner:
             weight=weight_of(flood),
         )
 
-    def plan(
+    def demands(
         self, floods: Sequence[Flood], active: Collection[Key], probing: Collection[Key], now: int
-    ) -> Plan:
-        plan = Plan([], [])
+    ) -> Demands:
+        demands = Demands([], [])
         self._weigh_victims(floods, now)
         self._escalation.keep({flood.id for flood in floods})
         for flood in sorted(floods, key=weight_of, reverse=True):
-            usable, before = [], len(plan.requests)
+            usable, before = [], len(demands.requests)
             for sighting in self.sightings(flood, now):
                 if sighting.incident.learning:
                     cause = Cause("learning", "its threshold is still being learned")
-                    plan.refusals.append((sighting.incident, cause))
+                    demands.refusals.append((sighting.incident, cause))
                 else:
                     usable.append(sighting)
-            plan.requests.extend(self._filters(flood, usable, active, now))
+            demands.requests.extend(self._filters(flood, usable, active, now))
             # Behind a rule that hides the flood, only the usual traffic is left to be seen.
-            if len(plan.requests) == before and not flood.rules:
-                plan.refusals.extend(_lacking_rules(usable))
+            if len(demands.requests) == before and not flood.rules:
+                demands.refusals.extend(_lacking_rules(usable))
             for sighting in usable:
                 if sighting.side == "dst":
                     template = self.template(flood, sighting, now)
-                    plan.requests.extend(self._routes(flood, sighting, template, active, probing))
-        return plan
+                    demands.requests.extend(
+                        self._routes(flood, sighting, template, active, probing)
+                    )
+        return demands
 
     def note_announced(self, mitigation: Mitigation) -> None:
         """The scrubber has its turn before the blackhole."""

@@ -8,38 +8,24 @@
 A drop upstream hides the flood, so silence proves nothing. Only a withdrawal can tell.
 """
 
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
 
-from hhhd.counting import SECOND
 from hhhd.detect.incidents.events import Incident
 from hhhd.errors import InputError
-from hhhd.flood import Flood, Mitigation, Outcome, RuleStatus, Sighting
+from hhhd.flood import Flood, Mitigation, MitigationReport, RuleStatus, Sighting
 from hhhd.flood.mitigation import Key
 from hhhd.flood.table import LONGEST_PROBE
+from hhhd.mitigation.capacity import RecentChanges, displaced, lack_of_room
+from hhhd.mitigation.decisions import Decision, DecisionKind, DecisionLog
 from hhhd.mitigation.guards import Cause, Guards
 from hhhd.mitigation.planner import Planner
 from hhhd.mitigation.request import Request
 from hhhd.prefix import Prefix
 from hhhd.units import round_duration
-from hhhd.wording.rules import describe_standing
 
-MINUTE = 60 * SECOND
 HOLD_FACTOR = 3
 """From a first hold of 30 s, a hidden flood is let through three times in 19 minutes."""
-MUCH_HEAVIER = 2
-"""A flood must be this many times as heavy as another to take the place of its rule."""
-
-DecisionKind = Literal["proposed", "announced", "withdrawn", "refused", "paused", "resumed"]
-
-
-class Decision(NamedTuple):
-    kind: DecisionKind
-    subject: Mitigation | Incident | Prefix
-    """A prefix is the subject of a pause."""
-    cause: Cause
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,14 +48,8 @@ class Policy:
         self._probing = {each.key: each for each in state.probing}
         self._unconfirmed: set[Key] = set()
         """Rules that were put back on an alert alone, and that no signature has asked for since."""
-        # The clock may have been set back since they were saved.
-        self._changes = deque(min(time, now) for time in state.changes)
-        self._causes: dict[Key, Cause] = {}
-        self._refused: dict[tuple[str, str], str] = {}
-        """What has been told of refusals, by flood and reason."""
-        self._flood_of: dict[str, str] = {}
-        self._refused_by_targets: set[tuple[Key, str]] = set()
-        self._decisions: list[Decision] = []
+        self._changes = RecentChanges(state.changes, now)
+        self._log = DecisionLog()
         self.configure(guards, now)
         for mitigation in self.active.values():
             self._decide("announced", mitigation, Cause("restored", "it stood when hhhd stopped"))
@@ -81,7 +61,7 @@ class Policy:
     @property
     def state(self) -> PolicyState:
         mitigations = tuple(self.active.values()), tuple(self._probing.values())
-        return PolicyState(*mitigations, tuple(self.pauses.items()), tuple(self._changes))
+        return PolicyState(*mitigations, tuple(self.pauses.items()), tuple(self._changes.times))
 
     @property
     def is_idle(self) -> bool:
@@ -95,28 +75,18 @@ class Policy:
             RuleStatus(
                 finished(mitigation),
                 "active" if key in self.active else "proposed",
-                self._causes[key].detail,
+                self._log.causes[key].detail,
             )
             for key, mitigation in (self.active | self.proposed).items()
         ]
 
-    def outcome(self, statuses: Sequence[RuleStatus]) -> Outcome:
-        """Take what the targets have made of the rules. One that any refuses is told of once."""
-        refusals = {
-            (status.mitigation.key, standing.target): (status.mitigation, standing)
-            for status in statuses
-            for standing in status.standings
-            if standing.state == "refused"
-        }
-        for key, (mitigation, standing) in refusals.items():
-            if key not in self._refused_by_targets:
-                self._decide("refused", mitigation, Cause("target", describe_standing(standing)))
-        self._refused_by_targets = set(refusals)
-        return Outcome(statuses, [(flood, why) for (flood, _), why in self._refused.items()])
+    def report(self, statuses: Sequence[RuleStatus]) -> MitigationReport:
+        """Take what the targets have made of the rules."""
+        self._log.follow_targets(statuses)
+        return MitigationReport(statuses, self._log.refusals)
 
     def take_decisions(self) -> list[Decision]:
-        decisions, self._decisions = self._decisions, []
-        return decisions
+        return self._log.take()
 
     def configure(self, guards: Guards, now: int) -> None:
         """What stands must pass the new guards, oldest first."""
@@ -144,11 +114,11 @@ class Policy:
     def advance(self, floods: Sequence[Flood], now: int) -> None:
         """Take all the floods that are open."""
         self._forget(floods, now)
-        plan = self._planner.plan(floods, self.active, self._probing, now)
-        for incident, cause in plan.refusals:
-            self._refuse(incident, cause)
+        demands = self._planner.demands(floods, self.active, self._probing, now)
+        for incident, cause in demands.refusals:
+            self._log.refuse(incident, cause)
         requests: dict[Key, Request] = {}
-        for request in plan.requests:
+        for request in demands.requests:
             key = request.mitigation.key
             if key not in requests or requests[key].reservation:
                 requests[key] = request
@@ -181,12 +151,12 @@ class Policy:
     def pause(self, prefix: Prefix, until: int, cause: Cause) -> None:
         """Otherwise what a person withdraws would be back within a second."""
         self.pauses[prefix] = until
-        self._decisions.append(Decision("paused", prefix, cause))
+        self._log.add("paused", prefix, cause)
 
     def resume(self, prefixes: Iterable[Prefix], cause: Cause) -> None:
         for prefix in list(prefixes):
             del self.pauses[prefix]
-            self._decisions.append(Decision("resumed", prefix, cause))
+            self._log.add("resumed", prefix, cause)
 
     def _with_rate_limit(self, mitigation: Mitigation) -> Mitigation:
         """A rule that a person added has a limit of its own."""
@@ -195,12 +165,9 @@ class Policy:
         return mitigation
 
     def _forget(self, floods: Sequence[Flood], now: int) -> None:
-        self._flood_of = {each.id: flood.id for flood in floods for each in flood.open_incidents}
-        ids = set(self._flood_of.values())
-        self._refused = {key: why for key, why in self._refused.items() if key[0] in ids}
+        self._log.keep(floods, self.active | self.proposed)
         self._probing = {k: m for k, m in self._probing.items() if now < m.since + LONGEST_PROBE}
         self._unconfirmed &= self.active.keys()
-        self._causes = {key: self._causes[key] for key in (*self.active, *self.proposed)}
         over = (prefix for prefix, until in self.pauses.items() if now >= until)
         self.resume(over, Cause("expired", "the pause is over"))
 
@@ -219,9 +186,9 @@ class Policy:
             )
             # Exceptions only grow, so that a peer which is briefly silent is not cut off.
             rule = old.rule.sparing(new.rule.spared) or old.rule
-            if rule != old.rule and self._may_change(now):
+            if rule != old.rule and not self._changes.objection(self.guards, now):
                 self.active[key] = replace(renewed, rule=rule)
-                self._changes.append(now)
+                self._changes.times.append(now)
                 self._decide(
                     "announced", self.active[key], Cause("changed", "it spares more peers")
                 )
@@ -243,7 +210,7 @@ class Policy:
             elif (
                 now >= mitigation.since + mitigation.hold
                 and all(_is_judged(each.incident) for each in own)
-                and self._may_change(now)
+                and not self._changes.objection(self.guards, now)
             ):
                 held = round_duration(now - mitigation.since)
                 cause = Cause("probe", f"to see whether it is still needed, after {held}")
@@ -276,7 +243,7 @@ class Policy:
             mitigation = replace(mitigation, approved=earlier.approved)
             cause = Cause("returned", f"the flood has returned: {cause.detail}")
         if objection := self._objection(mitigation, now):
-            self._refuse(mitigation, objection)
+            self._log.refuse(mitigation, objection)
             return
         mitigation = replace(mitigation, hold=self._hold(mitigation.prefix))
         if wait := self._need_of_a_person(mitigation, reservation):
@@ -305,41 +272,20 @@ class Policy:
 
     def _objection(self, mitigation: Mitigation, now: int) -> Cause | None:
         """One that no person can overrule."""
-        if objection := self.guards.on_addresses(mitigation):
-            return objection
-        if not self._may_change(now):
-            return Cause("max_changes", f"there were {len(self._changes)} changes within a minute")
-        others = self._others(mitigation)
-        return self.guards.on_totals(mitigation, [m for m in others if not _yields(m, mitigation)])
-
-    def _others(self, mitigation: Mitigation) -> list[Mitigation]:
-        return [each for key, each in self.active.items() if key != mitigation.key]
-
-    def _make_room(self, mitigation: Mitigation, now: int) -> None:
-        """Keep the heaviest of the rules that yield to it, as far as the caps allow."""
-        others = self._others(mitigation)
-        if not self.guards.on_totals(mitigation, others):
-            return
-        kept = [each for each in others if not _yields(each, mitigation)]
-        for each in sorted(set(others) - set(kept), key=lambda m: (-m.weight, m.since, m.id)):
-            if self.guards.on_totals(mitigation, [*kept, each]):
-                self._withdraw(
-                    each, Cause("displaced", f"{mitigation.prefix} needs its place"), now
-                )
-            else:
-                kept.append(each)
-
-    def _may_change(self, now: int) -> bool:
-        while self._changes and self._changes[0] <= now - MINUTE:
-            self._changes.popleft()
-        return len(self._changes) < self.guards.settings.max_changes
+        return (
+            self.guards.on_addresses(mitigation)
+            or self._changes.objection(self.guards, now)
+            or lack_of_room(mitigation, self.active.values(), self.guards)
+        )
 
     def _propose(self, mitigation: Mitigation, cause: Cause) -> None:
         if earlier := self.proposed.get(mitigation.key):
             self.proposed[mitigation.key] = replace(mitigation, since=earlier.since)
-            self._causes[mitigation.key] = cause
+            self._log.causes[mitigation.key] = cause
         elif len(self.proposed) >= self.guards.settings.max_rules:
-            self._refuse(mitigation, Cause("max_rules", f"{len(self.proposed)} rules wait already"))
+            self._log.refuse(
+                mitigation, Cause("max_rules", f"{len(self.proposed)} rules wait already")
+            )
         else:
             self.proposed[mitigation.key] = mitigation
             self._decide("proposed", mitigation, cause)
@@ -350,8 +296,9 @@ class Policy:
             self._decide("withdrawn", mitigation, Cause("ended", "it is no longer proposed"))
 
     def _announce(self, mitigation: Mitigation, cause: Cause, now: int) -> None:
-        self._changes.append(now)
-        self._make_room(mitigation, now)
+        self._changes.times.append(now)
+        lighter = displaced(mitigation, self.active.values(), self.guards)
+        self.withdraw(lighter, Cause("displaced", f"{mitigation.prefix} needs its place"), now)
         self.active[mitigation.key] = mitigation = replace(mitigation, since=now)
         self.proposed.pop(mitigation.key, None)
         self._probing.pop(mitigation.key, None)
@@ -361,36 +308,17 @@ class Policy:
     def _withdraw(self, mitigation: Mitigation, cause: Cause, now: int) -> None:
         """It counts as a change, but only a probe waits for the cap."""
         del self.active[mitigation.key]
-        self._changes.append(now)
+        self._changes.times.append(now)
         self._decide("withdrawn", mitigation, cause)
 
-    def _refuse(self, subject: Mitigation | Incident, cause: Cause) -> None:
-        """It is tried again at every step, but told once for each flood and guard."""
-        incident = subject.id if isinstance(subject, Incident) else subject.incident or ""
-        if (key := (self._flood_of.get(incident, ""), cause.reason)) not in self._refused:
-            self._refused[key] = cause.detail
-            self._decisions.append(Decision("refused", subject, cause))
-
     def _decide(self, kind: DecisionKind, mitigation: Mitigation, cause: Cause) -> None:
-        if kind in ("announced", "proposed"):
-            self._causes[mitigation.key] = cause
-            mitigation = self.guards.with_exceptions(mitigation)
-        self._decisions.append(Decision(kind, mitigation, cause))
+        self._log.add(kind, self.guards.with_exceptions(mitigation), cause)
 
 
 def _backing(mitigation: Mitigation, requests: dict[Key, Request]) -> Request | None:
     """The present call for a mitigation that stands."""
     request = requests.get(mitigation.key)
     return request if request and (mitigation.approved or not request.reservation) else None
-
-
-def _yields(standing: Mitigation, newcomer: Mitigation) -> bool:
-    """Whether a rule gives up its place when there is no room. What a person chose never does."""
-    return not standing.approved and (
-        newcomer.approved
-        or newcomer.weight > MUCH_HEAVIER * standing.weight
-        or (newcomer.kind == "blackhole" and newcomer.prefix.covers(standing.prefix))
-    )
 
 
 def _is_about(mitigation: Mitigation, incident: Incident) -> bool:

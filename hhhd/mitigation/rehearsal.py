@@ -32,7 +32,7 @@ class Rehearsal:
         self._next_step = now + SECOND
         floods.measure(self._engine.measurements(), now)
         policy.advance(list(floods.open.values()), now)
-        floods.set_outcome(policy.outcome(policy.statuses()), now)
+        floods.set_rules(policy.report(policy.statuses()), now)
         decisions = policy.take_decisions()
         self._counts.update(decision.kind for decision in decisions)
         return [event_of(decision, now) for decision in decisions]

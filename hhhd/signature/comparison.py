@@ -16,7 +16,7 @@ from hhhd.signature.evidence import Observation, Present, find_evidence
 from hhhd.signature.excess import Excess, kinds_of
 from hhhd.signature.headers import Mask, Table, join, within
 from hhhd.signature.rule import Rule
-from hhhd.signature.search import Limits, Search
+from hhhd.signature.search import Limits, RuleSearch
 from hhhd.signature.services import Service, find_services, with_exceptions, worst_losses
 from hhhd.signature.signature import Shares, Signature
 from hhhd.signature.table import (
@@ -161,7 +161,7 @@ class Comparison:
             return Shares(0.0, 0.0), {}
         usual = self._usual.take(resample(self._usual["weight"], len(self._usual)))
         services = self._services + self._services_beside(judgement)
-        search = Search(self._prefix, self._by, flood, usual, services)
+        search = RuleSearch(self._prefix, self._by, flood, usual, services)
 
         def shares(rules: Sequence[Rule]) -> Shares:
             return self._shares(excess, present, rules, services)
@@ -191,7 +191,7 @@ class Comparison:
         if (flood := self._flood(present, present["weight"])) is None:
             return Shares(0.0, None), {}
         limits = Limits(0, 0, _LEAST_GAIN_UNKNOWN, _WIDEST_PEER[self._prefix.version])
-        search = Search(self._prefix, self._by, flood, flood[:0], ())
+        search = RuleSearch(self._prefix, self._by, flood, flood[:0], ())
         rules = self._with_target(search.rules(limits, earlier), flood)
 
         def shares(rules: Sequence[Rule]) -> Shares:

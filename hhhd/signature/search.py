@@ -64,7 +64,7 @@ class _Draft(NamedTuple):
     cost: float
 
 
-class Search:
+class RuleSearch:
     """Each row of `flood` and of `usual` stands for the same number of packets as the next.
 
     The rules that it gives have no exceptions yet, but it counts on a service's peers being spared.

@@ -178,7 +178,7 @@ class Simulation:
             else replace(status, standings=(Standing("target", *self.target),))
             for status in self.policy.statuses()
         ]
-        self.floods.set_outcome(self.policy.outcome(statuses), self.now)
+        self.floods.set_rules(self.policy.report(statuses), self.now)
         self.changes += self.floods.take_changes()
 
 

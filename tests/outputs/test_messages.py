@@ -21,7 +21,7 @@ from hhhd.export.messages.news import find_news
 from hhhd.export.notice import Notice
 from hhhd.export.settings import UNGUARDED, Filter, Secret, WebhookSettings
 from hhhd.export.store import Store
-from hhhd.flood import Floods, Outcome, RuleStatus, Standing
+from hhhd.flood import Floods, MitigationReport, RuleStatus, Standing
 from hhhd.flood import Mitigation as Decided
 from hhhd.names import Names
 from hhhd.prefix import Prefix
@@ -77,7 +77,7 @@ class Chat:
     def body(self, *events, rules=None):
         self.floods.observe(events)
         if rules is not None:
-            self.floods.set_outcome(Outcome(tuple(rules)), NOON)
+            self.floods.set_rules(MitigationReport(tuple(rules)), NOON)
         alerts, changes = OpenAlerts(Store()), self.floods.take_changes()
         news = [alerts.flood_event(change, self.site.name) for change in changes]
         news += [event for event in events if isinstance(event, Mitigation)]

@@ -22,7 +22,7 @@ from hhhd.export.outputs import Outputs
 from hhhd.export.settings import OutputSettings
 from hhhd.export.site import Site
 from hhhd.export.store import Store
-from hhhd.flood import Floods, Outcome
+from hhhd.flood import Floods, MitigationReport
 from hhhd.names import Names
 from hhhd.prefix import Prefix
 from tests.support.servers import wait_until
@@ -153,7 +153,7 @@ class Running:
         self._call(self._announce, events)
 
     def set_rules(self, *rules):
-        self._call(lambda: self.floods.set_outcome(Outcome(rules), NOON))
+        self._call(lambda: self.floods.set_rules(MitigationReport(rules), NOON))
         self.publish()
 
     def reconfigure(self, *hooks, detectors=("dst", "src"), **settings):

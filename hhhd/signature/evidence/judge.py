@@ -10,7 +10,7 @@ from hhhd.signature.evidence.observation import FEW, Finding, Observation, hones
 from hhhd.signature.evidence.portless import judge_fragments, judge_icmp, judge_tunnels
 from hhhd.signature.evidence.tcp import judge_tcp
 from hhhd.signature.evidence.udp import judge_udp
-from hhhd.signature.evidence.vectors import FEWEST_PACKETS, Stage, Vector, split
+from hhhd.signature.evidence.vectors import FEWEST_PACKETS, TcpStage, Vector, split
 from hhhd.signature.headers import within
 from hhhd.signature.services import Role, name_of
 from hhhd.signature.table import SYN, has_flags
@@ -41,7 +41,7 @@ def _findings(vector: Vector, seen: Observation) -> Iterator[Finding]:
 
 def _known_peers(vector: Vector, seen: Observation) -> Finding | None:
     known = vector.only(seen.is_known[vector.positions])
-    if len(known) and vector.stage != Stage.FORGED:
+    if len(known) and vector.stage != TcpStage.FORGED:
         return honest(known, f"{name_of(vector.key)}, exchanged with peers that were seen before")
     return None
 
@@ -49,7 +49,7 @@ def _known_peers(vector: Vector, seen: Observation) -> Finding | None:
 def _asked_for(vector: Vector, seen: Observation) -> Finding | None:
     """Where both directions are seen, an honest answer has a request going the other way."""
     link = seen.present.both_ways
-    is_answer = vector.protocol == UDP or vector.stage == Stage.SYN_ACK
+    is_answer = vector.protocol == UDP or vector.stage == TcpStage.SYN_ACK
     if not len(link) or not is_answer or vector.role != Role.FROM_PORT:
         return None
     link = link.compress(
@@ -64,7 +64,7 @@ def _asked_for(vector: Vector, seen: Observation) -> Finding | None:
 
 def _more_of_the_usual(vector: Vector, seen: Observation) -> Finding | None:
     """A service whose usual flows are single packets, such as DNS, gives no sign to go by."""
-    service = seen.services.get(vector.key) if vector.stage == Stage.DATA else None
+    service = seen.services.get(vector.key) if vector.stage == TcpStage.DATA else None
     if service and not service.has_sessions and resembles(vector.rows, service):
         return unclear(vector, f"it looks like the usual {name_of(vector.key)}")
     return None

@@ -15,7 +15,7 @@ from hhhd.signature.evidence.observation import (
     hostile,
     unclear,
 )
-from hhhd.signature.evidence.vectors import BUSY_FLOW, Flows, Stage, Vector
+from hhhd.signature.evidence.vectors import BUSY_FLOW, Flows, TcpStage, Vector
 from hhhd.signature.headers import Table
 from hhhd.signature.services import Role
 from hhhd.signature.table import FIN, PSH, RST, SYN, has_flags
@@ -23,7 +23,7 @@ from hhhd.signature.table import FIN, PSH, RST, SYN, has_flags
 RETRY_TIME = 4 * SECOND
 """Clients that reconnect send nothing but SYNs at first. They try again after 1 s and 3 s."""
 
-_STAGES = {Stage.SYN: "SYNs", Stage.SYN_ACK: "SYN-ACKs", Stage.END: "RSTs or FINs"}
+_STAGES = {TcpStage.SYN: "SYNs", TcpStage.SYN_ACK: "SYN-ACKs", TcpStage.END: "RSTs or FINs"}
 _OTHER_PACKETS = 1.5
 """A real connection has at least this many other packets for each that opens or closes it."""
 _MOST_VOUCHED = 4
@@ -33,11 +33,11 @@ _FEWEST_OPENINGS = 1 / 200
 
 
 def judge_tcp(vector: Vector, seen: Observation) -> Finding:
-    if vector.stage == Stage.FORGED:
+    if vector.stage == TcpStage.FORGED:
         is_syn = (vector.rows["tcp_flags"] & (SYN | FIN | RST) == SYN).mean() > 1 / 2
         what = "SYNs without TCP options" if is_syn else "TCP with impossible flags"
         return hostile(vector, f"{what} {vector.where}, which no real client sends")
-    return _segments(vector, seen) if vector.stage == Stage.DATA else _handshakes(vector, seen)
+    return _segments(vector, seen) if vector.stage == TcpStage.DATA else _handshakes(vector, seen)
 
 
 def _handshakes(vector: Vector, seen: Observation) -> Finding:
@@ -48,11 +48,11 @@ def _handshakes(vector: Vector, seen: Observation) -> Finding:
     if _has_connections(vector, seen.all_traffic):
         return honest(vector, f"{what}, whose connections carry data")
     is_plain = (
-        seen.is_excessive(seen.sample.rows.compress(seen.sample.stage != Stage.DATA))
+        seen.is_excessive(seen.sample.rows.compress(seen.sample.stage != TcpStage.DATA))
         or seen.present.age >= RETRY_TIME
         or len(vector) >= BUSY_FLOW * len(vector.flows)
         or vector.role == Role.NONE
-        or (vector.stage == Stage.SYN_ACK and vector.sources >= CROWD)
+        or (vector.stage == TcpStage.SYN_ACK and vector.sources >= CROWD)
     )
     if is_plain:
         return hostile(vector, f"{what}, with no completed handshakes")
@@ -64,12 +64,12 @@ def _has_connections(vector: Vector, traffic: Flows) -> bool:
     own = traffic.rows["protocol"] == TCP
     if vector.role != Role.NONE:
         own &= traffic.service == vector.key
-    data = own & (traffic.stage == Stage.DATA)
+    data = own & (traffic.stage == TcpStage.DATA)
     has_lasting_flows = np.count_nonzero(data & (traffic.seen > 1)) > data.sum() / 10
     if not has_lasting_flows and not _has_data_and_acks(traffic.rows.compress(data)):
         return False
     judged = own & (traffic.stage == vector.stage)
-    others = np.unique(traffic.flow[own & ~judged & (traffic.stage != Stage.FORGED)])
+    others = np.unique(traffic.flow[own & ~judged & (traffic.stage != TcpStage.FORGED)])
     packets = traffic.seen[others] - np.bincount(traffic.flow, judged)[others]
     return bool(np.clip(packets, 1, _MOST_VOUCHED).sum() >= _OTHER_PACKETS * judged.sum())
 
@@ -78,7 +78,7 @@ def _segments(vector: Vector, seen: Observation) -> Finding:
     """Packets that claim to be in the middle of a connection."""
     what, traffic, chance = f"TCP {vector.where}", seen.all_traffic, seen.chance_of_repeat
     own = traffic.service == vector.key
-    openings = own & ((traffic.stage == Stage.SYN) | (traffic.stage == Stage.SYN_ACK))
+    openings = own & ((traffic.stage == TcpStage.SYN) | (traffic.stage == TcpStage.SYN_ACK))
     has_openings = openings.sum() > _FEWEST_OPENINGS * own.sum()
     is_lively = has_openings and _has_data_and_acks(vector.light.rows)
     flags, same_flags = vector.commonest("tcp_flags")

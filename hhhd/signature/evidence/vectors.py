@@ -53,7 +53,7 @@ _MOST_UNDERSTATED = 4
 """The factor by which an incident's measured rate may lag behind a rise."""
 
 
-class Stage(IntEnum):
+class TcpStage(IntEnum):
     """Where in a TCP connection a packet belongs. Other protocols have only DATA."""
 
     DATA = 0
@@ -104,13 +104,19 @@ class Flows:
 
 def _stages(rows: Table) -> Column:
     syn, ack, ends = has_flags(rows, SYN), has_flags(rows, ACK), has_flags(rows, FIN | RST)
-    stage = np.select([syn & ack, syn, ends], [Stage.SYN_ACK, Stage.SYN, Stage.END], Stage.DATA)
+    stage = np.select(
+        [syn & ack, syn, ends], [TcpStage.SYN_ACK, TcpStage.SYN, TcpStage.END], TcpStage.DATA
+    )
     size = rows["length"] - ip_header_bytes(rows)
     is_odd_size = (size < _SHORTEST_SYN) | ((size % 4 > 0) & (size < _LONGEST_SYN))
     is_odd = (syn & ends) | ~has_flags(rows, SYN | ACK | RST) | (syn & ~ack & is_odd_size)
     # Some routers export no flags, and a record's flags are those of all its packets together.
-    is_bare = (stage == Stage.SYN) & (rows["wire_length"] < ip_header_bytes(rows) + _SHORTEST_SYN)
-    stage[np.where(is_record(rows), is_bare, is_odd & (rows["tcp_flags"] != ABSENT))] = Stage.FORGED
+    is_bare = (stage == TcpStage.SYN) & (
+        rows["wire_length"] < ip_header_bytes(rows) + _SHORTEST_SYN
+    )
+    stage[np.where(is_record(rows), is_bare, is_odd & (rows["tcp_flags"] != ABSENT))] = (
+        TcpStage.FORGED
+    )
     return stage.astype(np.int32)
 
 
@@ -122,7 +128,7 @@ class Vector:
     positions: NDArray[np.intp]
     key: int
     """A pool's has the number 0."""
-    stage: Stage
+    stage: TcpStage
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -205,7 +211,7 @@ def split(sample: Flows) -> Iterator[Vector]:
     pools = key_of(protocol, np.where(is_answer, Role.FROM_PORT, Role.NONE), 0)
     groups = np.where(is_small, pools, keys) << 3 | sample.stage
     for each in np.unique(groups).tolist():
-        yield Vector(sample, np.flatnonzero(groups == each), each >> 3, Stage(each & 7))
+        yield Vector(sample, np.flatnonzero(groups == each), each >> 3, TcpStage(each & 7))
 
 
 def chance_of_repeat(present: Present) -> float:
