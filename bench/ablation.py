@@ -82,10 +82,9 @@ def swells(tuning: Tuning, seed: int) -> float:
 
 
 def wider_than_its_halves(tuning: Tuning, seed: int) -> float:
-    subnets = [f"198.18.{8 * n}.0/23" for n in range(8)]
-    trial = Trial(tuning, seed, *subnets)
-    trial.play(repeat(trial.loads(dict.fromkeys(subnets, 3))), 5)
-    return sum(not prefix.endswith("/24") for prefix in trial.detected)
+    trial = Trial(tuning, seed, "198.18.0.0/24", pps=20)
+    trial.play(repeat(trial.loads({"198.18.0.0/24": 256 * 1.5})), 20)
+    return sum(not prefix.endswith("/32") for prefix in trial.detected)
 
 
 def blamed_neighbours(tuning: Tuning, seed: int) -> float:
@@ -199,7 +198,12 @@ ABLATIONS = [
         sparse_placements,
     ),
     _off("swell_penalty", 0, "alerts in a minute for 64 on/off hosts that average 0.8x", swells),
-    _off("half_load", 4, "wider alerts for 16 /24s at 1.5x, in pairs", wider_than_its_halves),
+    _off(
+        "half_load",
+        4,
+        "wider alerts for 256 adjacent hosts at 1.5x of 20 pps",
+        wider_than_its_halves,
+    ),
     _off("left_after", NEVER, "alerts for 100x that hops twice a second", brief_stays),
     _off(
         "long_window",
