@@ -3,6 +3,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(shell find hhhd -name '*.[ch]')
+LIST_LIBRARIES := import sys, tomllib; \
+	print(*tomllib.load(sys.stdin.buffer)["project"]["dependencies"], sep="\n")
 
 BUILD_PACKAGES := gcc libc6-dev linux-libc-dev python3-dev python3-venv
 FUZZ_PACKAGES := clang libclang-rt-dev llvm
@@ -18,7 +20,7 @@ BENCH_PACKAGES := $(SLOW_PACKAGES) fastnetmon
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-packages test-slow test-kernels test-oldest test-deb lint wheel deb bench \
-	paper fuzz bpf clean
+	paper fuzz bpf clean install-libraries install-hhhd
 
 demo: .venv/installed
 	$(BIN)/hhhd replay pcaps/carpet-bombing.pcap.xz --by dst --threshold 1kpps --min-prefix 16
@@ -90,10 +92,18 @@ $(BIN)/pip:
 	@.ci/apt-install --optional $(BUILD_PACKAGES)
 	$(PYTHON) -m venv .venv
 
+# The libraries are downloaded while the C compiles.
 .venv/installed: pyproject.toml setup.py $(NATIVE) | $(BIN)/pip
-	$(BIN)/pip install -q --no-compile -e .
-	@$(BIN)/python -m compileall -q hhhd
+	@$(MAKE) --no-print-directory -j2 install-libraries install-hhhd
 	@touch $@
+
+install-libraries:
+	@$(BIN)/python -c '$(LIST_LIBRARIES)' <pyproject.toml >.venv/libraries.txt
+	$(BIN)/pip install -q --no-compile -r .venv/libraries.txt
+
+install-hhhd:
+	$(BIN)/pip install -q --no-compile --no-deps -e .
+	@$(BIN)/python -m compileall -q hhhd
 
 .venv/packaging: .venv/installed
 	$(BIN)/pip install -q --no-compile auditwheel 'build>=1.4' patchelf
