@@ -108,7 +108,7 @@ class Scene:
             with self.socket(self.lab.outside, address, socket.SOCK_DGRAM, 40_000) as sender:
                 for _ in range(count):
                     sender.sendto(b"hello", (SERVER[self.version], GAME))
-            return _count_received(server)
+            return _count_received(server, count)
 
 
 def _serve(listener):
@@ -122,11 +122,11 @@ def _serve(listener):
             threading.Thread(target=echo, args=[listener.accept()[0]], daemon=True).start()
 
 
-def _count_received(receiver):
+def _count_received(receiver, most=1):
     receiver.settimeout(0.1)
-    count, end = 0, time.monotonic() + 0.3
+    count, end = 0, time.monotonic() + 1
     with contextlib.suppress(TimeoutError):
-        while time.monotonic() < end:
+        while count < most and time.monotonic() < end:
             count += receiver.recv(100) == b"hello"
     return count
 
@@ -352,7 +352,7 @@ def test_known_clients_pass_a_flood_of_forged_sources(scene):
 def test_a_new_client_that_keeps_sending_is_admitted(scene):
     scene.want(defence("limit_new_sources", pps=20))
     scene.lab.send(Floods(4, 30_000).forged(), rate=10_000)
-    wait_until(lambda: scene.datagrams(0, 5) == 5, "the client to be admitted")
+    wait_until(lambda: scene.datagrams(0, 50) == 50, "the client to be admitted")
     time.sleep(1.5)
     assert scene.datagrams(0, 100) == 100
 
