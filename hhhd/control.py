@@ -66,7 +66,7 @@ def _default_path(subject: str) -> Path:
     raise InputError("there is no folder for a control socket: set RUNTIME_DIRECTORY")
 
 
-class Server:
+class ControlServer:
     def __init__(self, path: Path | None, subject: str, handler: Handler) -> None:
         """Binds the socket at once. Raises an `InputError` if that fails."""
         self.path = path or _default_path(subject)

@@ -14,8 +14,8 @@ from hhhd.detect.settings import (
     BaselineSettings,
     DetectorSettings,
     Rate,
-    Rule,
     Threshold,
+    ThresholdRule,
 )
 from hhhd.prefix import ROOTS, WIDTH
 from hhhd.values import Networks, Value, length
@@ -63,14 +63,14 @@ class _Baseline(SwitchOrSection):
 
 @dataclass(frozen=True, kw_only=True)
 class _WrittenRule:
-    """A rule as the file has it. It stands for one `Rule` for each network and range of lengths."""
+    """A rule as the file has it. It stands for one `ThresholdRule` for each network and range of lengths."""
 
     networks: Networks | None = None
     lengths: tuple[Annotated[tuple[int, int], _length_range(4)], ...] | None = None
     lengths6: tuple[Annotated[tuple[int, int], _length_range(6)], ...] | None = None
     threshold: Rate
 
-    def __iter__(self) -> Iterator[Rule]:
+    def __iter__(self) -> Iterator[ThresholdRule]:
         ranges = {4: self.lengths, 6: self.lengths6}
         roots = [root for root in ROOTS if ranges[root.version]]
         networks = roots if self.networks is None else self.networks
@@ -83,26 +83,26 @@ class _WrittenRule:
             )
         for network in networks:
             for lengths in ranges[network.version] or [(0, WIDTH[network.version])]:
-                yield Rule(self.threshold, network, lengths)
+                yield ThresholdRule(self.threshold, network, lengths)
 
 
 _RULE = Section(_WrittenRule)
 
 
-def _rules_in(entry: ConfigEntry) -> Iterator[tuple[Rule, ConfigEntry]]:
+def _rules_in(entry: ConfigEntry) -> Iterator[tuple[ThresholdRule, ConfigEntry]]:
     for item in entry.items():
         written = _RULE.read(item)
         with item.blamed():
             yield from ((rule, item) for rule in written)
 
 
-def _origin_of(rule: Rule, entry: ConfigEntry) -> ConfigEntry:
+def _origin_of(rule: ThresholdRule, entry: ConfigEntry) -> ConfigEntry:
     """Of equal rules this finds the last, which is the one that never applies."""
     return dict(_rules_in(entry))[rule]
 
 
 class _Rules:
-    def read(self, entry: ConfigEntry) -> tuple[Rule, ...]:
+    def read(self, entry: ConfigEntry) -> tuple[ThresholdRule, ...]:
         rules = []
         for rule, origin in _rules_in(entry):
             rules.append(rule)
@@ -110,7 +110,7 @@ class _Rules:
                 raise origin.error(f"more than {MAX_ITEMS:,} rules, counting each network")
         return tuple(rules)
 
-    def show(self, value: tuple[Rule, ...]) -> list[dict[str, Any]]:
+    def show(self, value: tuple[ThresholdRule, ...]) -> list[dict[str, Any]]:
         runs = groupby(value, lambda rule: (rule.network.version, rule.lengths, rule.threshold))
         return [
             {

@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from hhhd.detect.settings import DetectorSettings, Rule
+from hhhd.detect.settings import DetectorSettings, ThresholdRule
 from hhhd.prefix import Prefix, PrefixSet
 
 
-def unreachable_rules(settings: DetectorSettings) -> Iterator[Rule]:
+def unreachable_rules(settings: DetectorSettings) -> Iterator[ThresholdRule]:
     """The rules that apply to no prefix that could be reported."""
     watched = PrefixSet(settings.watch)
     is_watched = dict.fromkeys(settings.watch, True) | dict.fromkeys(settings.ignore, False)
@@ -55,7 +55,7 @@ def _without(lengths: list[int], ranges: Iterable[tuple[int, int]]) -> list[int]
     return lengths
 
 
-def why_unreachable(settings: DetectorSettings, rule: Rule) -> str:
+def why_unreachable(settings: DetectorSettings, rule: ThresholdRule) -> str:
     def applies_alone(detector: DetectorSettings) -> bool:
         return not any(unreachable_rules(replace(detector, rules=(rule,))))
 

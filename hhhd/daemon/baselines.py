@@ -134,7 +134,7 @@ def _describe(
 
 
 class Baselines(Part):
-    _server: control.Server | None = None
+    _server: control.ControlServer | None = None
     _saved: SavedBaselines | None = None
 
     def open(self, config: Config) -> None:
@@ -142,7 +142,7 @@ class Baselines(Part):
         """The ids of the alerts that `accept` has ended, until their events are out."""
         self._published = asyncio.Event()
         try:
-            self._server = control.Server(None, SUBJECT, self._answer)
+            self._server = control.ControlServer(None, SUBJECT, self._answer)
         except InputError as error:
             log.warning("`hhhd baseline` cannot reach this daemon: %s", error)
         else:

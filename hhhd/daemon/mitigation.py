@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 class MitigationPart(Part):
     _settings: MitigationSettings | None = None
     _socket_setting: Path | None = None
-    _server: control.Server | None = None
+    _server: control.ControlServer | None = None
     _mitigator: Mitigator | None = None
     _saved: PolicyState | None = None
 
@@ -51,7 +51,7 @@ class MitigationPart(Part):
         assert config.mitigation is not None
         self._documents = Documents(self.daemon.store, "mitigation", version=1, kind=PolicyState)
         self._socket_setting = config.mitigation.socket
-        self._server = control.Server(self._socket_setting, "mitigation", self._answer)
+        self._server = control.ControlServer(self._socket_setting, "mitigation", self._answer)
         self._serving = self.daemon.tasks.spawn(self._server.serve())
         log.info("`hhhd mitigate` reaches this daemon at %s", self._server.path)
 

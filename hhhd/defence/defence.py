@@ -33,7 +33,7 @@ class Defence:
 
 
 @dataclass(frozen=True, slots=True)
-class Step:
+class DefenceStep:
     kind: DefenceKind
     defence: Defence
     shares: Shares
@@ -44,11 +44,11 @@ class Step:
 
 
 @dataclass(frozen=True, slots=True)
-class Plan:
+class DefencePlan:
     """The steps that could stop one kind of packet at one service, the mildest first."""
 
     rule: Rule
-    steps: tuple[Step, ...]
+    steps: tuple[DefenceStep, ...]
     honest_pps: float
     """How many of the rule's packets should still pass when a step works."""
     is_covered: bool = False

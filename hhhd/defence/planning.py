@@ -12,7 +12,15 @@ from functools import cached_property
 import numpy as np
 
 from hhhd.defence.clients import UsualClients, source_rates
-from hhhd.defence.defence import BAN_SECONDS, DATAGRAMS, OPENINGS, SEGMENTS, Defence, Plan, Step
+from hhhd.defence.defence import (
+    BAN_SECONDS,
+    DATAGRAMS,
+    OPENINGS,
+    SEGMENTS,
+    Defence,
+    DefencePlan,
+    DefenceStep,
+)
 from hhhd.match import Term, ranges
 from hhhd.prefix import Prefix
 from hhhd.signature import Rule, Shares, Signature
@@ -57,7 +65,7 @@ def plan_defences(
     pps: float,
     usual_pps: float | None,
     signature: Signature,
-) -> tuple[Plan, ...]:
+) -> tuple[DefencePlan, ...]:
     """`present` is a sample of the incident's `pps`, and `hostile` marks its hostile rows.
 
     `usual` is a sample of all that the prefix got before, at `usual_pps` if that is known.
@@ -82,7 +90,7 @@ def plan_defences(
             if service.is_flooded and (steps := tuple(steps_for(service))):
                 is_covered = signature.is_hostile and discarded[service.suspect].mean() >= _COVERED
                 rule = Rule(prefix, term=term)
-                plans.append(Plan(rule, steps, service.honest_pps, bool(is_covered)))
+                plans.append(DefencePlan(rule, steps, service.honest_pps, bool(is_covered)))
     return tuple(plans)
 
 
@@ -160,32 +168,32 @@ def _flooded_ports(kind: Term, rows: Table, candidates: Mask) -> Iterator[Term]:
         yield from (kind._replace(dst_port=ranges.of(port)) for port in leading)
 
 
-def _for_syns(service: _Service) -> Iterator[Step]:
+def _for_syns(service: _Service) -> Iterator[DefenceStep]:
     all_tcp = in_term(service.traffic.present, service.term._replace(tcp_flags=None))
     if not service.is_hostile and service.pps < _ALL_OPENINGS * service.traffic.rate_of(all_tcp):
         return
     cost = "clients connect as usual, but those without TCP timestamps lose window scaling and SACK"
     reason = f"SYNs arrive at {round_amount(service.pps, 'pps')}"
-    yield Step("syn_proxy", Defence(cost), service.shares(), reason)
+    yield DefenceStep("syn_proxy", Defence(cost), service.shares(), reason)
     yield from _limit_sources(service)
 
 
-def _for_segments(service: _Service) -> Iterator[Step]:
+def _for_segments(service: _Service) -> Iterator[DefenceStep]:
     flows = np.unique(first_alike(service.suspect_rows, "src", "src_port"))
     # The segments of real connections come several to a flow.
     are_lone = len(flows) > _MAJORITY * len(service.suspect_rows)
     if service.is_hostile or (are_lone and service.pps >= _LARGE_PART * service.traffic.pps):
         cost = "a connection that has been idle since before the flood may have to retransmit"
         reason = f"TCP segments of no known connection arrive at {round_amount(service.pps, 'pps')}"
-        yield Step("drop_invalid", Defence(cost), service.shares(), reason)
+        yield DefenceStep("drop_invalid", Defence(cost), service.shares(), reason)
 
 
-def _for_udp(service: _Service) -> Iterator[Step]:
+def _for_udp(service: _Service) -> Iterator[DefenceStep]:
     yield from _limit_sources(service)
     yield from _limit_new_sources(service)
 
 
-def _limit_sources(service: _Service) -> Iterator[Step]:
+def _limit_sources(service: _Service) -> Iterator[DefenceStep]:
     if not service.has_clients:
         return
     clients, rows = service.clients, service.suspect_rows
@@ -198,7 +206,7 @@ def _limit_sources(service: _Service) -> Iterator[Step]:
     is_botnet = share(rows, is_bot) >= _MAJORITY and len(np.unique(rows["src"][is_bot])) >= _BOTNET
     rate = round_amount(limit, "pps")
     cost = f"a source that keeps sending over {rate} is dropped for {BAN_SECONDS} s"
-    yield Step(
+    yield DefenceStep(
         "limit_sources",
         Defence(cost, limit, clients.addresses(least_pps=limit / 2)),
         service.shares(),
@@ -207,7 +215,7 @@ def _limit_sources(service: _Service) -> Iterator[Step]:
     )
 
 
-def _limit_new_sources(service: _Service) -> Iterator[Step]:
+def _limit_new_sources(service: _Service) -> Iterator[DefenceStep]:
     clients, rows = service.clients, service.suspect_rows
     if not service.has_clients or share(rows, clients.sent(rows)) >= _MAJORITY:
         return
@@ -216,7 +224,7 @@ def _limit_new_sources(service: _Service) -> Iterator[Step]:
         f"{len(clients)} known clients pass; new ones share {round_amount(limit, 'pps')} "
         "with the flood, so they wait until they have sent steadily for a few seconds"
     )
-    yield Step(
+    yield DefenceStep(
         "limit_new_sources",
         Defence(cost, limit, clients.addresses()),
         service.shares(clients.newcomer_share, new_connections=1.0),

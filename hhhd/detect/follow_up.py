@@ -6,7 +6,7 @@ from hhhd.counting import SECOND, Counts, Interval, SampledPacket
 from hhhd.detect.attackers.finder import Found
 from hhhd.detect.detector import Detector
 from hhhd.detect.events import ClearReason, Event, Hitter, PrefixEvent
-from hhhd.detect.incidents.group import Group
+from hhhd.detect.incidents.group import AlertGroup
 from hhhd.detect.incidents.settings import IncidentSettings
 from hhhd.detect.incidents.tracker import Tracker
 from hhhd.detect.profile.settings import SamplingSettings
@@ -47,7 +47,7 @@ class FollowUp:
             detector.settings, self.tracker, self.sampler, usual, self._incidents_inside
         )
         self._profiler = Profiler(self.sampler, detector.settings.by)
-        self._investigations: dict[Group, Investigation] = {}
+        self._investigations: dict[AlertGroup, Investigation] = {}
         self._packets = 0
         self._has_events = False
         self._income = _LIVE_INCOME if live else _REPLAY_INCOME

@@ -72,7 +72,7 @@ Rate = Annotated[Threshold, Value(parse_threshold, str)]
 
 
 @dataclass(frozen=True, slots=True)
-class Rule:
+class ThresholdRule:
     """A threshold, in the detector's own unit, for some prefixes.
 
     It applies to prefixes that lie inside `network` and whose length is within `lengths`,
@@ -110,7 +110,7 @@ class DetectorSettings:
     match: Match | None = field(default=None, kw_only=True)
     """The class of traffic that is counted. None is all of it."""
     threshold: Rate = Threshold(0.05, "share")
-    rules: tuple[Rule, ...] = ()
+    rules: tuple[ThresholdRule, ...] = ()
     baseline: BaselineSettings | None = None
     mode: Literal["hhh", "hh"] = "hhh"
     min_prefix: Length4 = 0

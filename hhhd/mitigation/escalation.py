@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, get_args
 
 from hhhd.counting import SECOND
-from hhhd.defence import SWAMPED, Defence, DefenceKind, Plan, Step
+from hhhd.defence import SWAMPED, Defence, DefenceKind, DefencePlan, DefenceStep
 from hhhd.flood import Flood, Mitigation, RuleStatus, Standing
 from hhhd.flood.mitigation import Key
 from hhhd.match import Match
@@ -99,14 +99,16 @@ class Escalation:
                     break
 
     def _is_left_to(
-        self, discards: list[RuleStatus | None], flood: Flood, plan: Plan, now: int
+        self, discards: list[RuleStatus | None], flood: Flood, plan: DefencePlan, now: int
     ) -> bool:
         """Rules without state are cheaper, so they get a moment to pass the guards."""
         if all(discards):
             return all(map(_is_active, discards))
         return now < self._waiting_since.setdefault((flood.id, plan.rule), now) + _FOR_DISCARDS
 
-    def _trial(self, flood: Flood, plan: Plan, status: RuleStatus | None, now: int) -> _Trial:
+    def _trial(
+        self, flood: Flood, plan: DefencePlan, status: RuleStatus | None, now: int
+    ) -> _Trial:
         match status:
             case RuleStatus(standings=[Standing(state="refused")]):
                 return _Trial(now, has_failed=True)
@@ -137,7 +139,7 @@ def has_milder_step(flood: Flood, rule: Rule) -> bool:
     )
 
 
-def _steps(plan: Plan, statuses: Mapping[Key, RuleStatus]) -> list[Step]:
+def _steps(plan: DefencePlan, statuses: Mapping[Key, RuleStatus]) -> list[DefenceStep]:
     """A step that stands keeps its size, and its place for as long as the service has a plan."""
     planned, steps = {step.kind: step for step in plan.steps}, []
     for kind in get_args(DefenceKind):
@@ -147,7 +149,7 @@ def _steps(plan: Plan, statuses: Mapping[Key, RuleStatus]) -> list[Step]:
                 Mitigation(defence=Defence() as defence, shares=Shares() as shares), "active"
             ):
                 needs_approval = step is not None and step.needs_approval
-                steps.append(Step(kind, defence, shares, status.reason, needs_approval))
+                steps.append(DefenceStep(kind, defence, shares, status.reason, needs_approval))
             case _ if step:
                 steps.append(step)
     return steps
@@ -157,26 +159,26 @@ def _is_active(status: RuleStatus | None) -> bool:
     return status is not None and status.state == "active"
 
 
-def _plans(flood: Flood) -> Iterable[tuple[Plan, tuple[Rule, ...]]]:
+def _plans(flood: Flood) -> Iterable[tuple[DefencePlan, tuple[Rule, ...]]]:
     """Each with the signature's rules, if those would do as well.
 
     Several detectors may see one flood, and a plan inside a wider one would only repeat it.
     """
     found = [(plan, each.signature) for each in flood.open_incidents for plan in each.defences]
-    plans: dict[Plan, tuple[Rule, ...]] = {}
+    plans: dict[DefencePlan, tuple[Rule, ...]] = {}
     for plan, signature in sorted(found, key=lambda each: _breadth(each[0]), reverse=True):
         if not any(_repeats(plan, wider) for wider in plans):
             plans[plan] = signature.rules if signature and plan.is_covered else ()
     return plans.items()
 
 
-def _breadth(plan: Plan) -> tuple[int, bool, int]:
+def _breadth(plan: DefencePlan) -> tuple[int, bool, int]:
     assert plan.rule.dst
     automatic = sum(not step.needs_approval for step in plan.steps)
     return plan.rule.dst.host_bits, plan.rule.term.dst_port is None, automatic
 
 
-def _repeats(plan: Plan, wider: Plan) -> bool:
+def _repeats(plan: DefencePlan, wider: DefencePlan) -> bool:
     assert plan.rule.dst
     assert wider.rule.dst
     terms = plan.rule.term, plan.rule.term._replace(dst_port=None)

@@ -12,7 +12,7 @@ from hhhd.match.terms import HIGHEST, ICMP, TCP, UDP
 from hhhd.prefix import WIDTH, Prefix
 from hhhd.signature.crowds import is_served
 from hhhd.signature.headers import ABSENT, Table
-from hhhd.signature.services import SYSTEM_PORTS, Service
+from hhhd.signature.services import SYSTEM_PORTS, UsualService
 from hhhd.signature.table import Column
 
 PEER = "peer"
@@ -70,7 +70,7 @@ def refinements(flood: Table, usual: Table) -> Iterator[Test]:
         yield Test("fragment", ranges.of(LATER_FRAGMENT), 0.02, 0.004)
 
 
-def exclusions(flood: Table, usual: Table, services: Sequence[Service]) -> Iterator[Test]:
+def exclusions(flood: Table, usual: Table, services: Sequence[UsualService]) -> Iterator[Test]:
     """The broad tests: ranges of ports and lengths, and all ports but some."""
     # A client's port will not be its port tomorrow, so there is no sense in sparing it.
     for field, is_lasting in (("src_port", False), ("dst_port", is_served(usual, services))):

@@ -17,7 +17,7 @@ from hhhd.signature.excess import Excess, kinds_of
 from hhhd.signature.headers import Mask, Table, join, within
 from hhhd.signature.rule import Rule
 from hhhd.signature.search import Limits, RuleSearch
-from hhhd.signature.services import Service, find_services, with_exceptions, worst_losses
+from hhhd.signature.services import UsualService, find_services, with_exceptions, worst_losses
 from hhhd.signature.signature import Shares, Signature
 from hhhd.signature.table import (
     OTHER_SIDE,
@@ -147,7 +147,7 @@ class Comparison:
         return join([self._usual, self.usual.class_packets])
 
     @cached_property
-    def _services(self) -> list[Service]:
+    def _services(self) -> list[UsualService]:
         return find_services(self._all_usual, self._by)
 
     def _weigh(
@@ -205,7 +205,7 @@ class Comparison:
         size = min(len(present), _FLOOD_ROWS)
         return present.take(resample(weights, size)) if weights.any() else None
 
-    def _services_beside(self, judgement: Judgement) -> list[Service]:
+    def _services_beside(self, judgement: Judgement) -> list[UsualService]:
         """An honest surge is not usual yet, but a rule against a flood must spare it too."""
         if not judgement.hostile.any():
             return []
@@ -253,7 +253,11 @@ class Comparison:
         return (_WIDEST_PEER if is_one_vector else _ONE_SITE)[self._prefix.version]
 
     def _shares(
-        self, excess: Excess, present: Table, rules: Sequence[Rule], services: Sequence[Service]
+        self,
+        excess: Excess,
+        present: Table,
+        rules: Sequence[Rule],
+        services: Sequence[UsualService],
     ) -> Shares:
         usual = in_rules(self._usual, rules)
         counted = usual if self._counted is self._usual else in_rules(self._counted, rules)

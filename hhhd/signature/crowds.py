@@ -6,7 +6,7 @@ import numpy as np
 
 from hhhd.match import Match, ranges
 from hhhd.signature.headers import ABSENT, Mask, Table
-from hhhd.signature.services import Role, Service, key_of, parts_of, service_keys
+from hhhd.signature.services import Role, UsualService, key_of, parts_of, service_keys
 from hhhd.signature.table import Column, among, in_class, share
 
 _KUIPER = 2.3
@@ -22,13 +22,13 @@ def destination_of(rows: Table) -> Column:
     return np.where(port == ABSENT, ABSENT, key_of(rows["protocol"], Role.TO_PORT, port))
 
 
-def is_served(rows: Table, services: Sequence[Service]) -> Mask:
+def is_served(rows: Table, services: Sequence[UsualService]) -> Mask:
     """Whether each row goes to a port that is open to clients."""
     keys = (each.key for each in services if parts_of(each.key)[1] == Role.TO_PORT)
     return among(destination_of(rows), ranges.of(*keys))
 
 
-def lookalikes(flood: Table, services: Sequence[Service]) -> Mask:
+def lookalikes(flood: Table, services: Sequence[UsualService]) -> Mask:
     """The rows that belong to a service without regular peers, and are spread like its packets."""
     keys = service_keys(flood)
     found = np.zeros(len(flood), np.bool_)
@@ -38,7 +38,7 @@ def lookalikes(flood: Table, services: Sequence[Service]) -> Mask:
     return found
 
 
-def resembles(rows: Table, service: Service) -> bool:
+def resembles(rows: Table, service: UsualService) -> bool:
     """Whether a stranger's rows could be more of this service, by flags, lengths and ports."""
     if service.peers:
         return False

@@ -14,7 +14,7 @@ from hhhd.match import ranges
 from hhhd.match.terms import ICMP, TCP, UDP
 from hhhd.signature.crowds import is_served
 from hhhd.signature.headers import ABSENT, Mask, Table
-from hhhd.signature.services import SYSTEM_PORTS, Service
+from hhhd.signature.services import SYSTEM_PORTS, UsualService
 from hhhd.signature.table import Column, Weights, among
 
 Kinds = NDArray[np.int64]
@@ -119,7 +119,7 @@ def _views(kinds: Kinds) -> Iterator[tuple[NDArray[np.intp], NDArray[np.intp]]]:
             yield starts, is_first.cumsum() - 1
 
 
-def kinds_of(rows: Table, present: int, services: Sequence[Service]) -> Kinds:
+def kinds_of(rows: Table, present: int, services: Sequence[UsualService]) -> Kinds:
     """The kind of each row, with the finest detail in the lowest bits.
 
     The first `present` rows are the incident's, and the others are usual.

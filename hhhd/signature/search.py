@@ -17,7 +17,7 @@ from hhhd.signature.candidates import PEER, Test
 from hhhd.signature.crowds import lookalikes
 from hhhd.signature.headers import Mask, Table, first_alike, join, within
 from hhhd.signature.rule import Rule
-from hhhd.signature.services import PACKETS_IN_SESSION, Service, service_keys
+from hhhd.signature.services import PACKETS_IN_SESSION, UsualService, service_keys
 from hhhd.signature.signature import MAX_RULES
 from hhhd.signature.table import OTHER_SIDE, addresses, among, in_prefixes, in_rule
 from hhhd.signature.vital import without_vital
@@ -71,7 +71,7 @@ class RuleSearch:
     """
 
     def __init__(
-        self, prefix: Prefix, by: Side, flood: Table, usual: Table, services: Sequence[Service]
+        self, prefix: Prefix, by: Side, flood: Table, usual: Table, services: Sequence[UsualService]
     ) -> None:
         self._prefix, self._by, self._flood, self._services = prefix, by, flood, services
         self._usual, (self._all_usual, *self._of_services) = _honest_rows(usual, services)
@@ -210,7 +210,7 @@ class RuleSearch:
             return None
 
 
-def _honest_rows(usual: Table, services: Sequence[Service]) -> tuple[Table, list[_Guarded]]:
+def _honest_rows(usual: Table, services: Sequence[UsualService]) -> tuple[Table, list[_Guarded]]:
     """One table, with its rows for all the usual traffic, and then for each service's parts.
 
     The rows of a service's peers are not guarded, since an exception will spare them. One row of

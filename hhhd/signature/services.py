@@ -121,7 +121,7 @@ def name_of(key: int) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Service:
+class UsualService:
     key: int
     packets: Table
     openings: Table
@@ -155,7 +155,7 @@ def _taken(rows: Table, rules: Sequence[Rule]) -> float:
     return float(in_rules(rows, rules).mean()) if len(rows) else 0.0
 
 
-def find_services(rows: Table, by: Side) -> list[Service]:
+def find_services(rows: Table, by: Side) -> list[UsualService]:
     """The services in a sample, the busiest first. Rows may weigh nothing."""
     if not len(rows):
         return []
@@ -170,7 +170,7 @@ def find_services(rows: Table, by: Side) -> list[Service]:
     return [service for service in found if service]
 
 
-def _service(key: int, rows: Table, by: Side, least_weight: float) -> Service | None:
+def _service(key: int, rows: Table, by: Side, least_weight: float) -> UsualService | None:
     """None if the rows are only the scans and stray answers that every address gets."""
     protocol, role, _ = parts_of(key)
     is_opening = has_flags(rows, SYN)
@@ -189,7 +189,7 @@ def _service(key: int, rows: Table, by: Side, least_weight: float) -> Service | 
             openings = join([openings, _typical_openings(packets, role, count)])
     elif not (has_sessions or peers or (len(rows) > 2 and rows["weight"].sum() >= least_weight)):
         return None
-    return Service(key, packets, openings, has_sessions, peers)
+    return UsualService(key, packets, openings, has_sessions, peers)
 
 
 def _repeats(firsts: NDArray[np.intp]) -> int:
@@ -225,14 +225,14 @@ def _typical_openings(packets: Table, role: Role, count: int) -> Table:
     return rows
 
 
-def with_exceptions(rule: Rule, services: Sequence[Service]) -> Rule | None:
+def with_exceptions(rule: Rule, services: Sequence[UsualService]) -> Rule | None:
     """The rule, sparing the usual peers of each service that it touches."""
     touched = (each for each in services if each.peers and each.is_touched_by(rule))
     return rule.sparing(peer for service in touched for peer in service.peers)
 
 
 def worst_losses(
-    rules: Sequence[Rule], services: Sequence[Service]
+    rules: Sequence[Rule], services: Sequence[UsualService]
 ) -> tuple[str | None, float, float]:
     """The last three fields of `Shares`."""
     losses = {service: service.losses(rules) for service in services}

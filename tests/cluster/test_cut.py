@@ -14,7 +14,7 @@ from hhhd.cluster.cut import CutChooser, Spans
 from hhhd.counting import SECOND, Block, Counts, Coverage, Placement
 from hhhd.detect.detector import Detector
 from hhhd.detect.events import PrefixEvent
-from hhhd.detect.settings import BaselineSettings, DetectorSettings, Rule, Threshold
+from hhhd.detect.settings import BaselineSettings, DetectorSettings, Threshold, ThresholdRule
 from hhhd.prefix import Prefix
 from hhhd.synth.background import Background
 from hhhd.synth.capture import write_capture
@@ -87,7 +87,7 @@ def recalls(world):
         {},
         {"threshold": Threshold(0.1, "share"), "links": (Link(delay=50 * MS), None)},
         {"threshold": Threshold(20e6, "bps"), "counters": 1000},
-        {"threshold": Threshold(1e5, "pps"), "rules": (Rule(RATE, HOST.ancestor(16)),)},
+        {"threshold": Threshold(1e5, "pps"), "rules": (ThresholdRule(RATE, HOST.ancestor(16)),)},
         {"baseline": BaselineSettings(learn=2 * SECOND)},
         {"kind": "flows"},
     ],

@@ -10,8 +10,8 @@ from hhhd.counting import SECOND
 from hhhd.detect.settings import (
     BaselineSettings,
     DetectorSettings,
-    Rule,
     Threshold,
+    ThresholdRule,
 )
 from hhhd.match import CLASSES
 from hhhd.prefix import Prefix
@@ -41,9 +41,9 @@ def test_a_detector_with_every_key(read):
         "dst",
         Threshold(10_000, "pps"),
         rules=(
-            Rule(low, net("10.1.0.0/16"), (0, 32)),
-            Rule(high, net("0.0.0.0/0"), (8, 16)),
-            Rule(high, net("::/0"), (48, 48)),
+            ThresholdRule(low, net("10.1.0.0/16"), (0, 32)),
+            ThresholdRule(high, net("0.0.0.0/0"), (8, 16)),
+            ThresholdRule(high, net("::/0"), (48, 48)),
         ),
         match=CLASSES["syn"],
         min_prefix=8,

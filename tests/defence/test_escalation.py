@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from hhhd.counting import SECOND
-from hhhd.defence import Defence, Plan, Step
+from hhhd.defence import Defence, DefencePlan, DefenceStep
 from hhhd.flood import Flood, Mitigation, RuleStatus, Sighting, Standing
 from hhhd.mitigation.escalation import Escalation, has_milder_step
 from hhhd.signature import Rule, Shares
@@ -17,8 +17,10 @@ HONEST_PPS, FLOOD_PPS = 600, 30_000
 
 def plan(kinds=BOTH, dst=VICTIM, pps=40, **fields):
     rule = Rule.from_json({"dst": dst, "protocol": "udp", "dst_port": 30120})
-    steps = tuple(Step(kind, Defence("a cost", pps), Shares(1, 0), "a reason") for kind in kinds)
-    return Plan(rule, steps, HONEST_PPS, **fields)
+    steps = tuple(
+        DefenceStep(kind, Defence("a cost", pps), Shares(1, 0), "a reason") for kind in kinds
+    )
+    return DefencePlan(rule, steps, HONEST_PPS, **fields)
 
 
 class Simulation:

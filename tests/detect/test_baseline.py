@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from hhhd.counting import SECOND, Coverage
-from hhhd.detect.settings import BaselineSettings, Rule, Threshold
+from hhhd.detect.settings import BaselineSettings, Threshold, ThresholdRule
 from hhhd.match import CLASSES
 from hhhd.prefix import Prefix
 from tests.support.simulate import PACKET_BYTES, simulate, story
@@ -216,7 +216,7 @@ def test_an_alert_keeps_its_threshold_across_a_restart():
 
 def test_rules_are_floors_and_bits_are_learned_too():
     bits = 8 * PACKET_BYTES
-    rule = Rule(Threshold(100 * bits, "bps"), Prefix.parse("198.18.0.0/22"))
+    rule = ThresholdRule(Threshold(100 * bits, "bps"), Prefix.parse("198.18.0.0/22"))
     run = network(threshold=Threshold(bits, "bps"), rules=(rule,), min_prefix=22, seconds=400)
     run.run(4 * HOUR, {BUSY: 10, SUBNET: 3})
     assert threshold_of(run, BUSY) == 100 * bits

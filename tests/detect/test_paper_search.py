@@ -3,7 +3,7 @@
 import pytest
 
 from hhhd.counting import SECOND, Coverage
-from hhhd.detect.settings import DetectorSettings, Rule, Threshold
+from hhhd.detect.settings import DetectorSettings, Threshold, ThresholdRule
 from hhhd.prefix import Prefix
 from hhhd.synth.capture import write_capture
 from hhhd.synth.flood import Flood
@@ -81,7 +81,7 @@ def test_the_paper_search_finds_hosts_inside_a_reported_prefix():
         ({"mode": "hh"}, [HOST]),
         ({"lengths": (16, 32)}, [HOST, AROUND]),
         ({"min_prefix": 24}, [HOST]),
-        ({"rules": (Rule(Threshold(90_000, "pps"), Prefix.parse(HOST)),)}, []),
+        ({"rules": (ThresholdRule(Threshold(90_000, "pps"), Prefix.parse(HOST)),)}, []),
     ],
 )
 def test_heavy_traffic_that_may_not_be_reported_hides_nothing(options, wanted):

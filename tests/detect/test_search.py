@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hhhd.counting import SECOND
-from hhhd.detect.settings import Rule, Threshold
+from hhhd.detect.settings import Threshold, ThresholdRule
 from hhhd.prefix import Prefix
 from tests.support.simulate import PACKET_BYTES, simulate, story
 
@@ -15,7 +15,7 @@ EVERYTHING = Prefix.parse("0.0.0.0/0")
 
 
 def rule(pps, network=EVERYTHING, lengths=(0, 32)):
-    return Rule(Threshold(pps, "pps"), network, lengths)
+    return ThresholdRule(Threshold(pps, "pps"), network, lengths)
 
 
 @pytest.mark.parametrize("lag", [0, 1])

@@ -7,7 +7,7 @@ import pytest
 
 from hhhd.cbrw.walk import HierarchicalWalk, Move
 from hhhd.detect.search.tuning import TUNING
-from hhhd.detect.settings import Rule, Threshold
+from hhhd.detect.settings import Threshold, ThresholdRule
 from hhhd.prefix import Prefix
 from tests.detect.reference import bet_against_half, weighted
 from tests.support.simulate import PACKET_BYTES, hosts_in, simulate, story
@@ -19,7 +19,7 @@ DESCENT = 3
 
 def intervals_until_declared(epsilon):
     """The pair is proved at once, since its threshold is low. Its hosts are just under theirs."""
-    rules = (Rule(Threshold(100, "pps"), Prefix.parse(PAIR), (31, 31)),)
+    rules = (ThresholdRule(Threshold(100, "pps"), Prefix.parse(PAIR), (31, 31)),)
     run = simulate(PAIR, min_prefix=31, rules=rules, epsilon=epsilon)
     intervals = next(n for n in range(1, 50) if run.step(np.array([245, 245])))
     assert story(run.events) == [("detected", PAIR)]

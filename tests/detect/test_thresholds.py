@@ -12,7 +12,7 @@ from hhhd.counting import SECOND
 from hhhd.detect.exact import exact_hitters
 from hhhd.detect.rules import Rules
 from hhhd.detect.search.trie import node_prefix
-from hhhd.detect.settings import DetectorSettings, Rule, Threshold
+from hhhd.detect.settings import DetectorSettings, Threshold, ThresholdRule
 from hhhd.prefix import Prefix
 from tests.support.simulate import simulate, story
 
@@ -22,7 +22,7 @@ TOP = Prefix.parse(SUBNET)
 
 
 def rule(pps, network, lengths=(0, 128)):
-    return Rule(Threshold(pps, "pps"), Prefix.parse(network), lengths)
+    return ThresholdRule(Threshold(pps, "pps"), Prefix.parse(network), lengths)
 
 
 @st.composite
@@ -33,7 +33,7 @@ def networks(draw):
 
 lengths = st.lists(st.integers(22, 32), min_size=2, max_size=2).map(sorted).map(tuple)
 rules = st.builds(
-    Rule, st.builds(Threshold, st.integers(1, 20), st.just("pps")), networks(), lengths
+    ThresholdRule, st.builds(Threshold, st.integers(1, 20), st.just("pps")), networks(), lengths
 )
 
 

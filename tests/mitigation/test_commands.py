@@ -91,9 +91,9 @@ def test_the_one_running_daemon_is_found(tmp_path, monkeypatch):
             list(daemon.runtime.iterdir()) == [daemon.socket] == [control.find_socket("mitigation")]
         )
         with pytest.raises(InputError, match="already in use"):
-            control.Server(daemon.socket, "mitigation", None)
+            control.ControlServer(daemon.socket, "mitigation", None)
         with (
-            closing(control.Server(None, "mitigation", None)),
+            closing(control.ControlServer(None, "mitigation", None)),
             pytest.raises(InputError, match="several"),
         ):
             control.find_socket("mitigation")

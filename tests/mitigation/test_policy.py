@@ -4,7 +4,7 @@ from itertools import pairwise
 import pytest
 
 from hhhd.counting import SECOND
-from hhhd.defence import Defence, Plan, Step
+from hhhd.defence import Defence, DefencePlan, DefenceStep
 from hhhd.detect.attackers.record import Attacker
 from hhhd.detect.events import Window
 from hhhd.detect.settings import Threshold
@@ -270,7 +270,9 @@ def test_attackers_get_rules_only_if_no_filter_will_do_and_each_on_its_own_evide
 
 def test_a_discard_by_source_gives_way_to_a_defence_that_clients_pass():
     syns = Rule.from_json({"dst": HOST, "protocol": "tcp", "tcp_flags": "syn !ack"})
-    plan = Plan(syns, (Step("syn_proxy", Defence("little"), Shares(1, 0), "SYNs"),), 10)
+    plan = DefencePlan(
+        syns, (DefenceStep("syn_proxy", Defence("little"), Shares(1, 0), "SYNs"),), 10
+    )
     by_source = replace(signature(), rules=(replace(syns, src=prefixes("192.0.2.0/24")[0]),))
     flood = incident(HOST, signature=by_source, defences=(plan,))
     alone = Simulation(bgp=None, nftables=NftablesSettings(stateful=True))

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hhhd.counting import SECOND, Scope
 from hhhd.detect.exact import exact_hitters
 from hhhd.detect.rules import Rules
-from hhhd.detect.settings import DetectorSettings, Rule, Threshold
+from hhhd.detect.settings import DetectorSettings, Threshold, ThresholdRule
 from hhhd.errors import InputError
 from hhhd.native.census import Census
 from hhhd.native.records import RECORD, Batch
@@ -58,7 +58,9 @@ def detectors(draw):
         "dst",
         "dst",
         draw(thresholds),
-        rules=tuple(draw(st.lists(st.builds(Rule, thresholds, prefixes, lengths), max_size=2))),
+        rules=tuple(
+            draw(st.lists(st.builds(ThresholdRule, thresholds, prefixes, lengths), max_size=2))
+        ),
         mode=draw(st.sampled_from(["hhh", "hhh", "hh"])),
         min_prefix=draw(st.sampled_from([0, 0, 9])),
         lengths6=draw(st.sampled_from([(), (), (32, 64, 65)])),

@@ -287,3 +287,13 @@ def test_a_rule_is_narrowed_until_it_endangers_nothing(rule, name, is_left):
 def test_packets_that_claim_an_impossible_length_break_nothing():
     flood = made(lambda t: t.tcp(t.anybody(), t.port(), 443, ACK, 10))
     assert sign(flood).is_hostile
+
+
+@pytest.mark.parametrize(
+    ("sizes", "verdict"),
+    [((440, 441), "hostile"), ((60, 1400), "unclear"), ((1420, 1421), "unclear")],
+)
+def test_a_lone_reflector_repeats_one_answer_and_a_tunnel_on_its_port_does_not(sizes, verdict):
+    traffic = Traffic(SERVER)
+    stream = traffic.flood(lambda t: t.udp(STRANGER, 123, 5000, t.between(sizes[0], sizes[1] - 1)))
+    assert sign(stream).verdict.kind == verdict

@@ -2,7 +2,7 @@
 
 from hhhd.counting import SECOND
 from hhhd.detect.events import Hitter, Window
-from hhhd.detect.incidents.group import Group
+from hhhd.detect.incidents.group import AlertGroup
 from hhhd.detect.settings import Threshold
 from hhhd.prefix import Prefix
 from tests.support.scene import Scene
@@ -17,7 +17,7 @@ def test_an_incident_adds_up_what_is_normal_and_learns_while_any_member_does():
         return Hitter(prefix, "dst", Prefix.parse(prefix), threshold, window, **fields)
 
     members = [member("198.18.0.0/25", 30), member("198.18.0.128/25", 20, learning=True)]
-    found = Group([*members, member("198.18.0.1/32", 10)], 0).describe(0).as_json()
+    found = AlertGroup([*members, member("198.18.0.1/32", 10)], 0).describe(0).as_json()
     assert (found["normal"], found["threshold"]["value"]) == ({"value": 50, "unit": "pps"}, 60)
     assert (found["match"], found["learning"]) == ("syn", True)
 

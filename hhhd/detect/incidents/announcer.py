@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from hhhd.counting import SECOND
-from hhhd.defence import Plan
+from hhhd.defence import DefencePlan
 from hhhd.detect.incidents.events import CloseReason, Incident, IncidentEvent
-from hhhd.detect.incidents.group import Group
+from hhhd.detect.incidents.group import AlertGroup
 from hhhd.detect.incidents.timing import Timing
 from hhhd.detect.profile.sample import Profile
 from hhhd.signature import Signature
@@ -19,7 +19,7 @@ _COVERAGE_NEWS, _COLLATERAL_NEWS = 0.01, 0.002
 
 class Announcer:
     def __init__(
-        self, timing: Timing, update_every: int, describe: Callable[[Group], Incident]
+        self, timing: Timing, update_every: int, describe: Callable[[AlertGroup], Incident]
     ) -> None:
         self._describe = describe
         self._timing = timing
@@ -30,13 +30,13 @@ class Announcer:
         events, self._events = self._events, []
         return events
 
-    def open(self, group: Group) -> None:
+    def open(self, group: AlertGroup) -> None:
         self._tell(
             group,
             IncidentEvent("incident_opened", self._timing.time, self._describe(group)),
         )
 
-    def update(self, group: Group) -> None:
+    def update(self, group: AlertGroup) -> None:
         assert group.announced is not None
         previous = group.announced.prefix if group.announced.prefix != group.cover else None
         self._tell(
@@ -44,7 +44,7 @@ class Announcer:
             IncidentEvent("incident_updated", self._timing.time, self._describe(group), previous),
         )
 
-    def update_if_changed(self, group: Group, *, at_once: bool = False) -> None:
+    def update_if_changed(self, group: AlertGroup, *, at_once: bool = False) -> None:
         """A new cover, label or signature waits a second. Lesser news waits longer with age."""
         announced = group.announced
         assert announced is not None
@@ -59,7 +59,7 @@ class Announcer:
         ):
             self.update(group)
 
-    def update_if_newly_signed(self, group: Group) -> None:
+    def update_if_newly_signed(self, group: AlertGroup) -> None:
         """Mitigation wakes on these events, so what it could act on does not wait."""
         announced, signature = group.announced, group.signature
         assert announced is not None
@@ -72,11 +72,11 @@ class Announcer:
 
     def close(
         self,
-        group: Group,
+        group: AlertGroup,
         reason: CloseReason,
         *,
         time: int | None = None,
-        merged_into: Group | None = None,
+        merged_into: AlertGroup | None = None,
     ) -> None:
         """Repeats the cover last announced, so that a hook undoes exactly what it did."""
         if (announced := group.announced) is None:
@@ -93,12 +93,12 @@ class Announcer:
         time = self._timing.time if time is None else time
         self._events.append(IncidentEvent("incident_closed", time, incident, None, reason, heir))
 
-    def _tell(self, group: Group, event: IncidentEvent) -> None:
+    def _tell(self, group: AlertGroup, event: IncidentEvent) -> None:
         group.announced, group.announced_at = event.incident, self._timing.now
         self._events.append(event)
 
 
-def _is_urgent(group: Group, announced: Incident) -> bool:
+def _is_urgent(group: AlertGroup, announced: Incident) -> bool:
     profile = group.profile
     return (
         group.cover != announced.prefix
@@ -108,7 +108,7 @@ def _is_urgent(group: Group, announced: Incident) -> bool:
     )
 
 
-def _actions(signature: Signature | None, defences: Iterable[Plan]) -> set[object]:
+def _actions(signature: Signature | None, defences: Iterable[DefencePlan]) -> set[object]:
     is_hostile = signature is not None and signature.verdict.kind == "hostile"
     discards = signature.rules if signature and is_hostile else ()
     steps = ((p.rule, step.kind, step.needs_approval) for p in defences for step in p.steps)
@@ -129,6 +129,6 @@ def _differ(one: Signature | None, other: Signature | None) -> bool:
     )
 
 
-def _has_drifted(group: Group, announced: Incident) -> bool:
+def _has_drifted(group: AlertGroup, announced: Incident) -> bool:
     low, high = sorted((announced.pps, group.pps))
     return len(group.detected) != announced.members or high > _NEWS * low

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
-from hhhd.defence import Plan
+from hhhd.defence import DefencePlan
 from hhhd.detect.attackers.record import Attacker
 from hhhd.detect.events import SCHEMA, ClearReason, Hitter, rate_json, rfc3339
 from hhhd.detect.settings import Threshold
@@ -48,7 +48,7 @@ class Incident:
     """How much of it enters at each sensor."""
     ingress: tuple[Mapping[str, Any], ...] = ()
     """The routers and interfaces by which it enters, the heaviest first."""
-    defences: tuple[Plan, ...] = ()
+    defences: tuple[DefencePlan, ...] = ()
     """What could be done with state in the kernel, if that is allowed."""
     attackers: tuple[Attacker, ...] = ()
     """The networks that most of it comes from, if they were looked for and there are few."""

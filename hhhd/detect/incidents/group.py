@@ -30,7 +30,7 @@ def _joint_normal(members: Iterable[Hitter]) -> Threshold | None:
     return Threshold(sum(part.value for part in parts), parts[0].unit) if parts else None
 
 
-class Group:
+class AlertGroup:
     """`rose` is when its evidence begins, in Unix time. Other times never step."""
 
     def __init__(
@@ -124,7 +124,7 @@ class Group:
         if bps > self.peak_bps:
             self.peak_bps = bps
 
-    def absorb(self, others: list["Group"]) -> None:
+    def absorb(self, others: list["AlertGroup"]) -> None:
         for other in others:
             self.members |= other.members
             self.rose = min(self.rose, other.rose)

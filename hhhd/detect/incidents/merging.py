@@ -5,7 +5,7 @@ from itertools import groupby
 from operator import itemgetter
 
 from hhhd.detect.incidents.cover import SUBNET, area, mostly_fills, shared_length, size
-from hhhd.detect.incidents.group import Group
+from hhhd.detect.incidents.group import AlertGroup
 from hhhd.prefix import Prefix
 
 _NARROW = {4: 20, 6: 48}
@@ -26,12 +26,12 @@ def is_narrow(prefix: Prefix) -> bool:
     return prefix.length >= _NARROW[prefix.version]
 
 
-def are_alike(one: Group, other: Group, factor: float = _ALIKE) -> bool:
+def are_alike(one: AlertGroup, other: AlertGroup, factor: float = _ALIKE) -> bool:
     low, high = sorted((one.peak_density, other.peak_density))
     return high <= factor * low
 
 
-def have_risen_together(one: Group, other: Group, together: int) -> bool:
+def have_risen_together(one: AlertGroup, other: AlertGroup, together: int) -> bool:
     """In a subnet, allow for proofs so slow that they date a rise only roughly."""
     apart = abs(one.rose - other.rose)
     return apart <= together or (
@@ -40,7 +40,9 @@ def have_risen_together(one: Group, other: Group, together: int) -> bool:
     )
 
 
-def cluster_partners(group: Group, others: Iterable[Group], together: int) -> list[Group]:
+def cluster_partners(
+    group: AlertGroup, others: Iterable[AlertGroup], together: int
+) -> list[AlertGroup]:
     """The groups of its subnet that rose with it, if they are too many or too wide for chance."""
     length = SUBNET[group.cover.version]
     if group.cover.length < length:
@@ -60,7 +62,9 @@ def cluster_partners(group: Group, others: Iterable[Group], together: int) -> li
     return partners if is_many or is_wide else []
 
 
-def merge_partners(group: Group, others: Iterable[Group], together: int) -> list[Group]:
+def merge_partners(
+    group: AlertGroup, others: Iterable[AlertGroup], together: int
+) -> list[AlertGroup]:
     """The groups that `group` should become one with now. Ask again after that."""
     cover = group.cover
     neighbours = []
@@ -79,7 +83,7 @@ def merge_partners(group: Group, others: Iterable[Group], together: int) -> list
     return _widest_filling(group, neighbours)
 
 
-def _nests(outer: Group, inner: Group, rose_together: bool) -> bool:
+def _nests(outer: AlertGroup, inner: AlertGroup, rose_together: bool) -> bool:
     if outer.cover == inner.cover:
         return True
     if not rose_together:
@@ -89,10 +93,12 @@ def _nests(outer: Group, inner: Group, rose_together: bool) -> bool:
     return is_narrow(outer.cover) or inner.peak_density <= _ALIKE * outer.density
 
 
-def _widest_filling(group: Group, neighbours: list[tuple[int, Group]]) -> list[Group]:
+def _widest_filling(
+    group: AlertGroup, neighbours: list[tuple[int, AlertGroup]]
+) -> list[AlertGroup]:
     """The neighbours with which `group` mostly fills the widest cover."""
-    best: list[Group] = []
-    inside: list[Group] = []
+    best: list[AlertGroup] = []
+    inside: list[AlertGroup] = []
     at_most = group.area
     for length, ring in groupby(sorted(neighbours, key=itemgetter(0), reverse=True), itemgetter(0)):
         for _, neighbour in ring:

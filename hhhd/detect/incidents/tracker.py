@@ -6,14 +6,14 @@ from dataclasses import replace
 from operator import attrgetter
 
 from hhhd.counting import Interval
-from hhhd.defence import Plan
+from hhhd.defence import DefencePlan
 from hhhd.detect.attackers.record import Attacker
 from hhhd.detect.detector import Detector
 from hhhd.detect.events import ClearReason, Hitter, PrefixEvent
 from hhhd.detect.incidents.announcer import Announcer
 from hhhd.detect.incidents.cover import SUBNET, tightest_cover
 from hhhd.detect.incidents.events import Incident, IncidentEvent, Measurement
-from hhhd.detect.incidents.group import Group
+from hhhd.detect.incidents.group import AlertGroup
 from hhhd.detect.incidents.merging import cluster_partners, merge_partners
 from hhhd.detect.incidents.settings import IncidentSettings
 from hhhd.detect.incidents.timing import Timing
@@ -36,15 +36,15 @@ class Tracker:
         """When `advance` must be called even if the detector has nothing to say."""
         self._next_review = LONG_AGO
         """No incident is reviewed before this."""
-        self.reviewed: list[Group] = []
+        self.reviewed: list[AlertGroup] = []
         """The groups that were measured anew. The sampler empties this list."""
         self.reshaped = False
         """Set when an incident may have opened, closed or moved. The sampler resets it."""
         self.annotate: Callable[[Incident], Incident] = lambda incident: incident
         self._detector = detector
         self._announcer = Announcer(self.timing, detector.settings.update_every, self._describe)
-        self._groups: list[Group] = []
-        self._group_of: dict[str, Group] = {}
+        self._groups: list[AlertGroup] = []
+        self._group_of: dict[str, AlertGroup] = {}
         self._unassigned: list[Hitter] = []
 
     def incidents(self) -> list[Incident]:
@@ -66,7 +66,7 @@ class Tracker:
         groups.sort(key=attrgetter("peak_pps"), reverse=True)
         return [group.outline() for group in groups[:most]]
 
-    def opened(self) -> list[Group]:
+    def opened(self) -> list[AlertGroup]:
         return [group for group in self._groups if group.announced]
 
     def take_events(self) -> list[IncidentEvent]:
@@ -92,7 +92,7 @@ class Tracker:
             else:
                 self._unassigned.append(hitter)
         for incident in incidents:
-            group = Group(members[incident.id], incident.first_seen, incident)
+            group = AlertGroup(members[incident.id], incident.first_seen, incident)
             is_scattered = len(group.members) > 1 and not group.is_tight
             group.is_cluster = is_scattered and group.cover.length >= SUBNET[group.cover.version]
             self._add(group)
@@ -131,12 +131,14 @@ class Tracker:
             group.add_sample(sample)
             self._review_soon(group)
 
-    def sign(self, group: Group, signature: Signature, defences: tuple[Plan, ...] = ()) -> None:
+    def sign(
+        self, group: AlertGroup, signature: Signature, defences: tuple[DefencePlan, ...] = ()
+    ) -> None:
         group.signature, group.defences = signature, defences
         self._review_soon(group)
         self._announcer.update_if_newly_signed(group)
 
-    def name_attackers(self, group: Group, attackers: tuple[Attacker, ...]) -> None:
+    def name_attackers(self, group: AlertGroup, attackers: tuple[Attacker, ...]) -> None:
         before, group.attackers = group.attackers, attackers
         if {(a.prefix, a.rule) for a in before} != {(a.prefix, a.rule) for a in attackers}:
             self._announcer.update(group)
@@ -163,10 +165,10 @@ class Tracker:
         waiting = map(attrgetter("review_at"), self._groups)
         return max(self._next_review, min(waiting, default=LONG_AGO if self._unassigned else NEVER))
 
-    def _review_soon(self, group: Group) -> None:
+    def _review_soon(self, group: AlertGroup) -> None:
         group.review_at, self.due = LONG_AGO, self._next_review
 
-    def _describe(self, group: Group, members: Iterable[Hitter] | None = None) -> Incident:
+    def _describe(self, group: AlertGroup, members: Iterable[Hitter] | None = None) -> Incident:
         incident = group.describe(self.timing.time, members)
         if (normal := incident.normal) and (baseline := self._detector.baseline):
             # Each quiet member's normal is only a bound, and their sum a loose one.
@@ -174,17 +176,17 @@ class Tracker:
             incident = replace(incident, normal=replace(normal, value=least))
         return self.annotate(incident)
 
-    def _add(self, group: Group) -> None:
+    def _add(self, group: AlertGroup) -> None:
         self._groups.append(group)
         self.reshaped = True
         self._group_of |= dict.fromkeys(group.members, group)
 
-    def _close(self, group: Group, time: int | None = None) -> None:
+    def _close(self, group: AlertGroup, time: int | None = None) -> None:
         self._groups.remove(group)
         self.reshaped = True
         self._announcer.close(group, group.last_reason, time=time)
 
-    def _depart(self, group: Group, cleared: list[PrefixEvent]) -> None:
+    def _depart(self, group: AlertGroup, cleared: list[PrefixEvent]) -> None:
         group.members |= {event.id: event.hitter for event in cleared}
         group.measure()
         group.remove(event.id for event in cleared)
@@ -213,11 +215,11 @@ class Tracker:
                 group.members[hitter.id] = hitter
 
     def _arrive(self, hitter: Hitter) -> None:
-        group = Group([hitter], hitter.first_seen)
+        group = AlertGroup([hitter], hitter.first_seen)
         self._add(group)
         self._merge(group, self._groups)
 
-    def _merge(self, group: Group, among: list[Group]) -> None:
+    def _merge(self, group: AlertGroup, among: list[AlertGroup]) -> None:
         """Merge `group` with its partners, again and again. The oldest incident keeps its id."""
         merged = []
         while partners := self._partners(group, among):
@@ -233,7 +235,7 @@ class Tracker:
         for other in merged:
             self._announcer.close(other, "merged", merged_into=group)
 
-    def _partners(self, group: Group, among: list[Group]) -> list[Group]:
+    def _partners(self, group: AlertGroup, among: list[AlertGroup]) -> list[AlertGroup]:
         if partners := merge_partners(group, among, self.timing.together):
             return partners
         partners = cluster_partners(group, among, self.timing.together)
@@ -248,7 +250,7 @@ class Tracker:
                 self._announcer.open(group)
                 self.reshaped = True
 
-    def _measure(self, groups: Sequence[Group]) -> None:
+    def _measure(self, groups: Sequence[AlertGroup]) -> None:
         self._read({member.prefix for group in groups for member in group.members.values()})
         for group in groups:
             group.measure()
@@ -271,23 +273,23 @@ class Tracker:
             elif group.loose_since is None or now - group.loose_since >= self.timing.grace:
                 self._retire_or_tighten(group)
 
-    def _retire_or_tighten(self, group: Group) -> None:
+    def _retire_or_tighten(self, group: AlertGroup) -> None:
         if group.members:
             self._tighten(group)
             self._announcer.update(group)
         else:
             self._close(group)
 
-    def _tighten(self, group: Group) -> None:
+    def _tighten(self, group: AlertGroup) -> None:
         """Shrink a loose group to its heaviest part. The other parts become groups of their own."""
         if group.is_cluster:
             group.move_to(tightest_cover(member.prefix for member in group.members.values()))
             self.reshaped = True
         if group.is_tight:
             return
-        parts: list[Group] = []
+        parts: list[AlertGroup] = []
         for member in sorted(group.members.values(), key=lambda member: member.prefix):
-            parts.append(Group([member], group.rose))
+            parts.append(AlertGroup([member], group.rose))
             self._merge(parts[-1], parts)
         heaviest, *others = sorted(parts, key=lambda part: -part.rate)
         group.remove([member_id for part in others for member_id in part.members])
@@ -299,7 +301,7 @@ class Tracker:
             self._add(part)
 
 
-def _seniority(group: Group) -> tuple[bool, int, int]:
+def _seniority(group: AlertGroup) -> tuple[bool, int, int]:
     return (
         group.announced is None,
         group.announced.opened_at if group.announced else 0,

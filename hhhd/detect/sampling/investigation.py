@@ -5,7 +5,7 @@ checks whether the traffic is still the same.
 """
 
 from hhhd.counting import SECOND
-from hhhd.detect.incidents.group import Group
+from hhhd.detect.incidents.group import AlertGroup
 from hhhd.detect.incidents.merging import is_narrow
 from hhhd.detect.sampling.change import SURGE, Calm, differ
 from hhhd.detect.sampling.round import Round
@@ -26,7 +26,7 @@ _PLAINLY_HEAVY = 3
 class Investigation:
     """Times are on the clock that never steps."""
 
-    def __init__(self, group: Group, surroundings: Surroundings) -> None:
+    def __init__(self, group: AlertGroup, surroundings: Surroundings) -> None:
         self.group, self.signer = group, Signer(group, surroundings)
         self._surroundings, self._timing = surroundings, surroundings.tracker.timing
         self._cover, self._calm = group.cover, Calm(self._timing.time)
@@ -162,7 +162,9 @@ class Investigation:
             self.signer.sign_without_rules(judgement)
             return True
 
-        has_enough = sampled.is_full or (is_late and not judgement.is_hostile)
+        # A defence against unclear traffic has signs of its own, which need a full round.
+        may_defend = self._surroundings.plans_defences and judgement.verdict.kind == "unclear"
+        has_enough = sampled.is_full or (is_late and not (judgement.is_hostile or may_defend))
         is_last = sampled.is_longest or (has_enough and not self._is_provisional)
         signature = self.group.signature
         was_hostile = self._is_signed and signature is not None and signature.is_hostile

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hhhd.counting import SECOND
-from hhhd.detect.incidents.group import Group
+from hhhd.detect.incidents.group import AlertGroup
 from hhhd.detect.incidents.merging import is_narrow
 from hhhd.detect.sampling.sampler import Order
 from hhhd.detect.sampling.surroundings import Surroundings
@@ -34,7 +34,7 @@ class Round:
     """`on_run` is called after each run. The round goes on only if `take_run` is called again."""
 
     def __init__(
-        self, group: Group, surroundings: Surroundings, on_run: Callable[["Round"], None]
+        self, group: AlertGroup, surroundings: Surroundings, on_run: Callable[["Round"], None]
     ) -> None:
         self.began = surroundings.sampler.now
         self.runs: list[_Run] = []

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from hhhd.defence import Plan, plan_defences
+from hhhd.defence import DefencePlan, plan_defences
 from hhhd.detect.attackers.record import Attacker
-from hhhd.detect.incidents.group import Group
+from hhhd.detect.incidents.group import AlertGroup
 from hhhd.detect.incidents.merging import is_narrow
 from hhhd.detect.sampling.surroundings import Surroundings
 from hhhd.signature import Signature
@@ -26,7 +26,7 @@ _ALL_HOSTILE = 0.9
 class Signer:
     """It also keeps a flood out of the usual traffic. Times are Unix time."""
 
-    def __init__(self, group: Group, surroundings: Surroundings) -> None:
+    def __init__(self, group: AlertGroup, surroundings: Surroundings) -> None:
         self.basis: Judgement | None = None
         """What the signature rests on."""
         self._group, self._surroundings = group, surroundings
@@ -118,7 +118,7 @@ class Signer:
             return replace(before, verdict=found.verdict) if fits else found
         return found
 
-    def _defences(self, judgement: Judgement, signature: Signature) -> tuple[Plan, ...]:
+    def _defences(self, judgement: Judgement, signature: Signature) -> tuple[DefencePlan, ...]:
         if not self._surroundings.plans_defences or self._surroundings.settings.by != "dst":
             return ()
         usual, present = self.comparison.usual, judgement.present

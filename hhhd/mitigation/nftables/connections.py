@@ -13,7 +13,7 @@ from typing import NamedTuple
 from hhhd.defence.defence import OPENINGS
 from hhhd.flood import Mitigation
 from hhhd.match import Ranges, Term
-from hhhd.mitigation.nftables.section import IP, Entry, LeasedSection, Section, Stage
+from hhhd.mitigation.nftables.section import IP, ChainEntry, LeasedSection, Stage, TableSection
 from hhhd.signature import Rule
 
 REPLY_SECONDS = 10
@@ -53,7 +53,7 @@ class TcpOptions(NamedTuple):
         return f"mss {self.mss}{scale}{' timestamp' * self.timestamps}{' sack-perm' * self.sack}"
 
 
-def syn_proxy(mitigation: Mitigation, options: TcpOptions | None) -> Section:
+def syn_proxy(mitigation: Mitigation, options: TcpOptions | None) -> TableSection:
     """Without options it only watches, and learns them from the server's SYN-ACKs."""
     section, rule = LeasedSection(mitigation), mitigation.rule
     mss, scale = "tcp option maxseg size", "tcp option window count"
@@ -96,14 +96,14 @@ def syn_proxy(mitigation: Mitigation, options: TcpOptions | None) -> Section:
     return section
 
 
-def cookies() -> Section:
+def cookies() -> TableSection:
     """Checks the last ACK of each proxied handshake.
 
     That is done ahead of the host's firewall, which may drop an ACK of no known connection. A valid
     cookie proves that the firewall accepted the SYN. The kernel translates the sequence numbers of
     proxied connections only while some rule names `synproxy`, so this section must outlive them.
     """
-    section = Section(COOKIES)
+    section = TableSection(COOKIES)
     tried = section.dynamic_set("tried", "tcp sequence", _KEEPALIVE_SECONDS)
     check = section.chain(
         "check",
@@ -117,11 +117,11 @@ def cookies() -> Section:
     )
     for version, ip in IP.items():
         rule = f"{_BARE_ACK} {ip} daddr . tcp dport {_proxied(section, version)} jump {check}"
-        section.entries.append(Entry(Stage.BEFORE_FIREWALL, None, rule))
+        section.entries.append(ChainEntry(Stage.BEFORE_FIREWALL, None, rule))
     return section
 
 
-def drop_invalid(mitigation: Mitigation, *, is_armed: bool) -> Section:
+def drop_invalid(mitigation: Mitigation, *, is_armed: bool) -> TableSection:
     section, rule = LeasedSection(mitigation), mitigation.rule
     replying = section.dynamic_set("replying", f"{section.ip} saddr", REPLY_SECONDS)
     replies = section.chain(
@@ -160,9 +160,9 @@ def drop_invalid(mitigation: Mitigation, *, is_armed: bool) -> Section:
     return section
 
 
-def _proxied(section: Section, version: int) -> str:
+def _proxied(section: TableSection, version: int) -> str:
     """Declares the shared set of the addresses and ports for which a proxy answers."""
-    shared = Section(COOKIES, section.objects)
+    shared = TableSection(COOKIES, section.objects)
     return shared.dynamic_set(f"ipv{version}", f"{IP[version]} daddr . tcp dport", REPLY_SECONDS)
 
 

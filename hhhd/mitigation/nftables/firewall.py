@@ -12,7 +12,7 @@ from hhhd.mitigation.nftables import ruleset
 from hhhd.mitigation.nftables.devices import NO_DEVICES, Devices, choose_devices
 from hhhd.mitigation.nftables.kernel import NftError, find_nft
 from hhhd.mitigation.nftables.ruleset import Form
-from hhhd.mitigation.nftables.table import RENEW_AFTER, KernelTable, Outcome, Wanted
+from hhhd.mitigation.nftables.table import RENEW_AFTER, KernelTable, LoadResult, Wanted
 from hhhd.mitigation.target import Target
 
 _IN_ORDER = ThreadPoolExecutor(1, "nft")
@@ -35,7 +35,7 @@ class Firewall(Target):
         self._table = KernelTable(find_nft())
         self._links = LinkWatch()
         self._devices: tuple[Sequence[str], Devices] | None = None
-        self._outcomes: dict[Form, Outcome] = {}
+        self._outcomes: dict[Form, LoadResult] = {}
 
     def commands(self, mitigation: Mitigation) -> list[str]:
         return ruleset.commands(mitigation, self._clock())
@@ -45,7 +45,7 @@ class Firewall(Target):
             return None
         if not self.up and self.failures:
             return Standing(self.name, self.kind, "down", self.detail)
-        outcome = self._outcomes.get(Form.of(mitigation), Outcome("pending"))
+        outcome = self._outcomes.get(Form.of(mitigation), LoadResult("pending"))
         return Standing(self.name, self.kind, *outcome)
 
     async def run(self) -> None:
@@ -73,7 +73,7 @@ class Firewall(Target):
         else:
             self._take_up(wanted, outcomes)
 
-    def _take_up(self, wanted: Wanted, outcomes: dict[str, Outcome]) -> None:
+    def _take_up(self, wanted: Wanted, outcomes: dict[str, LoadResult]) -> None:
         before = self._states()
         self._outcomes = {Form.of(wanted[key]): outcome for key, outcome in outcomes.items()}
         self.rules = sum(outcome.state == "installed" for outcome in outcomes.values())

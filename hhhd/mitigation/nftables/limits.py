@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from hhhd.defence import BAN_SECONDS, Defence
 from hhhd.flood import Mitigation
-from hhhd.mitigation.nftables.section import LeasedSection, Section, Stage
+from hhhd.mitigation.nftables.section import LeasedSection, Stage, TableSection
 from hhhd.signature.precedence import in_order
 
 _IDLE_SECONDS = 10
@@ -19,13 +19,13 @@ _PACKETS_FOR_ADMISSION = 10
 """Of the newcomers' limit, since a client that is admitted goes on sending."""
 
 
-def stateless(mitigations: Iterable[Mitigation]) -> list[Section]:
+def stateless(mitigations: Iterable[Mitigation]) -> list[TableSection]:
     """As in FlowSpec, the first clause that a packet meets decides, so all share one order."""
     parts = {}
     for mitigation in mitigations:
         section = LeasedSection(mitigation)
         parts[mitigation.rule] = section, _action(section, mitigation), mitigation.outgoing
-    clauses = Section("clauses")
+    clauses = TableSection("clauses")
     for clause in in_order(parts):
         section, action, is_outgoing = parts[clause.rule]
         statement = "accept" if clause.spared else action
@@ -37,7 +37,7 @@ def stateless(mitigations: Iterable[Mitigation]) -> list[Section]:
     return [*(section for section, _, _ in parts.values()), clauses]
 
 
-def _action(section: Section, mitigation: Mitigation) -> str:
+def _action(section: TableSection, mitigation: Mitigation) -> str:
     drop = f"{section.counter('dropped')} drop"
     if (limit := mitigation.limit) is None:
         return drop
@@ -47,7 +47,7 @@ def _action(section: Section, mitigation: Mitigation) -> str:
     return f"goto {section.chain('limit', excess, rest)}"
 
 
-def limit_sources(mitigation: Mitigation, defence: Defence) -> Section:
+def limit_sources(mitigation: Mitigation, defence: Defence) -> TableSection:
     """A source that finds the tables full is not limited, so a spray locks nobody out."""
     section, pps = LeasedSection(mitigation), defence.pps
     source = f"{section.ip} saddr"
@@ -73,7 +73,7 @@ def limit_sources(mitigation: Mitigation, defence: Defence) -> Section:
     return section
 
 
-def limit_new_sources(mitigation: Mitigation, defence: Defence) -> Section:
+def limit_new_sources(mitigation: Mitigation, defence: Defence) -> TableSection:
     """Known clients are in a set that packets cannot change. A steady new flow is admitted too."""
     section, pps = LeasedSection(mitigation), defence.pps
     flow = f"{section.ip} saddr . udp sport"

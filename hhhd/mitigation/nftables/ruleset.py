@@ -15,9 +15,9 @@ from hhhd.mitigation.nftables.section import (
     ADDRESS,
     IP,
     TABLE,
-    Entry,
-    Section,
+    ChainEntry,
     Stage,
+    TableSection,
     as_element,
     renewal,
 )
@@ -59,7 +59,7 @@ def commands(mitigation: Mitigation, now: int) -> list[str]:
     return script([replace(mitigation, defence=defence)], now)
 
 
-def _sections(forms: Sequence[Form], keeps_cookies: bool) -> Iterator[Section]:
+def _sections(forms: Sequence[Form], keeps_cookies: bool) -> Iterator[TableSection]:
     yield from limits.stateless(m for m, _ in forms if m.kind == "flowspec")
     for mitigation, options in sorted(forms, key=lambda form: KINDS.index(form.mitigation.kind)):
         match mitigation.kind, mitigation.defence:
@@ -118,7 +118,7 @@ class Ruleset:
         for name, rules in self.rules.items():
             yield from (f"add rule {TABLE} {name} {rule}" for rule in rules)
 
-    def _dispatch(self, stage: Stage, entries: Sequence[Entry]) -> list[str]:
+    def _dispatch(self, stage: Stage, entries: Sequence[ChainEntry]) -> list[str]:
         """One look-up leads a packet to its own prefix's rules, however many others there are."""
         verdicts: dict[tuple[int, bool], list[str]] = defaultdict(list)
         for prefix in outermost(each.prefix for each in entries if each.prefix):

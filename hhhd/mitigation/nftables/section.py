@@ -36,7 +36,7 @@ class Stage(Enum):
         self.side, self.hooks, self.priority = side, hooks, priority
 
 
-class Entry(NamedTuple):
+class ChainEntry(NamedTuple):
     stage: Stage
     prefix: Prefix | None
     """Only packets with this prefix on the stage's side need meet the rule. None means all."""
@@ -44,7 +44,7 @@ class Entry(NamedTuple):
 
 
 @dataclass(slots=True)
-class Section:
+class TableSection:
     """Sets, counters and limits keep their contents for as long as a section has their names."""
 
     name: str
@@ -53,7 +53,7 @@ class Section:
     elements: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """What a set holds when it is made, by the same keys."""
     chains: dict[str, list[str]] = field(default_factory=dict)
-    entries: list[Entry] = field(default_factory=list)
+    entries: list[ChainEntry] = field(default_factory=list)
 
     def counter(self, purpose: str) -> str:
         """Declares a counter, and gives the statement that counts in it."""
@@ -84,7 +84,7 @@ class Section:
         return f"{self.name}_{purpose}"
 
 
-class LeasedSection(Section):
+class LeasedSection(TableSection):
     """A rule has no timeout, so each is entered through a set whose one element has: the lease."""
 
     def __init__(self, mitigation: Mitigation) -> None:
@@ -95,11 +95,11 @@ class LeasedSection(Section):
         flags = "timeout" if mitigation.prefix.is_host else "interval, timeout"
         self._lease = self.set("lease", f"type ipv{version}_addr; flags {flags};")
 
-    def entries_for(self, stage: Stage, matches: Iterable[str], statement: str) -> list[Entry]:
+    def entries_for(self, stage: Stage, matches: Iterable[str], statement: str) -> list[ChainEntry]:
         side = "src" if self._mitigation.outgoing else stage.side
         prefix = self._mitigation.prefix if side == stage.side else None
         lease = f"{self.ip} {ADDRESS[side]} {self._lease}"
-        return [Entry(stage, prefix, f"{match} {lease} {statement}") for match in matches]
+        return [ChainEntry(stage, prefix, f"{match} {lease} {statement}") for match in matches]
 
     def enter(self, stage: Stage, rule: Rule, statement: str) -> None:
         self.entries += self.entries_for(stage, rule.nftables, statement)

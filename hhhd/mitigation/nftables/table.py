@@ -26,7 +26,7 @@ Wanted = Mapping[str, Mitigation]
 log = logging.getLogger(__name__)
 
 
-class Outcome(NamedTuple):
+class LoadResult(NamedTuple):
     """What has come of one mitigation, in the terms of a `Standing`."""
 
     state: Literal["installed", "pending", "refused"]
@@ -63,7 +63,7 @@ class KernelTable:
         """What the rules miss, as a phrase for people."""
         return self._loaded[0].devices.warning if self._loaded else ""
 
-    def update(self, wanted: Wanted, devices: Devices, now: int) -> dict[str, Outcome]:
+    def update(self, wanted: Wanted, devices: Devices, now: int) -> dict[str, LoadResult]:
         """Gives the outcomes by id. Raises NftError if nothing can be loaded at all."""
         counts = self._read_counters(now)
         self._follow_replies(wanted, counts, now)
@@ -182,19 +182,19 @@ class KernelTable:
         self._load(wanted, forms, _WITHOUT_INGRESS, now)
         self._refused_devices = devices
 
-    def _outcome(self, key: str, mitigation: Mitigation, counts: Counts) -> Outcome:
+    def _outcome(self, key: str, mitigation: Mitigation, counts: Counts) -> LoadResult:
         if key in self._refusals:
-            return Outcome("refused", self._refusals[key][1])
+            return LoadResult("refused", self._refusals[key][1])
         if (arming := self._armings.get(key)) and arming.problem:
-            return Outcome("refused", arming.problem)
+            return LoadResult("refused", arming.problem)
         if arming and not arming.is_armed:
-            return Outcome("pending", "it waits to see a reply of the server pass this host")
+            return LoadResult("pending", "it waits to see a reply of the server pass this host")
         if mitigation.kind == "syn_proxy":
             # Each handshake that reaches the server has taken one SYN and one ACK.
             dropped = max(counts["syns"] + counts["checked"] - 2 * counts["asked"], 0)
-            return Outcome("installed", "", dropped, counts["asked"] + counts["passed"])
+            return LoadResult("installed", "", dropped, counts["asked"] + counts["passed"])
         passed = None if mitigation.action == "discard" else counts["passed"]
-        return Outcome("installed", "", counts["dropped"], passed)
+        return LoadResult("installed", "", counts["dropped"], passed)
 
 
 def _explained(error: NftError) -> str:

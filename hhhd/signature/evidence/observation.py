@@ -8,7 +8,7 @@ from hhhd.counting import Side
 from hhhd.prefix import Prefix
 from hhhd.signature.evidence.vectors import Flows, Present, Vector, chance_of_repeat
 from hhhd.signature.headers import Mask, Table, first_alike, join
-from hhhd.signature.services import Service
+from hhhd.signature.services import UsualService
 from hhhd.signature.table import OTHER_SIDE
 from hhhd.signature.verdict import Verdict
 
@@ -45,7 +45,12 @@ class Observation:
     """One incident's sample beside its prefix's past. `usual` and `services` may be empty."""
 
     def __init__(
-        self, prefix: Prefix, by: Side, present: Present, usual: Table, services: Sequence[Service]
+        self,
+        prefix: Prefix,
+        by: Side,
+        present: Present,
+        usual: Table,
+        services: Sequence[UsualService],
     ) -> None:
         self.prefix, self.by, self.present, self._usual = prefix, by, present, usual
         self.services = {service.key: service for service in services}

@@ -8,6 +8,7 @@ from hhhd.signature.evidence.observation import (
     BOTNET,
     CROWD,
     FEW,
+    FULL,
     LARGE,
     NEARLY_ALL,
     SEVERAL,
@@ -20,6 +21,7 @@ from hhhd.signature.evidence.observation import (
 from hhhd.signature.evidence.vectors import BUSY_FLOW, Vector
 from hhhd.signature.headers import first_alike
 from hhhd.signature.services import QUERY_PORTS, Role
+from hhhd.signature.table import is_record
 
 _DNS = 53
 _ONE_WAY_PORTS = ranges.of(162, 514, 1812, 1813, 5060, 8125)
@@ -43,9 +45,21 @@ def judge_udp(vector: Vector, seen: Observation) -> Finding:
         return lookups
     if vector.sources >= (SEVERAL if vector.number == _DNS else FEW):
         return hostile(vector, f"{what} from many servers that it was not using")
-    if is_amplified and vector.number != _DNS and len(vector.flows) >= CROWD:
-        return hostile(vector, f"large {what} from a new server, to many ports")
+    if is_amplified and vector.number != _DNS:
+        if len(vector.flows) >= CROWD:
+            return hostile(vector, f"large {what} from a new server, to many ports")
+        if _repeats_one_answer(vector):
+            return hostile(vector, f"large {what} from a new server, all of one size")
     return unclear(vector, f"{what} from a few new servers", is_provisional=True)
+
+
+def _repeats_one_answer(vector: Vector) -> bool:
+    """A tunnel that borrows an amplifier's port sends packets of many sizes, or full ones."""
+    sizes = vector.rows["wire_length"]
+    typical = np.sort(sizes)[len(sizes) // 2]
+    # A flow record gives only the mean of its sizes.
+    is_alike = (sizes == typical) & ~is_record(vector.rows)
+    return bool(typical < FULL and is_alike.mean() >= NEARLY_ALL)
 
 
 def _is_answer(vector: Vector) -> bool:
