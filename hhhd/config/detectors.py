@@ -63,7 +63,7 @@ class _Baseline(SwitchOrSection):
 
 @dataclass(frozen=True, kw_only=True)
 class _WrittenRule:
-    """A rule as the file has it. It stands for one `ThresholdRule` for each network and range of lengths."""
+    """A rule as written. It gives a `ThresholdRule` for each network and range of lengths."""
 
     networks: Networks | None = None
     lengths: tuple[Annotated[tuple[int, int], _length_range(4)], ...] | None = None
