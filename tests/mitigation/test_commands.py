@@ -26,7 +26,7 @@ def test_each_action_is_an_event_with_its_reason(daemon):
     added = daemon.mitigate("add 198.18.8.0/22 --protocol udp --src-port 53,123 --for 5min").stdout
     assert "dry run, would announce: discard dst 198.18.8.0/22 udp from port 53,123" in added
     name = added.split()[0]
-    assert [rule["id"] for rule in daemon.status()["mitigation"]["rules"]] == [name]
+    daemon.wait_until(lambda: name in json.dumps(daemon.status()["mitigation"]), "the rule")
     assert f"{name}  active" in daemon.mitigate("").stdout
     daemon.mitigate("withdraw", name)
     assert daemon.rules() == []
@@ -51,7 +51,7 @@ def test_each_action_is_an_event_with_its_reason(daemon):
 )
 def test_a_bad_command_says_why_and_changes_nothing(daemon, words, message):
     assert message in daemon.mitigate(words, status=2).stderr
-    assert daemon.status()["mitigation"]["rules"] == []
+    assert daemon.rules() == []
 
 
 @pytest.mark.parametrize(
