@@ -126,13 +126,12 @@ class Policy:
         self._expire(now)
         sightings = [(f, each) for f in floods for each in self._planner.sightings(f, now)]
         self._probe(requests, [each for _, each in sightings], now)
+        for request in self._returns(sightings, now):
+            if requests.setdefault(request.mitigation.key, request) is request:
+                self._unconfirmed.add(request.mitigation.key)
         self._drop_proposals(lambda mitigation: mitigation.key not in requests)
         for key, request in requests.items():
             if key not in self.active:
-                self._consider(request, now)
-        for request in list(self._returns(sightings, now)):
-            if request.mitigation.key not in self.active:
-                self._unconfirmed.add(request.mitigation.key)
                 self._consider(request, now)
 
     def add(self, mitigation: Mitigation, cause: Cause, now: int) -> None:
@@ -233,9 +232,7 @@ class Policy:
                 if is_same and old.side == sighting.side and not old.is_route:
                     kept = {"defence": old.defence, "shares": old.shares, "charge": old.charge}
                     mitigation = self._with_rate_limit(template(old.kind, old.rule, **kept))
-                    yield Request(
-                        mitigation, Cause("flood", "the same detector sees it here again")
-                    )
+                    yield Request(mitigation, Cause("flood", "it is seen here again"))
 
     def _consider(self, request: Request, now: int) -> None:
         mitigation, cause, reservation = request

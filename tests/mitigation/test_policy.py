@@ -242,6 +242,14 @@ def test_a_returning_flood_meets_its_rule_with_the_alert():
     assert world.run(honest) == [("withdrawn", "evidence")]
 
 
+def test_a_returning_flood_is_proposed_once_where_a_person_has_paused_rules():
+    world = Simulation()
+    world.run(incident())
+    world.run(seconds=35)
+    world.command("withdraw", all=True)
+    assert world.run(incident(id="b", signature=None), seconds=5) == [("proposed", "paused")]
+
+
 def test_an_outgoing_flood_is_stopped_only_if_the_settings_ask():
     def from_host(host):
         return incident(host, host, detector="src", signature=signature(None, src=host))
