@@ -40,8 +40,8 @@ class Engine:
         self.keep, self._live = keep, live
         self.plans_defences = False
         """Whether incidents also get plans for defences that keep state."""
-        self.finds_attackers = False
-        """Whether incidents are also searched for the networks that they come from."""
+        self.serves_mitigation = False
+        """Whether incidents are followed closely, and searched for where they come from."""
         self.ingress: Ingress | None = None
         self.detectors: tuple[Detector, ...] = ()
         self.names: list[str] = []
@@ -101,7 +101,7 @@ class Engine:
             detector.observe(interval, counts)
             for detector, counts in zip(self.detectors, interval.counts, strict=True)
         ]
-        if not self.finds_attackers:
+        if not self.serves_mitigation:
             self._finder.cancel()
         elif result := self._finder.observe(interval):
             self._follow_ups[result.victim.detector].name_attackers(result)
@@ -171,6 +171,7 @@ class Engine:
         for follow_up, counts, own in zip(self._follow_ups, interval.counts, found, strict=True):
             if own or interval.end >= (own_due := follow_up.due):
                 follow_up.surroundings.plans_defences = self.plans_defences
+                follow_up.surroundings.serves_mitigation = self.serves_mitigation
                 events += follow_up.advance(interval, counts, own, self.keep)
                 own_due = follow_up.due
             due = min(due, own_due)

@@ -28,7 +28,7 @@ _INCOME_FOR_PACKET = 1 / 128
 """The incidents' own traffic earns some more, up to `_MOST_FOR_PACKETS` at each review."""
 _MOST_FOR_PACKETS = 384
 _INCOME_UNDER_ATTACK = 2048
-"""This much more is earned at each review of a hostile incident, to follow its changes."""
+"""This much more is earned at each review of what may be an attack, to follow its changes."""
 
 
 class FollowUp:
@@ -132,9 +132,10 @@ class FollowUp:
             tracker.reviewed = []
             packets = sum(group.pps for group in reviewed) * tracker.timing.review_every / SECOND
             self.sampler.earn(min(_INCOME_FOR_PACKET * packets, _MOST_FOR_PACKETS))
-            if any(group.signature and group.signature.is_hostile for group in reviewed):
+            investigations = list(filter(None, map(self._investigations.get, reviewed)))
+            if any(each.may_be_attack for each in investigations):
                 self.sampler.earn(_INCOME_UNDER_ATTACK)
-            for investigation in filter(None, map(self._investigations.get, reviewed)):
+            for investigation in investigations:
                 investigation.review()
 
     def _incidents_inside(self, prefix: Prefix) -> list[Prefix]:

@@ -231,7 +231,7 @@ class Planner:
 
 def prepare_engine(engine: Engine, settings: MitigationSettings | None) -> None:
     """Have detection do the work that only mitigation needs."""
-    engine.finds_attackers = settings is not None
+    engine.serves_mitigation = settings is not None
     engine.plans_defences = settings is not None and settings.stateful
 
 

@@ -2,7 +2,7 @@
 
 from hhhd.native.packet._headers import shares_by
 from hhhd.signature import Signature
-from hhhd.signature.headers import Table
+from hhhd.signature.headers import Table, first_alike, join
 from hhhd.signature.table import in_rules, share
 
 SURGE = 1.5
@@ -50,3 +50,15 @@ def differ(one: Table, other: Table, signature: Signature | None) -> bool:
         left, right = (shares_by(rows, fields, _CHANGE / 4) for rows in (one, other))
         moves += (left.get(key, (0,))[0] - right.get(key, (0,))[0] for key in left | right)
     return max(map(abs, moves)) > _CHANGE
+
+
+def has_new_senders(later: Table, earlier: Table) -> bool:
+    """Whether a sample repeats fewer of an earlier one's sources than that one's own end did.
+
+    Bots and forged sources can send the very same packets, and need different defences.
+    """
+    middle, end = len(earlier) // 2, len(earlier)
+    if not (middle and len(later)):
+        return False
+    firsts = first_alike(join([earlier, later]), "src")
+    return bool((firsts[middle:end] < middle).mean() - (firsts[end:] < middle).mean() > _CHANGE)

@@ -7,13 +7,14 @@ checks whether the traffic is still the same.
 from hhhd.counting import SECOND
 from hhhd.detect.incidents.group import AlertGroup
 from hhhd.detect.incidents.merging import is_narrow
-from hhhd.detect.sampling.change import SURGE, Calm, differ
+from hhhd.detect.sampling.change import SURGE, Calm, differ, has_new_senders
 from hhhd.detect.sampling.round import Round
 from hhhd.detect.sampling.signer import PLAINLY_A_FLOOD, Signer
 from hhhd.detect.sampling.surroundings import Surroundings
 from hhhd.detect.times import NEVER
 from hhhd.signature.comparison import Judgement
 from hhhd.signature.evidence import RETRY_TIME
+from hhhd.signature.headers import Table
 
 _ANSWER_TIME = 3 * SECOND // 10
 """Traffic that is not plainly hostile gets its first verdict after this long."""
@@ -83,6 +84,15 @@ class Investigation:
         self._end_round()
 
     @property
+    def may_be_attack(self) -> bool:
+        """A flood that copies the clients is never proved hostile, and may change all the same."""
+        signature = self.group.signature
+        if signature is None or signature.verdict.kind != "unclear":
+            return bool(signature and signature.is_hostile)
+        is_plain = self.group.load >= PLAINLY_A_FLOOD and is_narrow(self._cover)
+        return self._surroundings.serves_mitigation and (is_plain or bool(self.group.defences))
+
+    @property
     def _has_flood(self) -> bool:
         """Whether it is known to be hostile, and the usual traffic is known too."""
         signature = self.group.signature
@@ -102,7 +112,7 @@ class Investigation:
         """The share of the sampler's budget that it leaves to more urgent work."""
         if not self._is_signed:
             reserve = 0.0
-        elif self._has_flood:
+        elif self.may_be_attack:
             reserve = 1 / 8 if is_urgent else 1 / 4
         else:
             reserve = 3 / 8 if is_urgent else 3 / 4
@@ -127,12 +137,17 @@ class Investigation:
 
     def _check(self, check: Round) -> None:
         self._round, packets, basis = None, check.runs[0].packets, self.signer.basis
-        if basis and not differ(packets, basis.present.packets, self.group.signature):
+        if basis and not self._has_changed(packets, basis.present.packets):
             self._hostile_at = self._timing.now
             if self._timing.now >= self._next_round:
                 self._begin_round(is_urgent=False)
         elif not (self._is_held and self.signer.comparison.is_usual(packets)):
             self._begin_round(is_urgent=True)
+
+    def _has_changed(self, packets: Table, earlier: Table) -> bool:
+        return differ(packets, earlier, self.group.signature) or (
+            bool(self.group.defences) and has_new_senders(packets, earlier)
+        )
 
     def _study(self, sampled: Round) -> None:
         is_late = self._owes_signature and self._timing.now - sampled.began >= _ANSWER_TIME

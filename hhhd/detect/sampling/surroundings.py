@@ -19,3 +19,4 @@ class Surroundings:
     inside: Callable[[Prefix], Sequence[Prefix]]
     """Gives the other incidents inside a prefix, whose packets are not its own."""
     plans_defences: bool = False
+    serves_mitigation: bool = False

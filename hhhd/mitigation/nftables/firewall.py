@@ -17,10 +17,8 @@ from hhhd.mitigation.target import Target
 
 _IN_ORDER = ThreadPoolExecutor(1, "nft")
 """A cancelled task leaves its nft running, which must end before the next begins."""
-_WAITING_SECONDS, _ON_TRIAL_SECONDS, _STANDING_SECONDS = 0.05, 0.25, 1.0
-"""How often the counters are read."""
-_TRIAL = 10 * SECOND
-"""For this long the policy hears at once of a new defence's counters, to see whether it works."""
+_WAITING_SECONDS, _DEFENDING_SECONDS, _STANDING_SECONDS = 0.05, 0.25, 1.0
+"""How often the counters are read. A defence can stop working whenever its flood changes."""
 
 
 class Firewall(Target):
@@ -78,14 +76,14 @@ class Firewall(Target):
         self._outcomes = {Form.of(wanted[key]): outcome for key, outcome in outcomes.items()}
         self.rules = sum(outcome.state == "installed" for outcome in outcomes.values())
         is_news = before != self._states() or (self.up, self.detail) != (True, self._table.warning)
-        if is_news or self._has_defence_on_trial():
+        if is_news or self._has_defence():
             self._report(True, self._table.warning)
 
     def _states(self) -> dict[Form, tuple[str, str]]:
         return {form: (each.state, each.detail) for form, each in self._outcomes.items()}
 
-    def _has_defence_on_trial(self) -> bool:
-        return any(each.defence and self._clock() < each.since + _TRIAL for each in self._wanted)
+    def _has_defence(self) -> bool:
+        return any(each.defence for each in self._wanted)
 
     def _pause(self) -> float | None:
         """The seconds until the next look at the kernel. With no rules there is none."""
@@ -93,8 +91,8 @@ class Firewall(Target):
             return RENEW_AFTER / SECOND
         if any(outcome.state == "pending" for outcome in self._outcomes.values()):
             return _WAITING_SECONDS
-        if self._has_defence_on_trial():
-            return _ON_TRIAL_SECONDS
+        if self._has_defence():
+            return _DEFENDING_SECONDS
         return None if self._table.is_empty else _STANDING_SECONDS
 
     def _choose_devices(self) -> Devices:
