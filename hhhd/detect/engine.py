@@ -168,11 +168,11 @@ class Engine:
     def _follow_up(self, interval: Interval, found: list[list[PrefixEvent]]) -> list[Event]:
         events: list[Event] = []
         due = NEVER
-        for follow_up, counts, own in zip(self._follow_ups, interval.counts, found, strict=True):
+        for follow_up, own in zip(self._follow_ups, found, strict=True):
             if own or interval.end >= (own_due := follow_up.due):
                 follow_up.surroundings.plans_defences = self.plans_defences
                 follow_up.surroundings.serves_mitigation = self.serves_mitigation
-                events += follow_up.advance(interval, counts, own, self.keep)
+                events += follow_up.advance(interval, own, self.keep)
                 own_due = follow_up.due
             due = min(due, own_due)
         self.due = due

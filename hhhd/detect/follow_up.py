@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from hhhd.counting import SECOND, Counts, Interval, SampledPacket
+from hhhd.counting import SECOND, Interval, SampledPacket
 from hhhd.detect.attackers.finder import Found
 from hhhd.detect.detector import Detector
 from hhhd.detect.events import ClearReason, Event, Hitter, PrefixEvent
@@ -64,7 +64,7 @@ class FollowUp:
             self.stop_sampling()
 
     def advance(
-        self, interval: Interval, counts: Counts, found: list[PrefixEvent], keep: Keep | None
+        self, interval: Interval, found: list[PrefixEvent], keep: Keep | None
     ) -> list[Event]:
         timing, sampler = self.tracker.timing, self.sampler
         timing.follow(interval)

@@ -5,6 +5,7 @@ import struct
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from hhhd import netlink
 from hhhd.prefix import WIDTH, Prefix
 
 RESERVED = {
@@ -20,9 +21,8 @@ RESERVED = {
     for network in networks
 }
 
-_RTM_NEWADDR, _RTM_GETADDR, _DUMP_REQUEST = 20, 22, 0x301
+_RTM_GETADDR = 22
 _IFA_ADDRESS, _IFA_LOCAL = 1, 2
-_MESSAGE, _ATTRIBUTE = struct.Struct("=IH10x"), struct.Struct("=HH")
 _IFADDRMSG = struct.Struct("=BB2xI")
 _VERSIONS = {socket.AF_INET.value: 4, socket.AF_INET6.value: 6}
 
@@ -36,7 +36,7 @@ class InterfaceAddress(NamedTuple):
 
 def overlaps(prefix: Prefix, networks: Iterable[Prefix]) -> Prefix | None:
     """The first of the networks that covers the prefix or lies inside it."""
-    return next((each for each in networks if each.covers(prefix) or prefix.covers(each)), None)
+    return next(filter(prefix.overlaps, networks), None)
 
 
 def reserved(prefix: Prefix) -> str | None:
@@ -52,31 +52,14 @@ def own_addresses() -> frozenset[Prefix]:
 
 def interface_addresses() -> Iterator[InterfaceAddress]:
     """Asks the kernel over rtnetlink. Raises OSError."""
-    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as kernel:
-        size = _MESSAGE.size + _IFADDRMSG.size
-        kernel.send(struct.pack("=IHH", size, _RTM_GETADDR, _DUMP_REQUEST).ljust(size, b"\0"))
-        while True:
-            for kind, body in _split(kernel.recv(65_536), _MESSAGE):
-                if kind != _RTM_NEWADDR:
-                    if code := struct.unpack_from("=i", body)[0]:
-                        raise OSError(-code, "the kernel would not list this host's addresses")
-                    return
-                family, length, interface = _IFADDRMSG.unpack_from(body)
-                if version := _VERSIONS.get(family):
-                    attributes = dict(_split(body[_IFADDRMSG.size :], _ATTRIBUTE))
-                    # On a point-to-point link IFA_ADDRESS is the peer's.
-                    remote = attributes.get(_IFA_ADDRESS, b"")
-                    own, reached = (
-                        Prefix(version, int.from_bytes(packed), WIDTH[version])
-                        for packed in (attributes.get(_IFA_LOCAL, remote), remote)
-                    )
-                    yield InterfaceAddress(interface, own, reached.ancestor(length))
-
-
-def _split(data: bytes, header: struct.Struct) -> Iterator[tuple[int, bytes]]:
-    """The type and the body of each netlink message or attribute."""
-    offset = 0
-    while offset < len(data):
-        length, kind = header.unpack_from(data, offset)
-        yield kind, data[offset + header.size : offset + length]
-        offset += (length + 3) & ~3
+    for body in netlink.dump(socket.NETLINK_ROUTE, _RTM_GETADDR, bytes(_IFADDRMSG.size)):
+        family, length, interface = _IFADDRMSG.unpack_from(body)
+        if version := _VERSIONS.get(family):
+            attributes = netlink.attributes(body[_IFADDRMSG.size :])
+            # On a point-to-point link IFA_ADDRESS is the peer's.
+            remote = attributes.get(_IFA_ADDRESS, b"")
+            own, reached = (
+                Prefix(version, int.from_bytes(packed), WIDTH[version])
+                for packed in (attributes.get(_IFA_LOCAL, remote), remote)
+            )
+            yield InterfaceAddress(interface, own, reached.ancestor(length))
