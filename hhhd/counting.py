@@ -106,6 +106,10 @@ class Coverage(enum.Enum):
     """This is a long stretch, taken in one step, in which nothing could have been heavy."""
 
 
+WHOLE, LOSSY, VOID, LULL = Coverage
+"""For code that runs in every interval, since Python 3.11 is slow to look up an enum's member."""
+
+
 @dataclass(slots=True)  # A frozen class would be four times as slow to build.
 class Interval:
     """The time from `start` up to but not including `end`, on a clock that never steps.

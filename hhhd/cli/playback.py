@@ -39,7 +39,7 @@ class ReplayOptions(NamedTuple):
 class Playback:
     def __init__(self, recording: Recording, config: Config, options: ReplayOptions) -> None:
         self._recording, self._config, self._options = recording, config, options
-        detectors = [Detector(settings) for settings in recording.detectors]
+        detectors = [Detector(each, is_drawn=bool(options.report)) for each in recording.detectors]
         self._engine = engine = Engine(detectors, config.incidents, config.sampling)
         self._detections = Detections(detectors)
         self._floods = Floods()
@@ -77,7 +77,8 @@ class Playback:
             stack.enter_context(recording.bar)
             source.place(engine.placements)
             for interval in (reading := UntilInterrupted(source.intervals(), recording.is_piped)):
-                engine.absorb(source.take_samples())
+                if samples := source.take_samples():
+                    engine.absorb(samples)
                 events = engine.observe(interval)
                 source.place(engine.placements)
                 source.sample(engine.sample_requests)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
-from hhhd.counting import SECOND, Counts, Coverage, Interval, Placement
+from hhhd.counting import LULL, SECOND, VOID, Counts, Interval, Placement
 from hhhd.detect.alerts.life import AlertState
 from hhhd.detect.alerts.meter import LEAST_WINDOW_PACKETS, Meter, Reading
 from hhhd.detect.alerts.table import AlertTable
@@ -38,7 +38,10 @@ _ACCOUNTED_FOR = 1 / 2
 class Detector:
     """Finds the heavy prefixes of one scope. It sees only what its counters counted."""
 
-    def __init__(self, settings: DetectorSettings, tuning: Tuning = TUNING) -> None:
+    def __init__(
+        self, settings: DetectorSettings, tuning: Tuning = TUNING, *, is_drawn: bool = True
+    ) -> None:
+        """Unless its tree `is_drawn`, `traffic` gives averages since each block was placed."""
         self.settings = settings
         self._rules = rules = Rules(settings)
         self._meter = meter = Meter(settings.threshold.unit)
@@ -50,7 +53,7 @@ class Detector:
         counters = self.baseline.counters if self.baseline else Counters(settings, rules, tuning)
         self.counters = counters
         self._search = self._new_search()
-        self._survey = Survey(counters)
+        self._survey, self._is_drawn = Survey(counters), is_drawn
         bursts = self.baseline.bursts if self.baseline else None
         self._alerts = AlertTable(settings, meter, counters, bursts)
         self._carpets = AlertTable(settings, meter, counters, provisional=True)
@@ -83,7 +86,7 @@ class Detector:
             self._skip_to(interval.start)
         meter.epoch = interval.epoch
         is_ours = counts.placement is self.counters.counted or self._begin(counts.placement)
-        if not is_ours or interval.coverage is Coverage.VOID:
+        if not is_ours or interval.coverage is VOID:
             self._skip_to(interval.end)
         elif interval.end > interval.start:
             self._take_sample(interval, counts)
@@ -111,7 +114,7 @@ class Detector:
 
     def _take_sample(self, interval: Interval, counts: Counts) -> None:
         meter, start, end = self._meter, interval.start, interval.end
-        is_lull = interval.coverage is Coverage.LULL
+        is_lull = interval.coverage is LULL
         # A long, quiet interval would dilute the end of a flood before it.
         is_long = is_lull or (
             self._samples >= _SETTLED_SAMPLES and end - start > start - self._opened.start
@@ -135,13 +138,15 @@ class Detector:
         length = meter.time - opened.start
         usual = min(self._window.end - self._window.start, _LONGEST_WINDOW) if everyone else length
         for table in self._alerts, self._carpets:
-            table.close_windows(
-                max(usual // 2, 1), everyone=everyone, after_long_interval=after_long_interval
-            )
+            if table.targets:
+                table.close_windows(
+                    max(usual // 2, 1), everyone=everyone, after_long_interval=after_long_interval
+                )
         if length > 0 and self._samples:
             packets, size = meter.packets - opened.packets, meter.bytes - opened.bytes
             self._window = Window(opened.start, meter.time, packets, size)
-            self._survey.mark(meter.time)
+            if self._is_drawn:
+                self._survey.mark(meter.time)
         self._next_window()
         if self.baseline and self.baseline.advance():
             self._review_thresholds(self.baseline)

@@ -21,7 +21,8 @@ from hhhd.signature.usual import UsualTraffic
 
 _DEFAULT_INCIDENTS = IncidentSettings()
 _DEFAULT_SAMPLING = SamplingSettings()
-_placement, _key = attrgetter("counters.placement"), attrgetter("key")
+_placement, _has_new_requests = attrgetter("counters.placement"), attrgetter("sampler.has_changed")
+_key, _time = attrgetter("key"), attrgetter("time")
 
 
 class Engine:
@@ -176,12 +177,16 @@ class Engine:
                 own_due = follow_up.due
             due = min(due, own_due)
         self.due = due
-        self._refresh_requests()
-        events.sort(key=attrgetter("time"))
+        if any(map(_has_new_requests, self._follow_ups)):
+            self._refresh_requests()
+        events.sort(key=_time)
         return events
 
     def _refresh_requests(self) -> None:
-        asked = [r for at, each in enumerate(self._follow_ups) for r in each.sampler.requests(at)]
+        asked: list[tuple[SampleRequest, Order]] = []
+        for position, each in enumerate(self._follow_ups):
+            asked += each.sampler.requests(position)
+            each.sampler.has_changed = False
         if (requests := tuple([request for request, _ in asked])) != self.sample_requests:
             self.sample_requests = requests
             self._orders = {request.key: order for request, order in asked}

@@ -71,7 +71,8 @@ class FollowUp:
         self._has_events = False
         sampler.earn(self._income * (interval.end - sampler.now) / timing.review_every)
         sampler.now, sampler.interval = interval.end, interval.end - interval.start
-        self._profiler.observe(found, self._packets)
+        if found:
+            self._profiler.observe(found, self._packets)
         sampler.deliver("usual", "usual_class", "profile")
         events = self._with_profiles(found, keep)
         if found or interval.end >= self.tracker.due:
@@ -144,7 +145,8 @@ class FollowUp:
 
     def _with_profiles(self, found: Sequence[PrefixEvent], keep: Keep | None) -> list[Event]:
         """Adds an update for each new profile. That of a prefix which clears comes just before."""
-        results = self._profiler.take()
+        if not (results := self._profiler.take()) and not found:
+            return []
         samples = {sample.hitter.id: sample for sample, _ in results}
         for sample, packets in results:
             self.tracker.add_sample(sample)

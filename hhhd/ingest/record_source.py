@@ -16,14 +16,16 @@ class RecordSource:
 
     def __init__(self, scopes: Sequence[Scope]) -> None:
         self._tallies = [Tally(scope) for scope in scopes]
+        self._placements: Sequence[Placement] = ()
         self._focus: Focus | None = None
         self._requests: Sequence[SampleRequest] = ()
         self._sampled: dict[str, int] = {}
         self._samples: defaultdict[str, list[SampledPacket]] = defaultdict(list)
 
     def place(self, placements: Sequence[Placement]) -> None:
-        for tally, placement in zip(self._tallies, placements, strict=True):
-            if placement is not tally.placement:
+        if placements != self._placements:
+            self._placements = tuple(placements)
+            for tally, placement in zip(self._tallies, placements, strict=True):
                 tally.place(placement)
 
     def focus(self, focus: Focus | None) -> None:
@@ -33,13 +35,14 @@ class RecordSource:
                 tally.focus(focus if focus and focus.detector == position else None)
 
     def sample(self, requests: Sequence[SampleRequest]) -> None:
-        if (requests := tuple(requests)) == self._requests:
-            return
-        self._requests = requests
-        self._sampled = {request.key: self._sampled.get(request.key, 0) for request in requests}
+        if requests != self._requests:
+            self._requests = tuple(requests)
+            self._sampled = {each.key: self._sampled.get(each.key, 0) for each in requests}
 
     def take_samples(self) -> list[SampledPacket]:
         """The samples are sorted by key and time, so the cutting into batches does not show."""
+        if not self._samples:
+            return []
         samples: list[SampledPacket] = []
         for key in sorted(self._samples):
             samples += sorted(self._samples.pop(key), key=time_of)

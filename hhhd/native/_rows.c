@@ -14,6 +14,7 @@ INLINE void copy_header(uint8_t *to, const uint8_t *from, uint8_t captured)
 static void convert_rows(const struct batch *batch, struct record *records,
                          uint8_t (*headers)[HEADER_BYTES], bool packs)
 {
+    struct excerpt excerpt = {0};
     for (size_t row = 0; row < batch->count; row++) {
         if (packs) {
             put_record(batch, row, &records[row]);
@@ -22,7 +23,7 @@ static void convert_rows(const struct batch *batch, struct record *records,
         } else {
             records[row] = get_record(batch, row);
             if (headers)
-                records[row].captured = get_header(batch, row, headers[row]);
+                records[row].captured = get_header(batch, row, &excerpt, headers[row]);
         }
     }
 }

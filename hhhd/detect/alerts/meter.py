@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
 
-from hhhd.counting import SECOND, TYPICAL_PACKET_BYTES, Counts, Coverage, Interval
+from hhhd.counting import LOSSY, SECOND, TYPICAL_PACKET_BYTES, Counts, Interval
 from hhhd.detect.settings import Unit
 
 LEAST_WINDOW_PACKETS = 32
@@ -56,7 +56,7 @@ class Meter:
         length = self.time - interval.start
         exposure = length * self._exposure_per_ns or counts.packets
         self.exposure += exposure
-        if interval.coverage is Coverage.LOSSY:
+        if interval.coverage is LOSSY:
             self.exact_since = self.time
         else:
             self.watched += length

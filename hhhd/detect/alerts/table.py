@@ -101,8 +101,6 @@ class AlertTable:
         With `everyone`, the other windows are closed too, though they give no rate. After a long
         interval, a `cleared` event is dated when its hold ran out.
         """
-        if not self.targets:
-            return
         self._after_long_interval, now = after_long_interval, self._meter.time
         targets = [target for target in self.targets.values() if target.pin.counting]
         meters = self._counters.meters.take([target.pin.number for target in targets], axis=0)

@@ -98,8 +98,20 @@ class Tracker:
             self._add(group)
         self.due = self._find_due()
 
-    def advance(self, interval: Interval, events: Iterable[PrefixEvent]) -> None:
+    def advance(self, interval: Interval, events: Sequence[PrefixEvent]) -> None:
         was_idle = not self._groups
+        has_arrivals = bool(events or self._unassigned) and self._take_members(events)
+        reviewing = not was_idle and interval.end >= self._find_due()
+        if reviewing:
+            self._review()
+        if has_arrivals or reviewing:
+            self._open_new()
+        if reviewing or was_idle:
+            self._next_review = interval.end + self.timing.review_every
+        self.due = self._find_due()
+
+    def _take_members(self, events: Iterable[PrefixEvent]) -> bool:
+        """Follow the prefixes that come, change and go. Gives whether any has come."""
         arrivals = {hitter.id: hitter for hitter in self._unassigned}
         self._unassigned = []
         departures = defaultdict(list)
@@ -116,15 +128,7 @@ class Tracker:
             self._remeasure_around(arrivals.values())
         for hitter in arrivals.values():
             self._arrive(hitter)
-
-        reviewing = not was_idle and interval.end >= self._find_due()
-        if reviewing:
-            self._review()
-        if arrivals or reviewing:
-            self._open_new()
-        if reviewing or was_idle:
-            self._next_review = interval.end + self.timing.review_every
-        self.due = self._find_due()
+        return bool(arrivals)
 
     def add_sample(self, sample: Sample) -> None:
         if group := self._group_of.get(sample.hitter.id):

@@ -3,7 +3,6 @@
 Times are on the clock that never steps.
 """
 
-from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from math import inf
@@ -74,6 +73,8 @@ class PacketSampler:
         self.now = LONG_AGO
         self.interval = 0
         """The length of the latest interval."""
+        self.has_changed = False
+        """It is set when an order opens or closes. Whoever passes the requests on resets it."""
         self._serials = serials
         self._open: list[Order] = []
         self._waiting: dict[Order, None] = {}
@@ -100,6 +101,7 @@ class PacketSampler:
     def cancel(self, order: Order | None) -> None:
         if order in self._open:
             self._open.remove(order)
+            self.has_changed = True
         elif order:
             self._waiting.pop(order, None)
 
@@ -119,30 +121,35 @@ class PacketSampler:
 
     def deliver(self, *purposes: Purpose) -> None:
         """Hands over the orders that are done."""
-        for order in [each for each in self._open if each.purpose in purposes]:
-            if order.due <= self.now:
+        for order in self._open.copy():
+            if order.due <= self.now and order.purpose in purposes:
                 self.cut_short(order)
 
     def start(self) -> None:
         """Opens the waiting orders that have a place. Those without one wait for the next call."""
-        now, reserve = self.now, self._credit / BUDGET
-        ready = [
-            each for each in self._waiting if each.reserve < reserve and each.not_before <= now
-        ]
-        taken: Counter[Purpose] = Counter([order.purpose for order in self._open])
+        ready, reserve, self._next_start = [], self._credit / BUDGET, NEVER
+        for order in self._waiting:
+            if order.not_before > self.now:
+                self._next_start = min(self._next_start, order.not_before)
+            elif order.reserve < reserve:
+                ready.append(order)
+        if ready:
+            self._open_in_turn(ready)
+
+    def _open_in_turn(self, ready: list[Order]) -> None:
+        taken = [order.purpose for order in self._open]
         full: set[Purpose] = set()
         for order in sorted(ready, key=_rank):
-            if taken[order.purpose] < MOST_AT_ONCE:
-                taken[order.purpose] += 1
-            elif order.purpose in full or not self._displace_for(order):
-                full.add(order.purpose)
+            if order.purpose in full:
                 continue
-            self._begin(order)
+            if taken.count(order.purpose) < MOST_AT_ONCE or self._displace_for(order):
+                taken.append(order.purpose)
+                self._begin(order)
+            else:
+                full.add(order.purpose)
         # A live source serves a detector's requests in turn, so a slow one would hold up the rest.
-        if taken["usual_class"] and (taken["profile"] or taken["signature"]):
+        if "usual_class" in taken and ("profile" in taken or "signature" in taken):
             self.cut_short(next(each for each in self._open if each.purpose == "usual_class"))
-        later = [order.not_before for order in self._waiting if order.not_before > now]
-        self._next_start = min(later, default=NEVER)
 
     def _displace_for(self, order: Order) -> bool:
         """Sends an open order back to wait, if it is of a less urgent sort."""
@@ -160,6 +167,7 @@ class PacketSampler:
         order.began, order.samples = self.now, {key: [] for key in keys}
         order.update_due()
         self._open.append(order)
+        self.has_changed = True
 
 
 def _rank(order: Order) -> tuple[float, float]:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from hhhd.counting import SECOND, TYPICAL_PACKET_BYTES, Counts, Coverage
+from hhhd.counting import LULL, SECOND, TYPICAL_PACKET_BYTES, WHOLE, Counts, Coverage
 from hhhd.ingest.files.cursor import Cursor, TickLimits
 from hhhd.ingest.files.pacing import MICROSECOND, Pacing
 
@@ -60,15 +60,15 @@ class IntervalCutter:
             return None
         is_silent = upcoming - start >= self._silence
         if self._may_lull and (is_silent or self._backlog <= 0):
-            return self._lull(start), Coverage.LULL
+            return self._lull(start), LULL
         if is_silent:
-            return upcoming - (upcoming - start) % self.tick, Coverage.LULL
+            return upcoming - (upcoming - start) % self.tick, LULL
         joined = cursor.time_after(self._most_packets) if self._longest > self.tick else None
         split = cursor.time_after(self._split_at) if self._split_at else None
         passed = cursor.passed
         cursor.advance(end := self._end(start, upcoming, joined, split))
         self._adapt(end - start, cursor.passed - passed)
-        return end, Coverage.WHOLE
+        return end, WHOLE
 
     def note_load(self, length: int, counts: Sequence[Counts]) -> None:
         """Take note of what was counted in the whole interval that was just cut."""

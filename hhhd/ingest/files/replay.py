@@ -1,9 +1,9 @@
 """A recording as a source of intervals, on the packets' own clock."""
 
 import math
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Sequence
 
-from hhhd.counting import Coverage, Interval, Scope
+from hhhd.counting import LULL, VOID, WHOLE, Interval, Scope
 from hhhd.errors import InputError
 from hhhd.ingest.files.cursor import Cursor
 from hhhd.ingest.files.cutting import IntervalCutter, floor_microsecond
@@ -28,6 +28,7 @@ class ReplaySource(RecordSource):
         self._stream = stream
         self._pacing = pacing
         self._census: Census | None = Census(scopes, SHORT_INPUT_ADDRESSES)
+        self._intervals = self._records = 0
         self.too_short = True
         """So far, the input has not been enough for the search to reach a verdict."""
 
@@ -40,15 +41,6 @@ class ReplaySource(RecordSource):
 
     def intervals(self) -> Generator[Interval, None, None]:
         cursor = Cursor(self._stream.batches(), self._count)
-        samples = 0
-        for interval, worth in self._cut(cursor):
-            samples += worth
-            if samples >= VERDICT_INTERVALS and cursor.passed >= VERDICT_RECORDS:
-                self.too_short, self._census = False, None
-            yield interval
-
-    def _cut(self, cursor: Cursor) -> Iterator[tuple[Interval, int]]:
-        """Gives each interval and the samples that it is worth. A lull is worth all its ticks."""
         cutter = IntervalCutter(cursor, self._pacing)
         clock: int | None = None
         seen_from, seen_until = math.inf, -math.inf
@@ -57,23 +49,30 @@ class ReplaySource(RecordSource):
             if clock is not None:
                 # No window may reach across a step of the capture's clock.
                 clock += MICROSECOND
-                gap = clock - MICROSECOND, clock, self._take_counts(), Coverage.VOID
-                yield Interval(*gap, epoch=start - clock), 0
+                gap = clock - MICROSECOND, clock, self._take_counts(), VOID
+                yield Interval(*gap, epoch=start - clock)
             epoch = 0 if clock is None else start - clock
-            passed = cursor.passed
             while (cut := cutter.cut(start)) is not None:
                 end, coverage = cut
                 counts = self._take_counts()
-                if coverage is Coverage.WHOLE:
+                if coverage is WHOLE:
                     cutter.note_load(end - start, counts)
                 # Where the clock goes over the same time again, stamps no longer tell the count.
                 estimated = self._stream.estimated or (start < seen_until and end > seen_from)
-                interval = Interval(start - epoch, end - epoch, counts, coverage, estimated, epoch)
-                worth = (end - start) // cutter.tick if coverage is Coverage.LULL else 1
-                yield interval, worth if cursor.passed > passed else 0
-                start, passed = end, cursor.passed
+                if self.too_short:
+                    ticks = (end - start) // cutter.tick if coverage is LULL else 1
+                    self._note_samples(ticks, cursor.passed)
+                yield Interval(start - epoch, end - epoch, counts, coverage, estimated, epoch)
+                start = end
             clock = start - epoch
             seen_from, seen_until = min(seen_from, first), max(seen_until, start)
+
+    def _note_samples(self, samples: int, records: int) -> None:
+        """Takes what an interval is worth, and the records so far. An empty one is worth nothing."""
+        if records > self._records:
+            self._intervals, self._records = self._intervals + samples, records
+        if self._intervals >= VERDICT_INTERVALS and records >= VERDICT_RECORDS:
+            self.too_short, self._census = False, None
 
     def _count(self, batch: Batch) -> None:
         if self._census:

@@ -76,9 +76,7 @@ class Collector(FlowSource):
         self.listener.close()
 
     def place(self, placements: Sequence[Placement]) -> None:
-        if any(
-            new is not old.placement for new, old in zip(placements, self._tallies, strict=True)
-        ):
+        if tuple(placements) != self._placements:
             self._steadiness.disturb()
             super().place(placements)
 

@@ -293,12 +293,13 @@ static PyObject *counters_sample(NativeCounters *self, PyObject *args)
         !borrow_batch(rows, &view, &batch))
         return NULL;
     PyObject *samples = PyList_New(0);
+    struct excerpt excerpt = {0};
     bool has_headers = batch.headers || batch.file >= 0;
     for (size_t row = 0; samples && has_headers && row < batch.count && limit > 0; row++) {
         if (!is_selected(&wanted, &batch, row))
             continue;
         uint8_t header[HEADER_BYTES];
-        size_t captured = get_header(&batch, row, header);
+        size_t captured = get_header(&batch, row, &excerpt, header);
         if (!captured)
             continue;
         PyObject *sample = sampled_row(key, &batch, row, header, captured);
