@@ -57,7 +57,7 @@ class Tally:
         """Return the first `limit` of the batch's packets that the request asks for."""
         key, _, prefix, _, any_class = request
         found = self._counters.sample(batch.rows, key, prefix, limit, any_class)
-        return list(map(SampledPacket._make, found))
+        return [tuple.__new__(SampledPacket, fields) for fields in found]
 
     def select(self, batch: Batch, prefix: Prefix) -> NDArray[np.bool_]:
         """Return for each row whether this tally counts it under the prefix."""

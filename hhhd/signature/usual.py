@@ -4,6 +4,7 @@ import statistics
 import zlib
 from collections import deque
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -99,7 +100,7 @@ class UsualTraffic:
         if self._floods.get(flood) != (prefix, since):
             self._floods[flood] = prefix, since
             for reservoir in self._all, self._classes:
-                reservoir.purge()
+                reservoir.purge(partial(self._is_of_flood, prefix, since))
 
     def readmit(self, flood: Hashable) -> None:
         if flood in self._floods:
@@ -185,7 +186,11 @@ class UsualTraffic:
     def _is_flooded(self, rows: Table) -> Mask:
         found = np.zeros(len(rows), np.bool_)
         for prefix, since in set(self._floods.values()):
-            found |= within(rows, self._by, prefix) & (rows["time"] >= since)
+            found |= self._is_of_flood(prefix, since, rows)
+        return found
+
+    def _is_of_flood(self, prefix: Prefix, since: int, rows: Table) -> Mask:
+        found: Mask = within(rows, self._by, prefix) & (rows["time"] >= since)
         return found
 
 
@@ -232,10 +237,12 @@ class _Reservoir:
             rows = self._thinned(rows)
         self._store(start, rows)
 
-    def purge(self) -> None:
+    def purge(self, is_unwanted: Callable[[Table], Mask]) -> None:
         rows = self.decode()
-        if (excluded := self._is_excluded(rows)).any():
-            self._store(0, rows.compress(~excluded))
+        if (unwanted := is_unwanted(rows)).any():
+            # They are recent, so most of the rows can stay where they are.
+            first = int(unwanted.argmax())
+            self._store(first, rows[first:].compress(~unwanted[first:]))
 
     def _store(self, start: int, rows: Table) -> None:
         self._rows = self._memory[: start + len(rows)]

@@ -1,8 +1,8 @@
 """Two ways to notice that an open incident's traffic has changed: its rate, and its packets."""
 
 from hhhd.native.packet._headers import shares_by
-from hhhd.signature import Signature
 from hhhd.signature.headers import Table, first_alike, join
+from hhhd.signature.rule import Rule
 from hhhd.signature.table import in_rules, share
 
 SURGE = 1.5
@@ -40,16 +40,25 @@ class Calm:
         return False
 
 
-def differ(one: Table, other: Table, signature: Signature | None) -> bool:
-    """Whether two samples differ in their kinds of packet, mean size, or what the rules take."""
-    rules = signature.rules if signature else ()
-    moves = [share(one, in_rules(one, rules)) - share(other, in_rules(other, rules))]
-    smaller, larger = sorted(rows["wire_length"].mean() for rows in (one, other))
-    moves.append((larger - smaller) / max(larger + smaller, 1))
-    for fields in _KINDS:
-        left, right = (shares_by(rows, fields, _CHANGE / 4) for rows in (one, other))
-        moves += (left.get(key, (0,))[0] - right.get(key, (0,))[0] for key in left | right)
-    return max(map(abs, moves)) > _CHANGE
+class Mix:
+    """What a sample is made of: its kinds of packet, its mean size, and what the rules take."""
+
+    def __init__(self, rows: Table, rules: tuple[Rule, ...]) -> None:
+        self.rows, self.rules = rows, rules
+        self._size = float(rows["wire_length"].mean())
+        self._taken = share(rows, in_rules(rows, rules)) if rules else 0
+        self._kinds = {
+            (fields, value): packets
+            for fields in _KINDS
+            for value, (packets, _) in shares_by(rows, fields, _CHANGE / 4).items()
+        }
+
+    def differs_from(self, other: "Mix") -> bool:
+        ours, theirs = self._kinds, other._kinds
+        moves = [ours.get(kind, 0) - theirs.get(kind, 0) for kind in ours | theirs]
+        moves.append(self._taken - other._taken)
+        moves.append((self._size - other._size) / max(self._size + other._size, 1))
+        return max(map(abs, moves)) > _CHANGE
 
 
 def has_new_senders(later: Table, earlier: Table) -> bool:

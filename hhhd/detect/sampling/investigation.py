@@ -7,7 +7,7 @@ checks whether the traffic is still the same.
 from hhhd.counting import SECOND
 from hhhd.detect.incidents.group import AlertGroup
 from hhhd.detect.incidents.merging import is_narrow
-from hhhd.detect.sampling.change import SURGE, Calm, differ, has_new_senders
+from hhhd.detect.sampling.change import SURGE, Calm, Mix, has_new_senders
 from hhhd.detect.sampling.round import Round
 from hhhd.detect.sampling.signer import PLAINLY_A_FLOOD, Signer
 from hhhd.detect.sampling.surroundings import Surroundings
@@ -32,6 +32,8 @@ class Investigation:
         self._surroundings, self._timing = surroundings, surroundings.tracker.timing
         self._cover, self._calm = group.cover, Calm(self._timing.time)
         self._round: Round | None = None
+        self._basis_mix: Mix | None = None
+        """Every check is compared with it, so it is worked out only once."""
         self._next_round = NEVER
         self._hostile_at = self._timing.now
         self._is_signed = False
@@ -145,7 +147,10 @@ class Investigation:
             self._begin_round(is_urgent=True)
 
     def _has_changed(self, packets: Table, earlier: Table) -> bool:
-        return differ(packets, earlier, self.group.signature) or (
+        rules, mix = self.group.signature.rules if self.group.signature else (), self._basis_mix
+        if mix is None or mix.rows is not earlier or mix.rules != rules:
+            mix = self._basis_mix = Mix(earlier, rules)
+        return Mix(packets, rules).differs_from(mix) or (
             bool(self.group.defences) and has_new_senders(packets, earlier)
         )
 
