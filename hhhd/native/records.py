@@ -1,5 +1,7 @@
 """Traffic as batches of records, which is how every source hands it to the counters."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -38,10 +40,16 @@ NO_FILE = -1
 _NO_HEADERS = np.empty((0, HEADER_BYTES), np.uint8)
 
 
+class _Columns(NamedTuple):
+    times: NDArray[np.int64]
+    packets: NDArray[np.uint64]
+    bytes: NDArray[np.uint64]
+
+
 class Batch:
     """Records in time order, in the columns of `struct batch`. Its arrays and parts are views."""
 
-    __slots__ = ("_bytes", "_packets", "_times", "rows", "stray")
+    __slots__ = ("_columns", "rows", "stray")
 
     def __init__(
         self, records: Records, headers: NDArray[np.uint8] = _NO_HEADERS, stray: bool = False
@@ -65,23 +73,23 @@ class Batch:
     def _lay_out(self, memory: NDArray[np.uint8], capacity: int, count: int, file: int) -> None:
         self.rows: Rows = memory, capacity, 0, count, file
         words = memory[: 3 * 8 * capacity].view(np.uint64)
-        self._times = words[:capacity].view(np.int64)
-        self._packets, self._bytes = words[capacity : 2 * capacity], words[2 * capacity :]
+        times, packets, sizes = words.reshape(3, capacity)
+        self._columns = _Columns(times.view(np.int64), packets, sizes)
 
     def __len__(self) -> int:
         return self.rows[3] - self.rows[2]
 
     @property
     def times(self) -> NDArray[np.int64]:
-        return self._times[self.rows[2] : self.rows[3]]
+        return self._columns.times[self.rows[2] : self.rows[3]]
 
     @property
     def packets(self) -> NDArray[np.uint64]:
-        return self._packets[self.rows[2] : self.rows[3]]
+        return self._columns.packets[self.rows[2] : self.rows[3]]
 
     @property
     def bytes(self) -> NDArray[np.uint64]:
-        return self._bytes[self.rows[2] : self.rows[3]]
+        return self._columns.bytes[self.rows[2] : self.rows[3]]
 
     @property
     def versions(self) -> NDArray[np.uint8]:
@@ -108,11 +116,11 @@ class Batch:
 
     def part(self, start: int, stop: int | None = None) -> "Batch":
         memory, capacity, first, last, file = self.rows
-        last = last if stop is None else min(first + stop, last)
+        if stop is not None and first + stop < last:
+            last = first + stop
         part = Batch.__new__(Batch)
         part.rows = memory, capacity, min(first + start, last), last, file
-        part.stray = self.stray
-        part._times, part._packets, part._bytes = self._times, self._packets, self._bytes
+        part.stray, part._columns = self.stray, self._columns
         return part
 
     def as_stray(self) -> "Batch":

@@ -101,7 +101,8 @@ class Tracker:
     def advance(self, interval: Interval, events: Sequence[PrefixEvent]) -> None:
         was_idle = not self._groups
         has_arrivals = bool(events or self._unassigned) and self._take_members(events)
-        reviewing = not was_idle and interval.end >= self._find_due()
+        may_review = not was_idle and interval.end >= self._next_review
+        reviewing = may_review and interval.end >= self._find_due()
         if reviewing:
             self._review()
         if has_arrivals or reviewing:
