@@ -94,7 +94,7 @@ class PrefixTest:
         margin = T.streak_load - 1
         gain = (excess - margin * self.allowed) / step_of(self.allowed, self.packet)
         self.streak = within(self.streak + min(gain, margin), 0, T.most_streak)
-        outweighs = excess > sum(map(sum, self.window)) - self.allowed * len(self.window)
+        outweighs = excess > self._excess_of(self.window)
         is_new_window = outweighs and self.streak < T.settled_streak
         self.window = [halves] if is_new_window else [*self.window, halves]
 
@@ -105,8 +105,11 @@ class PrefixTest:
         if excess > 0 and self.mixed > math.exp(penalty) / self.level:
             self.just_proved, self.proof, self.wealth = True, self.window, [1] * len(self.wealth)
             self.surplus *= T.surplus_kept
-        elif excess > 0 and self.proof and len(self.window) > len(self.proof):
-            self.proof = self.window
+        elif self.proof and len(self.window) > len(self.proof):
+            self.proof = max(self.proof, self.window, key=self._excess_of)
+
+    def _excess_of(self, window):
+        return sum(map(sum, window)) - self.allowed * len(window)
 
     @property
     def half_loads(self):

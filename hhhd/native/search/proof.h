@@ -129,6 +129,14 @@ static inline void extend(struct window *window, const struct window *next)
     }
 }
 
+/* The window of a proof grows, or else one swell would decide between the halves. But it takes in
+ * none of the calm after a burst, which would dilute the half that had the burst. */
+static inline bool has_outgrown_proof(const struct test *test, int measure, double threshold)
+{
+    return test->run.exposure > test->proof.exposure &&
+           excess_of(&test->run, measure, threshold) > excess_of(&test->proof, measure, threshold);
+}
+
 /* `counted` is the sample as a window. A proof uses its samples up, so the bets begin again. */
 static inline void add_sample(const struct sample *sample, const struct standard *standard,
                               double threshold, struct test *test, const struct window *counted)
@@ -173,8 +181,7 @@ static inline void add_sample(const struct sample *sample, const struct standard
         test->proved_at = sample->end;
         test->surplus *= tuning->surplus_kept;
         begin_bets(test, sample->end);
-    } else if (test->proved && excess > 0 && test->run.exposure > test->proof.exposure) {
-        /* The window of the proof grows, or else one swell would decide between the halves. */
+    } else if (test->proved && has_outgrown_proof(test, sample->measure, threshold)) {
         test->proof = test->run;
     }
 }
