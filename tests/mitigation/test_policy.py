@@ -9,7 +9,11 @@ from hhhd.detect.attackers.record import Attacker
 from hhhd.detect.events import Window
 from hhhd.detect.settings import Threshold
 from hhhd.errors import InputError
-from hhhd.mitigation.settings import BlackholeSettings, DivertSettings, NftablesSettings
+from hhhd.mitigation.settings import (
+    BlackholeSettings,
+    DivertSettings,
+    NftablesSettings,
+)
 from hhhd.prefix import PrefixSet
 from hhhd.signature import Rule, Shares
 from tests.mitigation.floods import VICTIM, Simulation, incident, prefixes, signature

@@ -35,6 +35,12 @@ class Firewall(Target):
         self._devices: tuple[Sequence[str], Devices] | None = None
         self._outcomes: dict[Form, LoadResult] = {}
 
+    def want(self, mitigations: Sequence[Mitigation]) -> None:
+        """New times wait for the next look, since each look leads to a step that moves them."""
+        if list(map(Form.of, mitigations)) != list(map(Form.of, self._wanted)):
+            self._changed.set()
+        self._wanted = mitigations
+
     def commands(self, mitigation: Mitigation) -> list[str]:
         return ruleset.commands(mitigation, self._clock())
 

@@ -1,0 +1,91 @@
+"""The mitigator with its real firewall, and a stand-in for the kernel's table."""
+
+import asyncio
+import contextlib
+from dataclasses import replace
+
+import pytest
+
+from hhhd.clock import steady_time
+from hhhd.detect.incidents.events import IncidentEvent
+from hhhd.flood import Floods
+from hhhd.mitigation import mitigator
+from hhhd.mitigation.mitigator import Mitigator
+from hhhd.mitigation.nftables import firewall
+from hhhd.mitigation.nftables.table import LoadResult
+from hhhd.mitigation.policy import PolicyState
+from hhhd.mitigation.settings import NftablesSettings
+from tests.defence.test_escalation import VICTIM, plan
+from tests.mitigation.floods import SIDES, incident, settings, signature
+from tests.support.servers import DEADLINE
+
+PLAN = plan()
+
+
+class WillingTable:
+    is_empty, warning = False, ""
+
+    def __init__(self, program):
+        pass
+
+    def update(self, wanted, devices, now):
+        return dict.fromkeys(wanted, LoadResult("installed", "", 0, 0))
+
+    def clear(self):
+        pass
+
+
+@pytest.fixture(autouse=True)
+def without_kernel_or_timers(monkeypatch):
+    monkeypatch.setattr(firewall, "find_nft", lambda: "")
+    monkeypatch.setattr(firewall, "KernelTable", WillingTable)
+    monkeypatch.setattr(firewall.Firewall, "_pause", lambda _: None)
+    monkeypatch.setattr(mitigator, "_STEP_SECONDS", None)
+
+
+class Daemon:
+    """It has one flood, which has a plan of two defences and is heavy whenever it is measured."""
+
+    def __init__(self, *restored, **keys):
+        self.steps, self.events, self._table = 0, [], Floods()
+        seen = incident(VICTIM, signature=signature(ports=[]), defences=(PLAN,))
+        self._table.configure(SIDES, steady_time())
+        self._table.observe([IncidentEvent("incident_opened", steady_time(), seen)])
+        self.mitigator = Mitigator(
+            settings(bgp=None, nftables=NftablesSettings(stateful=True), **keys),
+            PolicyState(restored),
+            floods=self._measured,
+            interfaces=tuple,
+            commit=self._commit,
+            spawn=asyncio.create_task,
+        )
+
+    def _measured(self):
+        self.steps += 1
+        (flood,) = self._table.open.values()
+        return [replace(flood, sightings=(replace(flood.sightings[0], heavy_at=steady_time()),))]
+
+    def _commit(self, state, report, events):
+        self._table.set_rules(report, steady_time())
+        self.events += [(event.event, event.reason) for event in events]
+
+
+@contextlib.asynccontextmanager
+async def defending(*restored, **keys):
+    daemon = Daemon(*restored, **keys)
+    try:
+        async with asyncio.timeout(DEADLINE):
+            while not any(each.is_installed for each in daemon.mitigator.statuses()):
+                await asyncio.sleep(0.01)
+        yield daemon
+    finally:
+        await asyncio.wait(daemon.mitigator.stop())
+
+
+def test_a_standing_defence_does_not_make_it_spin():
+    async def main():
+        async with defending() as daemon:
+            await asyncio.sleep(0.3)
+            assert daemon.steps <= 4
+
+    asyncio.run(main())
