@@ -139,6 +139,8 @@ class Mitigator:
             self._running[key][0].configure(settings)
 
     async def _run(self) -> None:
+        # A step goes by the rules in each flood's record, and a restored record has none.
+        self._act()
         while True:
             began = time.thread_time()
             self._woken.clear()

@@ -7,15 +7,16 @@ from dataclasses import replace
 import pytest
 
 from hhhd.clock import steady_time
+from hhhd.counting import SECOND
 from hhhd.detect.incidents.events import IncidentEvent
-from hhhd.flood import Floods
+from hhhd.flood import Floods, Mitigation
 from hhhd.mitigation import mitigator
 from hhhd.mitigation.mitigator import Mitigator
 from hhhd.mitigation.nftables import firewall
 from hhhd.mitigation.nftables.table import LoadResult
 from hhhd.mitigation.policy import PolicyState
 from hhhd.mitigation.settings import NftablesSettings
-from tests.defence.test_escalation import VICTIM, plan
+from tests.defence.test_escalation import BOTH, VICTIM, plan
 from tests.mitigation.floods import SIDES, incident, settings, signature
 from tests.support.servers import DEADLINE
 
@@ -87,5 +88,21 @@ def test_a_standing_defence_does_not_make_it_spin():
         async with defending() as daemon:
             await asyncio.sleep(0.3)
             assert daemon.steps <= 4
+
+    asyncio.run(main())
+
+
+def test_every_step_of_a_defence_outlasts_a_restart():
+    now = steady_time()
+    times = {"since": now - 60 * SECOND, "expires": now + 600 * SECOND, "hold": 30 * SECOND}
+    restored = [
+        Mitigation(s.kind, PLAN.rule, defence=s.defence, shares=s.shares, incident="a", **times)
+        for s in PLAN.steps
+    ]
+
+    async def main():
+        async with defending(*restored) as daemon:
+            assert daemon.events == [("mitigation_announced", "restored")] * 2
+            assert [each.mitigation.kind for each in daemon.mitigator.statuses()] == BOTH
 
     asyncio.run(main())
