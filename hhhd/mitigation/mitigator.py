@@ -62,7 +62,7 @@ class Mitigator:
     def configure(self, settings: MitigationSettings) -> None:
         self._policy.configure(replace(self._policy.guards, settings=settings), steady_time())
         self._set_up_targets(settings)
-        self._send()
+        self._send(self._policy.statuses())
         self.wake()
 
     def wake(self) -> None:
@@ -80,7 +80,7 @@ class Mitigator:
 
     def farewell(self, cause: Cause) -> list[MitigationEvent]:
         """What to tell of the rules that `stop` takes away."""
-        active = self._policy.active.values()
+        active = _active(self._policy.statuses())
         return [event_of(Decision("withdrawn", each, cause), steady_time()) for each in active]
 
     def stop(self) -> list[asyncio.Task[None]]:
@@ -89,12 +89,7 @@ class Mitigator:
         return [task for task in tasks if task.cancel()]
 
     def statuses(self) -> list[RuleStatus]:
-        return [
-            replace(status, standings=standings_of(status.mitigation, self._targets))
-            if status.state == "active"
-            else status
-            for status in self._policy.statuses()
-        ]
+        return self._with_standings(self._policy.statuses())
 
     def as_json(self) -> dict[str, Any]:
         policy = self._policy
@@ -164,8 +159,9 @@ class Mitigator:
             self._policy.configure(replace(guards, own=own), steady_time())
 
     def _act(self) -> list[MitigationEvent]:
-        self._send()
-        report = self._policy.report(self.statuses())
+        statuses = self._policy.statuses()
+        self._send(statuses)
+        report = self._policy.report(self._with_standings(statuses))
         decisions = self._policy.take_decisions()
         for kind, _, cause in decisions:
             self._events[kind] += 1
@@ -175,13 +171,24 @@ class Mitigator:
         self._commit(self._policy.state, report, events)
         return events
 
-    def _send(self) -> None:
-        active = (each.mitigation for each in self._policy.statuses() if each.state == "active")
-        mitigations = [each for each in active if not each.dry_run]
+    def _with_standings(self, statuses: Sequence[RuleStatus]) -> list[RuleStatus]:
+        return [
+            replace(status, standings=standings_of(status.mitigation, self._targets))
+            if status.state == "active"
+            else status
+            for status in statuses
+        ]
+
+    def _send(self, statuses: Sequence[RuleStatus]) -> None:
+        mitigations = [each for each in _active(statuses) if not each.dry_run]
         if mitigations != self._sent:
             self._sent = mitigations
             for target in self._targets:
                 target.want(mitigations)
+
+
+def _active(statuses: Sequence[RuleStatus]) -> list[Mitigation]:
+    return [each.mitigation for each in statuses if each.state == "active"]
 
 
 def _own_addresses(known: frozenset[Prefix]) -> frozenset[Prefix]:

@@ -11,13 +11,14 @@ from hhhd.counting import SECOND
 from hhhd.detect.incidents.events import IncidentEvent
 from hhhd.flood import Floods, Mitigation
 from hhhd.mitigation import mitigator
+from hhhd.mitigation.guards import Cause
 from hhhd.mitigation.mitigator import Mitigator
 from hhhd.mitigation.nftables import firewall
 from hhhd.mitigation.nftables.table import LoadResult
 from hhhd.mitigation.policy import PolicyState
 from hhhd.mitigation.settings import NftablesSettings
 from tests.defence.test_escalation import BOTH, VICTIM, plan
-from tests.mitigation.floods import SIDES, incident, settings, signature
+from tests.mitigation.floods import SIDES, incident, prefixes, settings, signature
 from tests.support.servers import DEADLINE
 
 PLAN = plan()
@@ -104,5 +105,14 @@ def test_every_step_of_a_defence_outlasts_a_restart():
         async with defending(*restored) as daemon:
             assert daemon.events == [("mitigation_announced", "restored")] * 2
             assert [each.mitigation.kind for each in daemon.mitigator.statuses()] == BOTH
+
+    asyncio.run(main())
+
+
+def test_the_last_word_on_a_rule_names_its_exceptions():
+    async def main():
+        async with defending(trusted=prefixes("203.0.113.0/24")) as daemon:
+            (event,) = daemon.mitigator.farewell(Cause("stopped", ""))
+            assert event.details["rule"]["filter"].endswith("not src net 203.0.113.0/24")
 
     asyncio.run(main())
