@@ -9,11 +9,13 @@ from typing import NamedTuple, get_args
 
 from hhhd.counting import SECOND
 from hhhd.defence import SWAMPED, Defence, DefenceKind, DefencePlan, DefenceStep
+from hhhd.detect.incidents.events import Incident
 from hhhd.flood import Flood, Mitigation, RuleStatus, Standing
 from hhhd.flood.mitigation import Key
 from hhhd.match import Match
-from hhhd.mitigation.guards import Cause
+from hhhd.mitigation.guards import Cause, Guards
 from hhhd.mitigation.request import Request
+from hhhd.prefix import Prefix
 from hhhd.signature import Rule, Shares
 
 _FOR_DISCARDS = SECOND // 2
@@ -27,6 +29,9 @@ _LEAK = 0.03
 _HONEST_MARGIN = 1.5
 """The honest traffic may be this many times its estimate."""
 _UNPROVED = Cause("evidence", "the traffic has not been shown to be hostile")
+
+Plans = Mapping[DefencePlan, tuple[Rule, ...]]
+"""Each with the signature's rules, if those would do as well."""
 
 
 class _Reading(NamedTuple):
@@ -75,11 +80,11 @@ class Escalation:
         self._waiting_since = {k: t for k, t in self._waiting_since.items() if k[0] in flood_ids}
 
     def requests(
-        self, flood: Flood, template: Callable[..., Mitigation], now: int
+        self, flood: Flood, plans: Plans, template: Callable[..., Mitigation], now: int
     ) -> Iterator[Request]:
         """`template` makes a mitigation for this flood from a kind, a rule and other fields."""
         statuses = {status.mitigation.key: status for status in flood.rules}
-        for plan, discards in _plans(flood):
+        for plan, discards in plans.items():
             steps = _steps(plan, statuses)
             taken = [statuses.get((step.kind, plan.rule)) for step in steps]
             rivals = [statuses.get(("flowspec", replace(rule, spared=()))) for rule in discards]
@@ -121,7 +126,7 @@ class Escalation:
         return _Trial(now)
 
 
-def has_milder_step(flood: Flood, rule: Rule) -> bool:
+def has_milder_step(flood: Flood, plans: Iterable[DefencePlan], rule: Rule) -> bool:
     """Whether a defence that honest senders pass can do the work of a discard by source.
 
     Such a discard would also shut out the new clients who live among the attackers.
@@ -134,8 +139,9 @@ def has_milder_step(flood: Flood, rule: Rule) -> bool:
     return rule.src is not None and any(
         plan.steps[0].kind in ("syn_proxy", "drop_invalid")
         and (plan.steps[0].kind, plan.rule) not in refused
+        and (rule.dst is None or rule.dst.overlaps(_victim(plan)))
         and (Match([plan.rule.term]) & Match([rule.term])).terms
-        for plan, _ in _plans(flood)
+        for plan in plans
     )
 
 
@@ -159,27 +165,41 @@ def _is_active(status: RuleStatus | None) -> bool:
     return status is not None and status.state == "active"
 
 
-def _plans(flood: Flood) -> Iterable[tuple[DefencePlan, tuple[Rule, ...]]]:
-    """Each with the signature's rules, if those would do as well.
+def plans_of(incidents: Iterable[Incident], guards: Guards) -> Plans:
+    """Their rules are split around `never_touch`, since only those parts can stand.
 
     Several detectors may see one flood, and a plan inside a wider one would only repeat it.
     """
-    found = [(plan, each.signature) for each in flood.open_incidents for plan in each.defences]
+    found = [(plan, each.signature) for each in incidents for plan in each.defences]
+    found.sort(key=lambda each: (is_inside(each[0], guards), _breadth(each[0])), reverse=True)
     plans: dict[DefencePlan, tuple[Rule, ...]] = {}
-    for plan, signature in sorted(found, key=lambda each: _breadth(each[0]), reverse=True):
-        if not any(_repeats(plan, wider) for wider in plans):
-            plans[plan] = signature.rules if signature and plan.is_covered else ()
-    return plans.items()
+    for whole, signature in found:
+        rules = signature.rules if signature and whole.is_covered else ()
+        discards = tuple(part for rule in rules for part in _parts(rule, guards))
+        for plan in (replace(whole, rule=part) for part in _parts(whole.rule, guards)):
+            if not any(_repeats(plan, wider) for wider in plans):
+                plans[plan] = discards
+    return plans
+
+
+def is_inside(plan: DefencePlan, guards: Guards) -> bool:
+    """A plan that reaches beyond `networks` will be refused, so it can stand in for nothing."""
+    return guards.networks.covers(_victim(plan))
+
+
+def _parts(rule: Rule, guards: Guards) -> list[Rule]:
+    return [replace(rule, dst=part) for part in guards.parts_of(rule.dst)] if rule.dst else [rule]
+
+
+def _victim(plan: DefencePlan) -> Prefix:
+    return plan.rule.prefixes["dst"]
 
 
 def _breadth(plan: DefencePlan) -> tuple[int, bool, int]:
-    assert plan.rule.dst
     automatic = sum(not step.needs_approval for step in plan.steps)
-    return plan.rule.dst.host_bits, plan.rule.term.dst_port is None, automatic
+    return _victim(plan).host_bits, plan.rule.term.dst_port is None, automatic
 
 
 def _repeats(plan: DefencePlan, wider: DefencePlan) -> bool:
-    assert plan.rule.dst
-    assert wider.rule.dst
     terms = plan.rule.term, plan.rule.term._replace(dst_port=None)
-    return wider.rule.dst.covers(plan.rule.dst) and wider.rule.term in terms
+    return _victim(wider).covers(_victim(plan)) and wider.rule.term in terms

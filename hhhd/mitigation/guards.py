@@ -102,8 +102,11 @@ class Guards:
         """The same rule for the widest parts of its prefix that it may touch."""
         if mitigation.is_route:
             return [mitigation]
-        parts = islice(self._never_touch.outside(mitigation.prefix), MOST_PIECES)
-        return [mitigation.narrowed_to(part) for part in parts] or [mitigation]
+        return [mitigation.narrowed_to(part) for part in self.parts_of(mitigation.prefix)]
+
+    def parts_of(self, prefix: Prefix) -> list[Prefix]:
+        """A prefix that is all in `never_touch` stays whole, so that its refusal is told."""
+        return list(islice(self._never_touch.outside(prefix), MOST_PIECES)) or [prefix]
 
     def with_exceptions(self, mitigation: Mitigation) -> Mitigation:
         """The mitigation as it is sent, sparing the senders that the settings name."""

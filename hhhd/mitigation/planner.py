@@ -11,7 +11,7 @@ from hhhd.detect.settings import Threshold
 from hhhd.detect.status import Traffic
 from hhhd.flood import Flood, Mitigation, Sighting
 from hhhd.flood.mitigation import Key
-from hhhd.mitigation.escalation import Escalation, has_milder_step
+from hhhd.mitigation.escalation import Escalation, Plans, has_milder_step, is_inside, plans_of
 from hhhd.mitigation.guards import LEAST_COVERAGE, Cause, Guards, shortest_blackhole
 from hhhd.mitigation.overload import Overload
 from hhhd.mitigation.request import Request
@@ -113,19 +113,20 @@ class Planner:
     def _filters(
         self, flood: Flood, sightings: list[Sighting], active: Collection[Key], now: int
     ) -> Iterator[Request]:
-        settings = self.guards.settings
+        guards, settings = self.guards, self.guards.settings
+        plans = plans_of((each.incident for each in sightings), guards) if settings.stateful else {}
         # Only a discard on a router relieves the link, so with peers it is never the worse choice.
-        prefers_defences = settings.stateful and not settings.peers
-        for request in self._whole_filters(flood, sightings, now):
-            if prefers_defences and has_milder_step(flood, request.mitigation.rule):
-                request = request._replace(reservation=request.reservation or _HAS_MILDER_STEP)
-            for piece in self.guards.around_never_touch(request.mitigation):
+        preferred = [] if settings.peers else [plan for plan in plans if is_inside(plan, guards)]
+        for whole, cause, reservation in self._whole_filters(flood, sightings, plans, now):
+            for piece in guards.around_never_touch(whole):
                 # Old news may keep a rule that stands, but is no ground for a new one.
                 if piece.key in active or any(each.is_fresh for each in sightings):
-                    yield request._replace(mitigation=piece)
+                    gives_way = preferred and has_milder_step(flood, preferred, piece.rule)
+                    milder = _HAS_MILDER_STEP if gives_way else None
+                    yield Request(piece, cause, reservation or milder)
 
     def _whole_filters(
-        self, flood: Flood, sightings: list[Sighting], now: int
+        self, flood: Flood, sightings: list[Sighting], plans: Plans, now: int
     ) -> Iterator[Request]:
         for sighting in sightings:
             if signature := sighting.incident.signature:
@@ -133,9 +134,9 @@ class Planner:
                 yield from self._discards(signature, sighting, template)
                 if not signature.rules or self.guards.on_signature(signature):
                     yield from self._against_attackers(sighting, signature, template)
-        incoming = next((each for each in sightings if each.side == "dst"), None)
-        if incoming and self.guards.settings.stateful:
-            yield from self._escalation.requests(flood, self.template(flood, incoming, now), now)
+        if incoming := next((each for each in sightings if each.side == "dst"), None):
+            template = self.template(flood, incoming, now)
+            yield from self._escalation.requests(flood, plans, template, now)
 
     def _discards(
         self, signature: Signature, sighting: Sighting, template: Template

@@ -6,9 +6,10 @@ from functools import partial
 from hhhd.counting import SECOND
 from hhhd.defence import Defence, DefencePlan, DefenceStep
 from hhhd.flood import Flood, Mitigation, RuleStatus, Sighting, Standing
-from hhhd.mitigation.escalation import Escalation, has_milder_step
+from hhhd.mitigation.escalation import Escalation, has_milder_step, plans_of
+from hhhd.mitigation.guards import Guards
 from hhhd.signature import Rule, Shares
-from tests.mitigation.floods import incident, signature
+from tests.mitigation.floods import incident, settings, signature
 
 VICTIM = "198.18.0.80/32"
 MILD, BOTH = ["limit_sources"], ["limit_sources", "limit_new_sources"]
@@ -38,7 +39,9 @@ class Simulation:
             self._passed += int(HONEST_PPS + leak * FLOOD_PPS) // 4
             self._dropped += int((1 - leak) * FLOOD_PPS) // 4
             template = partial(Mitigation, since=self._now, expires=self._now + SECOND)
-            requests = self._escalation.requests(self.flood(), template, self._now)
+            flood = self.flood()
+            plans = plans_of(flood.open_incidents, Guards(settings()))
+            requests = self._escalation.requests(flood, plans, template, self._now)
             self._rules = [request.mitigation for request in requests if not request.reservation]
         return [mitigation.kind for mitigation in self._rules]
 
@@ -121,6 +124,7 @@ def test_a_working_proxy_is_milder_than_a_discard_by_source():
     simulation = Simulation(replace(plan(["syn_proxy"]), rule=rule(dst_port=443)))
     simulation.run(1)
     discards = rule(src="198.19.0.0/17"), rule(length=40), rule(src="198.19.0.0/17", dst_port=22)
-    assert [has_milder_step(simulation.flood(), each) for each in discards] == [True, False, False]
+    gives_way = [has_milder_step(simulation.flood(), simulation.plans, each) for each in discards]
+    assert gives_way == [True, False, False]
     simulation.state = "refused"
-    assert not has_milder_step(simulation.flood(), discards[0])
+    assert not has_milder_step(simulation.flood(), simulation.plans, discards[0])

@@ -293,6 +293,52 @@ def test_a_discard_by_source_gives_way_to_a_defence_that_clients_pass():
     assert Simulation(nftables=NftablesSettings(stateful=True)).run(flood) == [ANNOUNCED] * 2
 
 
+def proxied(dst, id="a", **fields):
+    """A SYN flood that a proxy can stop, and a discard by source too."""
+    syns = Rule.from_json({"dst": dst, "protocol": "tcp", "tcp_flags": "syn !ack"})
+    step = DefenceStep("syn_proxy", Defence("little"), Shares(1, 0), "SYNs")
+    by_source = replace(signature(), rules=(replace(syns, src=prefixes("192.0.2.0/24")[0]),))
+    fields = {"signature": by_source, "defences": (DefencePlan(syns, (step,), 10),)} | fields
+    return incident(dst, id, **fields)
+
+
+def on_a_server(**keys):
+    world = Simulation(bgp=None, nftables=NftablesSettings(stateful=True), **keys)
+    world.target = "nftables", "installed"
+    return world
+
+
+@pytest.mark.parametrize(
+    ("keys", "fields"),
+    [
+        ({"detectors": ("dst",)}, {}),
+        ({}, {"learning": True}),
+        ({"networks": prefixes(HOST)}, {}),
+    ],
+    ids=["detectors", "learning", "networks"],
+)
+def test_an_incident_that_may_get_no_rule_has_no_say_in_the_defences(keys, fields):
+    wide = proxied("198.18.0.0/24", "b", detector="syn", **fields)
+    for own, action in (proxied(HOST), "syn_proxy"), (proxied(HOST, defences=()), "discard"):
+        world = on_a_server(**keys)
+        world.run(own, wide, seconds=3)
+        assert [rule.split()[:3] for rule in world.active] == [[action, "dst", HOST]]
+
+
+def test_the_parts_of_a_split_defence_are_followed_like_a_whole_one():
+    world = on_a_server(never_touch=prefixes("198.18.0.0/26"))
+    world.target = "nftables", "refused"
+    world.run(proxied("198.18.0.0/24"), seconds=3)
+    assert [rule.split()[0] for rule in world.active] == ["syn_proxy"] * 2 + ["discard"] * 2
+
+
+def test_no_defence_joins_a_split_discard_that_does_as_well():
+    world, victim = on_a_server(never_touch=prefixes("198.18.0.0/26")), "198.18.0.0/24"
+    (plan,) = proxied(victim).defences
+    world.run(incident(victim, defences=(replace(plan, is_covered=True),)), seconds=3)
+    assert [rule.split()[0] for rule in world.active] == ["discard"] * 2
+
+
 def test_a_rule_that_a_target_refuses_is_told_of_once():
     world = Simulation()
     world.target = "bgp", "refused"
