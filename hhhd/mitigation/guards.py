@@ -124,8 +124,8 @@ class Guards:
 
         @lru_cache(2 * self.settings.max_rules)
         def spare(rule: Rule) -> Rule | None:
-            # A rule that shields this host must not end the sessions that carry it.
-            is_for_this_host = rule.dst and overlaps(rule.dst, self.own)
+            # A rule for this host's traffic, in or out, must not end the sessions that carry it.
+            is_for_this_host = overlaps(rule.dst or rule.prefixes["src"], self.own)
             return rule.sparing([*spared, *peers] if is_for_this_host else spared)
 
         return spare

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from ipaddress import ip_address
 from itertools import pairwise
 
 import pytest
@@ -13,10 +14,11 @@ from hhhd.mitigation.settings import (
     BlackholeSettings,
     DivertSettings,
     NftablesSettings,
+    PeerSettings,
 )
 from hhhd.prefix import PrefixSet
 from hhhd.signature import Rule, Shares
-from tests.mitigation.floods import VICTIM, Simulation, incident, prefixes, signature
+from tests.mitigation.floods import VICTIM, Simulation, incident, prefixes, settings, signature
 
 HOST = "198.18.0.1/32"
 ANNOUNCED, PROBE = ("announced", "flood"), ("withdrawn", "probe")
@@ -337,6 +339,14 @@ def test_no_defence_joins_a_split_discard_that_does_as_well():
     (plan,) = proxied(victim).defences
     world.run(incident(victim, defences=(replace(plan, is_covered=True),)), seconds=3)
     assert [rule.split()[0] for rule in world.active] == ["discard"] * 2
+
+
+@pytest.mark.parametrize("side", ["dst", "src"])
+def test_a_rule_for_this_host_spares_its_peers_in_either_direction(side):
+    peer = PeerSettings(ip_address("192.0.2.254"), 65000)
+    world = Simulation(own=[HOST], outgoing=True, bgp=replace(settings().bgp, peers=(peer,)))
+    world.command("add", rule={side: HOST, "protocol": "tcp"}, outgoing=side == "src")
+    assert world.latest[0].subject.rule.spared == prefixes("192.0.2.254")
 
 
 def test_a_rule_that_a_target_refuses_is_told_of_once():
