@@ -16,6 +16,7 @@ from hhhd.mitigation.nftables import kernel
 from hhhd.mitigation.nftables.devices import choose_devices
 from hhhd.mitigation.nftables.ruleset import script
 from hhhd.mitigation.nftables.table import KernelTable
+from hhhd.prefix import Prefix
 from tests.defence.examples import defence, one_of_each_kind, stateless
 from tests.defence.lab import (
     ACK,
@@ -194,6 +195,13 @@ def test_a_server_that_speaks_first_is_not_kept_waiting(scene):
         scene.lab.server.command("ss", "-Htn", "state", "established")
     )
     assert client(scene.version, 1) in sockets.decode()
+
+
+@everywhere
+def test_a_proxy_takes_no_segment_of_a_spared_network(scene):
+    proxy = defence("syn_proxy", scene.version)
+    scene.arm(replace(proxy, rule=proxy.rule.sparing([Prefix.parse(REMOTE[scene.version])])))
+    assert scene.flood(Floods(scene.version, 100).acks()) == 100
 
 
 def test_a_proxied_connection_outlasts_a_restart(scene):

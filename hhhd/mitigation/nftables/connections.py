@@ -15,6 +15,7 @@ from hhhd.flood import Mitigation
 from hhhd.match import Ranges, Term
 from hhhd.mitigation.nftables.section import IP, ChainEntry, LeasedSection, Stage, TableSection
 from hhhd.signature import Rule
+from hhhd.signature.precedence import Clause
 
 REPLY_SECONDS = 10
 """How long one reply shows that a server's replies pass this host."""
@@ -93,6 +94,10 @@ def syn_proxy(mitigation: Mitigation, options: TcpOptions | None) -> TableSectio
     for stage, purpose in (Stage.TRACKED, "acks"), (Stage.BEFORE_FIREWALL, "checked"):
         chain = section.chain(purpose, *_unless_tracked(section.counter(purpose)))
         section.enter(stage, _with_flags(rule, None), f"{_BARE_ACK} {is_proxied} jump {chain}")
+    if rule.spared:
+        # The shared check of cookies comes next, and it knows nothing of this rule's exceptions.
+        spared = Clause(_with_flags(rule, None), rule.spared).nftables
+        section.entries += section.entries_for(Stage.BEFORE_FIREWALL, spared, "accept")
     return section
 
 
