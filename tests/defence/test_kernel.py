@@ -390,6 +390,12 @@ def test_a_changed_limit_reaches_the_kernel(scene):
     assert scene.update()[2:] == (46, None)
 
 
+@pytest.mark.parametrize("limit", [Threshold(1000, "pps"), Threshold(1e6, "bps")], ids=str)
+def test_a_burst_passes_a_limit_that_it_stays_under(scene, limit):
+    scene.want(stateless(SERVER[4], dst_port=GAME, limit=limit))
+    assert scene.flood(Floods(4, 100).forged()) == 100
+
+
 @everywhere
 def test_an_outgoing_flood_is_dropped_but_not_to_a_spared_address(scene):
     spared, victim = (client(scene.version, number) for number in range(2))

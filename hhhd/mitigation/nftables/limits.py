@@ -8,6 +8,8 @@ from hhhd.flood import Mitigation
 from hhhd.mitigation.nftables.section import LeasedSection, Stage, TableSection
 from hhhd.signature.precedence import in_order
 
+_LEAST_BURST = 5
+"""In packets. It is the kernel's default."""
 _IDLE_SECONDS = 10
 """A source that has been silent for this long is forgotten."""
 _TRIALS_PPS = 2000
@@ -41,8 +43,12 @@ def _action(section: TableSection, mitigation: Mitigation) -> str:
     drop = f"{section.counter('dropped')} drop"
     if (limit := mitigation.limit) is None:
         return drop
-    amount = f"{limit.value:.0f}" if limit.unit == "pps" else f"{limit.value / 8:.0f} bytes"
-    excess = f"{section.limit('limit', f'over {amount}/second')} {drop}"
+    if limit.unit == "pps":
+        # The kernel allows a second's worth of bytes at once, but of packets only a few.
+        rate = f"{limit.value:.0f}/second burst {max(limit.value, _LEAST_BURST):.0f} packets"
+    else:
+        rate = f"{limit.value / 8:.0f} bytes/second"
+    excess = f"{section.limit('limit', f'over {rate}')} {drop}"
     rest = f"{section.counter('passed')} accept"
     return f"goto {section.chain('limit', excess, rest)}"
 
