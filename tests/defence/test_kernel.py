@@ -15,6 +15,7 @@ from hhhd.ingest.live.links import LinkWatch
 from hhhd.mitigation.nftables import kernel
 from hhhd.mitigation.nftables.devices import choose_devices
 from hhhd.mitigation.nftables.ruleset import script
+from hhhd.mitigation.nftables.section import TABLE
 from hhhd.mitigation.nftables.table import KernelTable
 from hhhd.prefix import Prefix
 from tests.defence.examples import defence, one_of_each_kind, stateless
@@ -394,6 +395,14 @@ def test_a_changed_limit_reaches_the_kernel(scene):
 def test_a_burst_passes_a_limit_that_it_stays_under(scene, limit):
     scene.want(stateless(SERVER[4], dst_port=GAME, limit=limit))
     assert scene.flood(Floods(4, 100).forged()) == 100
+
+
+@pytest.mark.parametrize("what", ["ruleset", f"table {TABLE}"])
+def test_rules_return_after_a_flush(scene, what):
+    scene.want(stateless(SERVER[4], dst_port=GAME))
+    nft(scene.lab.guard, f"flush {what}")
+    assert scene.update().state == "installed"
+    assert scene.datagrams(0) == 0
 
 
 @everywhere

@@ -19,7 +19,7 @@ _TIMEOUT_SECONDS = 10
 
 # As in <linux/netfilter/nf_tables.h>.
 _NETFILTER, _INET = 12, 1
-_GET_ELEMENTS, _GET_OBJECTS = 0xA0D, 0xA13
+_GET_RULES, _GET_ELEMENTS, _GET_OBJECTS = 0xA07, 0xA0D, 0xA13
 _TABLE, _NAME = 1, 2
 _OBJECT_TYPE, _OBJECT_DATA, _COUNTER, _PACKETS = 3, 4, 1, 2
 _ELEMENTS, _KEY, _VALUE = 3, 1, 1
@@ -59,6 +59,11 @@ def run_nft(program: str, lines: Iterable[str], *flags: str) -> None:
         problem = done.stderr.partition("\n")[0].rpartition("Error: ")[2] or "it was killed"
         advice = "; hhhd needs CAP_NET_ADMIN" if "not permitted" in problem else ""
         raise NftError(f"nft: {problem}{advice}")
+
+
+def has_rules() -> bool:
+    """Whether the table is there and holds any rule. Raises OSError."""
+    return any(_dump(_GET_RULES, _INET, _name(_TABLE, TABLE_NAME)))
 
 
 def read_counters() -> dict[str, Counter[str]]:

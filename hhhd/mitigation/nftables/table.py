@@ -100,13 +100,13 @@ class KernelTable:
 
     def _read_counters(self, now: int) -> dict[str, Counts]:
         try:
-            counts = kernel.read_counters()
+            counts, has_rules = kernel.read_counters(), kernel.has_rules()
         except OSError:
             return {}  # nft will meet the same fault, and name it.
         if self._loaded is None and self._cookies_until is None and COOKIES in counts:
             self._cookies_until = now  # An earlier run has left that section.
-        if not counts and not self.is_empty:
-            self._loaded = None  # Someone has flushed the ruleset.
+        if not has_rules and not self.is_empty:
+            self._loaded = None  # Someone has flushed the ruleset or the table.
         return counts
 
     def _follow_replies(self, wanted: Wanted, counts: dict[str, Counts], now: int) -> None:
