@@ -405,6 +405,16 @@ def test_rules_return_after_a_flush(scene, what):
     assert scene.datagrams(0) == 0
 
 
+def test_a_failure_to_remove_the_rules_is_logged(scene, tmp_path, caplog):
+    (program := tmp_path / "nft").symlink_to(kernel.find_nft())
+    scene.table = KernelTable(str(program))
+    scene.want(stateless(SERVER[4], dst_port=GAME))
+    program.unlink()
+    with scene.lab.guard.entered():
+        scene.table.clear()
+    assert "cannot remove" in caplog.text
+
+
 @everywhere
 def test_an_outgoing_flood_is_dropped_but_not_to_a_spared_address(scene):
     spared, victim = (client(scene.version, number) for number in range(2))

@@ -95,8 +95,11 @@ class KernelTable:
             log.info("a part of the table %s stays, for the connections that it proxied", TABLE)
         else:
             self._cookies_until = None
-        with contextlib.suppress(NftError):
+        try:
             self._load({}, {}, NO_DEVICES, 0)
+        except NftError as error:
+            if self._lapses_at:
+                log.warning("cannot remove the rules, which end in %d s: %s", LEASE_SECONDS, error)
 
     def _read_counters(self, now: int) -> dict[str, Counts]:
         try:
