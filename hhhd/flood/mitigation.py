@@ -4,10 +4,11 @@ import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from hhhd.counting import Side
 from hhhd.defence import Defence, DefenceKind
+from hhhd.detect.events import rfc3339
 from hhhd.detect.settings import Threshold
 from hhhd.prefix import Prefix
 from hhhd.signature import Rule
@@ -107,6 +108,18 @@ class Mitigation:
         if self.limit:
             return f"limit {self.rule} to {round_amount(self.limit.value, self.limit.unit)}"
         return f"{self.action} {self.prefix if self.is_route else self.rule}"
+
+    def as_json(self) -> dict[str, Any]:
+        """The fields that it has both in an event and in a flood's record."""
+        return {
+            "id": self.id,
+            "prefix": str(self.prefix),
+            "action": self.action,
+            "summary": str(self),
+            "dry_run": self.dry_run,
+            "since": rfc3339(self.since),
+            "expires": rfc3339(self.expires),
+        }
 
     def narrowed_to(self, prefix: Prefix) -> "Mitigation":
         """The same for a part of its `prefix`."""

@@ -67,18 +67,12 @@ def commands_of(mitigation: Mitigation, targets: Collection[Target]) -> dict[str
 def mitigation_json(mitigation: Mitigation) -> dict[str, Any]:
     shares = mitigation.shares
     return {
-        "id": mitigation.id,
-        "prefix": str(mitigation.prefix),
-        "action": mitigation.action,
-        "summary": str(mitigation),
+        **mitigation.as_json(),
         "rule": mitigation.rule.as_json(),
-        "dry_run": mitigation.dry_run,
         "incident": mitigation.incident,
         "detector": mitigation.detector,
         **({"outgoing": True} if mitigation.outgoing else {}),
         **(shares.as_json() if shares else {"coverage": None, "collateral": None}),
         "cost": describe_cost(mitigation),
-        "since": rfc3339(mitigation.since),
         "held_until": rfc3339(min(mitigation.since + mitigation.hold, mitigation.expires)),
-        "expires": rfc3339(mitigation.expires),
     }

@@ -58,16 +58,10 @@ def flood_in_full(flood: Flood) -> Json:
 def rule_json(status: RuleStatus) -> Json:
     mitigation = status.mitigation
     return {
-        "id": mitigation.id,
-        "prefix": str(mitigation.prefix),
-        "action": mitigation.action,
-        "summary": str(mitigation),
+        **mitigation.as_json(),
         "state": status.state,
-        "dry_run": mitigation.dry_run,
         "installed": status.is_installed,
         "standings": [each._asdict() for each in status.standings],
-        "since": rfc3339(mitigation.since),
-        "expires": rfc3339(mitigation.expires),
         "text": {
             "state": describe_state(status),
             "label": labels.rule_label(status),
