@@ -40,17 +40,13 @@ class Target(ABC):
         self._wanted = mitigations
         self._changed.set()
 
-    def standing(self, mitigation: Mitigation) -> Standing | None:
-        """What has come of a wanted mitigation here. None if it is not meant for this target."""
-        if not self.commands(mitigation):
-            return None
-        if self.up:
-            return Standing(self.name, self.kind, "installed")
-        return Standing(self.name, self.kind, "down", self.detail)
-
     def as_json(self) -> dict[str, Any]:
         keys = ("name", "kind", "up", "detail", "rules", "failures")
         return {key: getattr(self, key) for key in keys}
+
+    @abstractmethod
+    def standing(self, mitigation: Mitigation) -> Standing | None:
+        """What has come of a wanted mitigation here. None if it is not meant for this target."""
 
     @abstractmethod
     def commands(self, mitigation: Mitigation) -> list[str]:
