@@ -399,6 +399,7 @@ def test_a_burst_passes_a_limit_that_it_stays_under(scene, limit):
 
 @pytest.mark.parametrize("what", ["ruleset", f"table {TABLE}"])
 def test_rules_return_after_a_flush(scene, what):
+    nft(scene.lab.guard, "table inet own { chain c { counter; }; }")
     scene.want(stateless(SERVER[4], dst_port=GAME))
     nft(scene.lab.guard, f"flush {what}")
     assert scene.update().state == "installed"
