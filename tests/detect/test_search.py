@@ -80,6 +80,15 @@ def test_a_host_in_short_bursts_is_not_reported_as_the_busy_prefix_around_it():
     assert story(run.events) == [("detected", HOST)]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_burst_in_one_half_is_not_blamed_on_the_whole_after_it_has_ended(seed):
+    neighbour = "198.18.3.6/32"
+    run = simulate(HOST, neighbour, seed=seed)
+    run.run(0.8, {HOST: 12_000, neighbour: 8_000})
+    run.run(15, {HOST: 4_500, neighbour: 4_500})
+    assert story(run.events) == []
+
+
 @pytest.mark.parametrize(
     ("decoys", "usual", "added", "seconds"),
     [
