@@ -84,9 +84,6 @@ class Rules:
     def is_exempt(self, prefix: Prefix) -> bool:
         return self.sought(prefix) < self.own(prefix)
 
-    def is_reportable(self, prefix: Prefix) -> bool:
-        return self.own(prefix) < math.inf
-
     def table(self, top: Prefix, bits: int) -> bytes:
         """Two rows of doubles, `sought` and `lowest`, for the nodes of a block in heap order."""
         if self._is_uniform(top):

@@ -1,5 +1,6 @@
 """The exact answer against the definition."""
 
+import math
 from fractions import Fraction
 
 import numpy as np
@@ -42,7 +43,7 @@ def brute_force(detector, traffic, span):
             "pps": Fraction(residual[0] * SECOND, span),
             "bps": Fraction(residual[1] * 8 * SECOND, span),
         }[unit]
-        if rules.is_reportable(prefix) and rate > Fraction(f"{rules.sought(prefix):.15g}"):
+        if rules.own(prefix) < math.inf and rate > Fraction(f"{rules.sought(prefix):.15g}"):
             if rate > Fraction(str(rules.own(prefix))):
                 found.append((prefix, *whole, *residual))
             left = [item for item in left if not prefix.covers(item[0])]

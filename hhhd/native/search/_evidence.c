@@ -1,5 +1,7 @@
 /* Python's handle on the evidence of one detector. See _evidence.pyi. */
 #include "binding.h"
+#include "subtree.h"
+#include "tuning.h"
 #include "update.h"
 
 enum { TOTALS, METERS, USAGE, SUM_TESTS, ARRAYS };
@@ -54,33 +56,12 @@ static struct test *test_in(Evidence *self, PyObject *args)
     return &block->subtree->nodes[node].test;
 }
 
-/* Evidence against a far lower threshold is none against the new one, so it is dropped. */
 static bool set_thresholds(Evidence *self, struct lease *block, const char *table, Py_ssize_t size)
 {
-    size_t row = 2 * block->cells * sizeof(double);
-    if ((size_t)size != 2 * row)
+    if ((size_t)size != 4 * block->cells * sizeof(double))
         return refuse("expected two thresholds for each node");
-    for (uint32_t node = 1; node < 2 * block->cells; node++) {
-        struct head *head = &block->subtree->heads[node];
-        double before = head->own;
-        memcpy(&head->own, table + node * sizeof(double), sizeof(double));
-        memcpy(&head->lowest, table + row + node * sizeof(double), sizeof(double));
-        if (head->awake && head->own > self->search.sample.tuning.threshold_jump * before)
-            forget(&block->subtree->nodes[node].test);
-    }
-    block->lowest = block->subtree->heads[1].lowest;
+    copy_thresholds(&self->search.sample.tuning, block, table);
     return true;
-}
-
-static void forget_subtree(struct subtree *tree, uint32_t node)
-{
-    if (node >= 2 * MAX_CELLS || !tree->heads[node].awake)
-        return;
-    tree->heads[node].awake = false;
-    tree->nodes[node].demand.backlog = 0;
-    forget(&tree->nodes[node].test);
-    forget_subtree(tree, 2 * node);
-    forget_subtree(tree, 2 * node + 1);
 }
 
 static PyObject *evidence_place(Evidence *self, PyObject *args)
@@ -99,11 +80,7 @@ static PyObject *evidence_place(Evidence *self, PyObject *args)
         first + (1ull << bits) > self->cells)
         return refuse("the block does not fit");
     struct subtree *tree = &self->subtrees[number];
-    for (uint32_t node = 1; node < 2 * MAX_CELLS; node++) {
-        if (tree->heads[node].visited)
-            tree->nodes[node] = (struct node){0};
-        tree->heads[node] = (struct head){0};
-    }
+    clear_subtree(tree);
     double warm_up = search->sample.tuning.warm_up;
     *block = (struct lease){prefix, first, 1u << bits, bits, tree, .demand.backlog = warm_up,
                             .since = search->sample.clock, .is_new = true, .is_descending = true};
@@ -334,38 +311,6 @@ static void *borrow(Evidence *self, int which, PyObject *array, size_t item_size
         self->arrays[which].obj = NULL;
     *count = items;
     return items < 0 ? NULL : items > 1 << 24 ? refuse("too many items") : self->arrays[which].buf;
-}
-
-static bool read_constant(PyObject *tuning, const char *name, double *value)
-{
-    PyObject *item = PyObject_GetAttrString(tuning, name);
-    *value = item ? PyFloat_AsDouble(item) : 0;
-    Py_XDECREF(item);
-    return !PyErr_Occurred();
-}
-
-static bool read_constants(PyObject *tuning, const char *name, float *values, Py_ssize_t count)
-{
-    PyObject *items = PyObject_GetAttrString(tuning, name);
-    if (items && (!PyTuple_Check(items) || PyTuple_Size(items) != count))
-        PyErr_Format(PyExc_ValueError, "%s must be a tuple of %zd numbers", name, count);
-    for (Py_ssize_t i = 0; i < count && !PyErr_Occurred(); i++)
-        values[i] = PyFloat_AsDouble(PyTuple_GetItem(items, i));
-    Py_XDECREF(items);
-    return !PyErr_Occurred();
-}
-
-static bool read_tuning(PyObject *from, struct tuning *tuning)
-{
-#define READ(name) read_constant(from, #name, &tuning->name) &&
-    if (!(TUNING_CONSTANTS(READ) read_constants(from, "bet_weights", tuning->bet_weights, BETS) &&
-          read_constants(from, "half_weights", tuning->half_weights, HALF_BETS) &&
-          read_constants(from, "half_stakes", tuning->half_stakes, HALF_BETS)))
-        return false;
-#undef READ
-    for (int bet = 0; bet < BETS; bet++)
-        tuning->dampings[bet] = pow(tuning->damping_ratio, bet);
-    return true;
 }
 
 static bool set_up(Evidence *self, PyObject *args)
