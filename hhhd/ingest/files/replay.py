@@ -68,7 +68,7 @@ class ReplaySource(RecordSource):
             seen_from, seen_until = min(seen_from, first), max(seen_until, start)
 
     def _note_samples(self, samples: int, records: int) -> None:
-        """Takes what an interval is worth, and the records so far. An empty one is worth nothing."""
+        """Takes what an interval is worth, and the records so far. An empty one counts as none."""
         if records > self._records:
             self._intervals, self._records = self._intervals + samples, records
         if self._intervals >= VERDICT_INTERVALS and records >= VERDICT_RECORDS:
