@@ -4,6 +4,7 @@ import pytest
 
 from hhhd.counting import SECOND
 from hhhd.detect.detector import Detector
+from hhhd.detect.incidents.cover import area
 from hhhd.detect.search.tuning import TUNING
 from hhhd.detect.settings import BaselineSettings
 from hhhd.prefix import Prefix
@@ -26,6 +27,25 @@ def test_a_range_is_named_at_once_and_gives_way_to_its_parts(flooded, weight):
     assert run.carpets[0].time - began <= 0.6 * SECOND
     assert run.carpets[0].hitter.pps == pytest.approx(240_000, rel=0.2)
     assert run.carpets[-1].reason == "refined"
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("calm_seconds", [0, 20])
+def test_a_range_is_named_though_no_interval_has_a_packet_for_each_part(calm_seconds, seed):
+    run = simulate(SUBNET, weight=1000, seed=seed)
+    run.run(calm_seconds, {SUBNET: 6_000})
+    run.run(3, {SUBNET: 60_000})
+    assert area(event.prefix for event in run.carpets) == 256
+    assert run.events == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_even_traffic_before_a_flood_on_a_few_hosts_does_not_make_it_a_carpet(seed):
+    hosts = [f"198.18.3.{64 * n}/32" for n in range(4)]
+    run = simulate(SUBNET, weight=1000, seed=seed)
+    run.run(30, {SUBNET: 7_000})
+    run.run(8, dict.fromkeys(hosts, 25_000) | {SUBNET: 7_000})
+    assert (run.carpets, run.active) == ([], set(hosts))
 
 
 def test_naming_a_carpet_changes_no_alert():

@@ -74,6 +74,8 @@ class Counters:
         self.leases: list[Lease | None] = [None] * (budget.blocks + self._singles)
         self.totals = np.zeros((2, settings.counters), np.uint64)
         """The packets and bytes in each cell of a block, since it was placed."""
+        self.before_flood = np.zeros(settings.counters, np.uint64)
+        """How much of each total, in the threshold's measure, came before the latest flood."""
         self.meters = np.zeros((len(self.leases), 4), np.uint64)
         """The packets and bytes of each pin, and then the same less the targets inside it."""
         self.usage = np.zeros((budget.blocks, 2))
@@ -120,6 +122,7 @@ class Counters:
             if bits:
                 table, lease.counting = self._thresholds.table(prefix, bits), True
                 self.evidence.place(lease.number, _aligned(prefix), bits, slot, table)
+                self.before_flood[slot : slot + (1 << bits)] = 0
             else:
                 self._count_pin(lease, slot, 1)
         return new

@@ -16,6 +16,7 @@ from hhhd.cbrw.walk import HierarchicalWalk, Move
 from hhhd.counting import BYTES, PACKETS
 from hhhd.detect.rules import Rules
 from hhhd.detect.search.blocks import BlockPlacer
+from hhhd.detect.search.carpets import CarpetTest
 from hhhd.detect.search.counters import Counters
 from hhhd.detect.search.interface import Declare, IntervalSample, Proof
 from hhhd.detect.search.trie import TRIES, node_prefix
@@ -45,7 +46,8 @@ class LookaheadSearch:
         self._declare = declare
         self._name_carpet = name_carpet
         self._epsilon = settings.epsilon
-        self._measure = BYTES if settings.threshold.unit == "bps" else PACKETS
+        measure = BYTES if settings.threshold.unit == "bps" else PACKETS
+        self._carpet_test = CarpetTest(counters, measure)
         self._placer = BlockPlacer(counters)
         self._walks = {v: HierarchicalWalk(trie, settings.epsilon) for v, trie in TRIES.items()}
         self._steps_down = 0
@@ -73,7 +75,7 @@ class LookaheadSearch:
         asking = [(lease, node, why) for n, node, why in requests if (lease := leases[n])]
         # Carpets come first and the widest of them leads, since a new target ends their evidence.
         for place in reversed(carpets):
-            self._examine_carpet(place, sample[0][self._measure])
+            self._examine_carpet(place, sample[0])
         for place in crossed:
             self._walk_from(place)
         if asking:
@@ -130,16 +132,10 @@ class LookaheadSearch:
         return False
 
     def _examine_carpet(self, place: _Place, cells: NDArray[np.uint64]) -> None:
-        """Name a proved range at once if the latest sample shows that all of it is flooded."""
-        prefix, tuning = self._prefix_at(place), self._tuning
-        bits, widest = tuning.carpet_bits, tuning.widest_carpets[prefix.version == 6]
-        if prefix.length < widest or prefix.host_bits < bits or self._rules.is_exempt(prefix):
-            return
-        parts = (self._counters.cells_of(prefix.descendant(bits, n)) for n in range(1 << bits))
-        counts = [int(cells[part].sum()) if part else 0 for part in parts]
-        least = tuning.carpet_part * sum(counts) / len(counts)
-        is_even = sum(count > least for count in counts) >= tuning.carpet_fill * len(counts)
-        if is_even and (proof := self._proof(place)):
+        """Name a proved range at once if all of it is flooded."""
+        prefix = self._prefix_at(place)
+        proof = None if self._rules.is_exempt(prefix) else self._proof(place)
+        if proof and self._carpet_test.is_carpet(prefix, proof, cells):
             self._name_carpet(prefix, proof)
 
     def _prefix_at(self, place: _Place) -> Prefix:
