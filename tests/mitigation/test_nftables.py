@@ -5,6 +5,7 @@ import socket
 
 import pytest
 
+from hhhd.mitigation.nftables.section import TABLE
 from tests.mitigation.daemons import Mitigating, section
 from tests.mitigation.hosts import nft, server_network
 from tests.mitigation.traffic import VICTIM, VICTIM6, frame
@@ -15,6 +16,7 @@ from tests.support.servers import DEADLINE, wait_until
 pytestmark = [needs_network, needs_programs("nft")]
 
 FIREWALL = section(nftables=True)
+DRY_RUN = section(nftables=True, mode="dry_run")
 PORT = 5000
 
 
@@ -74,10 +76,37 @@ def test_rules_time_out_in_the_kernel_when_hhhd_is_killed(tmp_path, network):
         assert [item["elem"]["timeout"] for each in sets for item in each.get("elem", ())] == [30]
 
 
+@pytest.mark.parametrize("reloads", [[], [None, DRY_RUN]], ids=["plain", "reloaded"])
+def test_a_dry_run_leaves_a_table_that_it_finds(tmp_path, network, reloads):
+    nft(network.receiver, f"add table {TABLE} ; add chain {TABLE} of_another_daemon")
+    before = nft(network.receiver, "list ruleset")
+    with Mitigating(tmp_path, DRY_RUN, host=network.receiver) as daemon:
+        daemon.wait_for_targets("nftables")
+        assert all(map(daemon.reload, reloads))
+        daemon.mitigate(f"add {VICTIM} --protocol udp --src-port 123")
+        daemon.wait_for_targets("nftables")
+        assert daemon.stop() == 0
+    assert nft(network.receiver, "list ruleset") == before
+
+
+def test_rules_come_and_go_as_reloads_end_and_begin_a_dry_run(tmp_path, network):
+    nft(network.receiver, f"add table {TABLE}")
+    with Mitigating(tmp_path, DRY_RUN, host=network.receiver) as daemon:
+        daemon.wait_for_targets("nftables")
+        assert daemon.reload(FIREWALL)
+        daemon.wait_until(lambda: not nft(network.receiver, "list ruleset"), "the old table to go")
+        daemon.mitigate(f"add {VICTIM} --protocol udp --src-port 123")
+        wait_for_rules(daemon, 1)
+        assert arrivals(network, VICTIM, 123) == 0
+        assert daemon.reload(DRY_RUN)
+        daemon.wait_until(lambda: not nft(network.receiver, "list ruleset"), "the rules to go")
+
+
 @needs_programs("setpriv")
 def test_a_lack_of_privilege_is_named(tmp_path, network):
-    daemon = Mitigating(tmp_path, FIREWALL, host=network.receiver)
+    daemon = Mitigating(tmp_path, DRY_RUN, host=network.receiver)
     daemon.wrapper = ["setpriv", "--bounding-set", "-net_admin"]
     with daemon:
         daemon.wait_for_log("hhhd needs CAP_NET_ADMIN")
+        assert daemon.reload(FIREWALL)
         assert "nftables is down" in daemon.mitigate(f"add {VICTIM} --protocol udp").stdout

@@ -13,6 +13,7 @@ from hhhd.mitigation.nftables.devices import NO_DEVICES, Devices, choose_devices
 from hhhd.mitigation.nftables.kernel import NftError, find_nft
 from hhhd.mitigation.nftables.ruleset import Form
 from hhhd.mitigation.nftables.table import RENEW_AFTER, KernelTable, LoadResult, Wanted
+from hhhd.mitigation.settings import MitigationSettings
 from hhhd.mitigation.target import Target
 
 _IN_ORDER = ThreadPoolExecutor(1, "nft")
@@ -34,6 +35,14 @@ class Firewall(Target):
         self._links = LinkWatch()
         self._devices: tuple[Sequence[str], Devices] | None = None
         self._outcomes: dict[Form, LoadResult] = {}
+        self._owns_table = False
+        """Until a mode that acts, a table in the kernel may be another daemon's."""
+
+    def configure(self, settings: MitigationSettings) -> None:
+        """It keeps the table if a dry run follows, since it must then remove its own rules."""
+        if settings.mode != "dry_run" and not self._owns_table:
+            self._owns_table = True
+            self._changed.set()
 
     def want(self, mitigations: Sequence[Mitigation]) -> None:
         """New times wait for the next look, since each look leads to a step that moves them."""
@@ -63,19 +72,26 @@ class Firewall(Target):
                         await self._changed.wait()
         finally:
             self._links.close()
-            _IN_ORDER.submit(self._table.clear)
+            if self._owns_table:
+                _IN_ORDER.submit(self._table.clear)
 
     async def _bring_up_to_date(self) -> None:
         wanted = {each.id: each for each in self._wanted if each.kind in ruleset.KINDS}
         try:
-            devices = self._choose_devices() if wanted else NO_DEVICES
-            work = _IN_ORDER.submit(self._table.update, wanted, devices, self._clock())
-            outcomes = await asyncio.wrap_future(work)
+            outcomes = await self._load(wanted)
         except (NftError, OSError) as error:
             self._outcomes, self.rules = {}, 0
             self._fail(str(error))
         else:
             self._take_up(wanted, outcomes)
+
+    async def _load(self, wanted: Wanted) -> dict[str, LoadResult]:
+        if not self._owns_table:
+            await asyncio.wrap_future(_IN_ORDER.submit(self._table.check))
+            return {}
+        devices = self._choose_devices() if wanted else NO_DEVICES
+        work = _IN_ORDER.submit(self._table.update, wanted, devices, self._clock())
+        return await asyncio.wrap_future(work)
 
     def _take_up(self, wanted: Wanted, outcomes: dict[str, LoadResult]) -> None:
         before = self._states()
@@ -99,7 +115,7 @@ class Firewall(Target):
             return _WAITING_SECONDS
         if self._has_defence():
             return _DEFENDING_SECONDS
-        return None if self._table.is_empty else _STANDING_SECONDS
+        return _STANDING_SECONDS if self._owns_table and not self._table.is_empty else None
 
     def _choose_devices(self) -> Devices:
         names = self._interfaces()

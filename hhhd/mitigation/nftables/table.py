@@ -86,6 +86,11 @@ class KernelTable:
             for key, mitigation in wanted.items()
         }
 
+    def check(self, *forms: Form) -> None:
+        """Raises NftError if a table of these alone could not be loaded. It changes nothing."""
+        lines = Ruleset.of(forms).commands_from(Ruleset())
+        kernel.run_nft(self._program, [*REMOVAL, *lines], "--check")
+
     def clear(self) -> None:
         """Remove every mitigation. What proxied connections need stays until hhhd next runs."""
         if self.is_empty:
@@ -159,19 +164,15 @@ class KernelTable:
 
     def _find_refusals(self, forms: dict[str, Form]) -> None:
         """Try each new mitigation alone. Raises NftError if nft takes not even an empty table."""
-        self._check([])
+        self.check()
         loaded = self._loaded[0].forms if self._loaded else {}
         for key, form in forms.items():
             if key not in self._refusals and loaded.get(key) != form:
                 try:
-                    self._check([form])
+                    self.check(form)
                 except NftError as error:
                     self._refusals[key] = form, _explained(error)
                     log.warning("cannot %s: %s", form.mitigation, _explained(error))
-
-    def _check(self, forms: list[Form]) -> None:
-        lines = Ruleset.of(forms).commands_from(Ruleset())
-        kernel.run_nft(self._program, [*REMOVAL, *lines], "--check")
 
     def _load_somehow(
         self, wanted: Wanted, forms: dict[str, Form], devices: Devices, now: int
