@@ -31,6 +31,9 @@ class Defence:
     known: tuple[str, ...] = ()
     """The addresses of the usual clients to which the limit does not apply."""
 
+    def is_as_mild_as(self, other: "Defence") -> bool:
+        return self.pps >= other.pps and set(self.known) >= set(other.known)
+
 
 @dataclass(frozen=True, slots=True)
 class DefenceStep:

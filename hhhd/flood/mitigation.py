@@ -121,6 +121,14 @@ class Mitigation:
             "expires": rfc3339(self.expires),
         }
 
+    def is_as_mild_as(self, other: "Mitigation") -> bool:
+        """Whether it is the same one, and lets through all that the other does."""
+        return (
+            (self.key, self.limit) == (other.key, other.limit)
+            and self.rule.sparing(other.rule.spared) == self.rule
+            and (not (self.defence and other.defence) or self.defence.is_as_mild_as(other.defence))
+        )
+
     def narrowed_to(self, prefix: Prefix) -> "Mitigation":
         """The same for a part of its `prefix`."""
         if self.outgoing:

@@ -180,7 +180,7 @@ class Policy:
                 old,
                 expires=max(old.expires, new.expires),
                 incident=new.incident,
-                defence=new.defence,
+                defence=old.defence if old.approved else new.defence,
                 weight=max(old.weight, new.weight),
             )
             # Exceptions only grow, so that a peer which is briefly silent is not cut off.
@@ -237,7 +237,8 @@ class Policy:
     def _consider(self, request: Request, now: int) -> None:
         mitigation, cause, reservation = request
         if earlier := self._probing.get(mitigation.key):
-            mitigation = replace(mitigation, approved=earlier.approved)
+            is_approved = earlier.approved and mitigation.is_as_mild_as(earlier)
+            mitigation = replace(mitigation, approved=is_approved)
             cause = Cause("returned", f"the flood has returned: {cause.detail}")
         if objection := self._objection(mitigation, now):
             self._log.refuse(mitigation, objection)

@@ -190,6 +190,55 @@ def test_an_approval_outlasts_a_probe():
     assert world.run() == [("withdrawn", "ended")]
 
 
+def sparing(*peers):
+    return {"signature": signature(HOST, spared=list(peers))}
+
+
+def limited(pps, *known):
+    rule = Rule.from_json({"dst": HOST, "protocol": "udp", "dst_port": 30120})
+    step = DefenceStep("limit_new_sources", Defence(f"{pps}", pps, known), Shares(1, 0), "forged")
+    return {"signature": signature(ports=[]), "defences": (DefencePlan(rule, (step,), 10),)}
+
+
+@pytest.mark.parametrize(
+    ("approved", "returning", "stands"),
+    [
+        (sparing("192.0.2.1", "192.0.2.5"), sparing("192.0.2.1"), False),
+        (sparing("192.0.2.1"), sparing("192.0.2.5"), False),
+        (sparing("192.0.2.1"), sparing("192.0.2.0/24"), True),
+        (limited(100), limited(20), False),
+        (limited(100, "192.0.2.1"), limited(200, "192.0.2.5"), False),
+        (limited(100, "192.0.2.1"), limited(200, "192.0.2.1", "192.0.2.5"), True),
+        (limited(100, "192.0.2.1"), {"signature": None}, True),
+    ],
+)
+def test_an_approval_returns_only_for_a_rule_that_takes_no_more(approved, returning, stands):
+    world = on_a_server(mode="confirm")
+    world.run(incident(HOST, **approved))
+    world.command("approve", which=[HOST])
+    assert world.run(seconds=35) == [PROBE]
+    outcome = ("announced", "returned") if stands else ("proposed", "confirm")
+    assert world.run(incident(HOST, "b", **returning)) == [outcome]
+
+
+def test_the_approval_of_a_limit_does_not_return_for_a_discard():
+    world = Simulation(mode="confirm", rate_limit=Threshold(100, "pps"))
+    world.run(incident())
+    world.command("approve", which=[VICTIM])
+    assert world.run(seconds=35) == [PROBE]
+    world.reload(mode="confirm")
+    assert world.run(incident(id="b")) == [("proposed", "confirm")]
+
+
+def test_an_approved_defence_keeps_its_size_when_another_flood_calls_for_it():
+    world = on_a_server(mode="confirm", hold=600 * SECOND)
+    world.run(incident(HOST, **limited(100)))
+    world.command("approve", which=[HOST])
+    world.run(seconds=300)
+    assert world.run(incident(HOST, "b", **limited(20)), seconds=3) == []
+    assert [each.defence.pps for each in world.policy.active.values()] == [100]
+
+
 def test_the_heaviest_flood_gets_the_last_place():
     world = Simulation(max_rules=1)
     floods = incident(HOST, "light", pps=10), incident()
