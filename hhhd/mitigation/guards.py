@@ -130,6 +130,12 @@ class Guards:
 
         return spare
 
+    def on_detector(self, mitigation: Mitigation) -> Cause | None:
+        """A rule that a person added has no detector."""
+        if mitigation.detector and not self.settings.heeds(mitigation.detector):
+            return Cause("reconfigured", f"{mitigation.detector} is not in `detectors`")
+        return None
+
     def on_addresses(self, mitigation: Mitigation) -> Cause | None:
         """These depend on nothing else that stands, and bind a person too."""
         prefix, remote = mitigation.prefix, mitigation.remote

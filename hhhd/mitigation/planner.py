@@ -48,7 +48,7 @@ class Planner:
             if each.is_open
             and now < each.heavy_at + settings.lifetime
             and (each.side == "dst" or settings.outgoing)
-            and (not settings.detectors or each.incident.detector in settings.detectors)
+            and settings.heeds(each.incident.detector)
             and self.guards.networks.overlap(each.incident.prefix)
         ]
 

@@ -48,6 +48,8 @@ class Policy:
         self._probing = {each.key: each for each in state.probing}
         self._unconfirmed: set[Key] = set()
         """Rules that were put back on an alert alone, and that no signature has asked for since."""
+        self._requests: Sequence[Request] = ()
+        """Those of the last step. Several detectors may call for one rule."""
         self._changes = RecentChanges(state.changes, now)
         self._log = DecisionLog()
         self.configure(guards, now)
@@ -92,13 +94,19 @@ class Policy:
         """What stands must pass the new guards, oldest first."""
         self._planner.guards, settings, dry_run = guards, guards.settings, guards.dry_run
         self._probing = {key: m for key, m in self._probing.items() if m.dry_run == dry_run}
-        self._drop_proposals(lambda m: m.dry_run != dry_run or bool(guards.on_addresses(m)))
+        self._drop_proposals(
+            lambda m: m.dry_run != dry_run or bool(guards.on_detector(m) or guards.on_addresses(m))
+        )
+        heeded = _by_key(r for r in self._requests if not guards.on_detector(r.mitigation))
         kept: list[Mitigation] = []
         for each in list(self.active.values()):
+            if guards.on_detector(each) and (request := _backing(each, heeded)):
+                each = _handed_over(each, request)
             if each.dry_run != dry_run:
                 self._withdraw(each, Cause("reconfigured", f"the mode is {settings.mode}"), now)
             elif objection := (
-                guards.on_addresses(each)
+                guards.on_detector(each)
+                or guards.on_addresses(each)
                 or guards.on_totals(each, kept)
                 or guards.on_collateral(each, kept)
             ):
@@ -117,11 +125,8 @@ class Policy:
         demands = self._planner.demands(floods, self.active, self._probing, now)
         for incident, cause in demands.refusals:
             self._log.refuse(incident, cause)
-        requests: dict[Key, Request] = {}
-        for request in demands.requests:
-            key = request.mitigation.key
-            if key not in requests or requests[key].reservation:
-                requests[key] = request
+        self._requests = demands.requests
+        requests = _by_key(demands.requests)
         self._renew(requests, now)
         self._expire(now)
         sightings = [(f, each) for f in floods for each in self._planner.sightings(f, now)]
@@ -177,9 +182,8 @@ class Policy:
             new = request.mitigation
             self._unconfirmed.discard(key)
             self.active[key] = renewed = replace(
-                old,
+                _handed_over(old, request),
                 expires=max(old.expires, new.expires),
-                incident=new.incident,
                 defence=old.defence if old.approved else new.defence,
                 weight=max(old.weight, new.weight),
             )
@@ -311,6 +315,22 @@ class Policy:
 
     def _decide(self, kind: DecisionKind, mitigation: Mitigation, cause: Cause) -> None:
         self._log.add(kind, self.guards.with_exceptions(mitigation), cause)
+
+
+def _by_key(requests: Iterable[Request]) -> dict[Key, Request]:
+    """Of those for one rule, the first that need not wait for a person is preferred."""
+    chosen: dict[Key, Request] = {}
+    for request in requests:
+        key = request.mitigation.key
+        if key not in chosen or chosen[key].reservation:
+            chosen[key] = request
+    return chosen
+
+
+def _handed_over(mitigation: Mitigation, request: Request) -> Mitigation:
+    """A rule belongs to the incident that calls for it now, and to that incident's detector."""
+    caller = request.mitigation
+    return replace(mitigation, incident=caller.incident, detector=caller.detector)
 
 
 def _backing(mitigation: Mitigation, requests: dict[Key, Request]) -> Request | None:

@@ -233,6 +233,9 @@ class MitigationSettings:
     def peers(self) -> tuple[PeerSettings, ...]:
         return self.bgp.peers if self.bgp else ()
 
+    def heeds(self, detector: str) -> bool:
+        return not self.detectors or detector in self.detectors
+
     def sends(self, kind: str) -> bool:
         """Whether anything would take such a rule. A dry run with no target shows them all."""
         if not (self.bgp or self.nftables):

@@ -500,6 +500,35 @@ def test_a_restart_keeps_the_rule_though_the_usual_traffic_is_forgotten():
     assert world.restart(seconds=3600) == [("withdrawn", "expired")]
 
 
+def test_a_reload_withdraws_the_rules_of_a_detector_that_is_no_longer_listed():
+    world, doubtful = Simulation(), signature("198.18.0.2", verdict="unclear")
+    floods = incident(), incident(HOST, "b", detector="syn")
+    world.run(*floods, incident("198.18.0.2", "c", signature=doubtful))
+    world.command("add", rule={"dst": "198.18.0.3"})
+    assert world.reload(detectors=("syn",)) == [
+        ("withdrawn", "ended"),
+        ("withdrawn", "reconfigured"),
+    ]
+    assert world.run(*floods) == []
+    assert [rule.split()[2] for rule in world.active] == [HOST, "198.18.0.3/32"]
+
+
+@pytest.mark.parametrize("listed", ["dst", "syn"])
+def test_a_rule_stays_through_a_reload_if_a_listed_detector_calls_for_it_too(listed):
+    world, floods = Simulation(), (incident(), incident(id="b", detector="syn"))
+    assert world.run(*floods) == [ANNOUNCED]
+    assert world.reload(detectors=(listed,)) + world.run(*floods, seconds=60) == []
+    assert [each.detector for each in world.policy.active.values()] == [listed]
+
+
+def test_a_rule_belongs_to_the_detector_that_last_called_for_it():
+    world = Simulation()
+    world.run(incident())
+    world.run(incident(id="b", detector="syn"))
+    world.run()
+    assert world.reload(detectors=("dst",)) == [("withdrawn", "reconfigured")]
+
+
 def test_a_reload_withdraws_only_what_the_new_settings_forbid():
     world = Simulation()
     world.run(incident(), incident(HOST, "b"))
