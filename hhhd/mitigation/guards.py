@@ -1,6 +1,6 @@
 """What a mitigation must pass. Each check gives its objection, or None."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import islice
@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 from hhhd.export.offlimits import overlaps, reserved
 from hhhd.flood import Mitigation
 from hhhd.match import Term
-from hhhd.mitigation.settings import MitigationSettings
+from hhhd.mitigation.settings import Address, MitigationSettings
 from hhhd.prefix import WIDTH, Prefix, PrefixSet, outermost
 from hhhd.signature import Rule, Shares, Signature
 from hhhd.signature.vital import endangered
@@ -96,7 +96,7 @@ class Guards:
 
     @cached_property
     def _peers(self) -> frozenset[Prefix]:
-        return frozenset(Prefix.parse(str(peer.address)) for peer in self.settings.peers)
+        return frozenset(_host(peer.address) for peer in self.settings.peers)
 
     def around_never_touch(self, mitigation: Mitigation) -> list[Mitigation]:
         """The same rule for the widest parts of its prefix that it may touch."""
@@ -120,15 +120,21 @@ class Guards:
         spared = [*self._trusted]
         if len(self._never_touch) <= MOST_SPARED:
             spared += self._never_touch
-        peers = [peer for peer in self._peers if not reserved(peer)]
 
         @lru_cache(2 * self.settings.max_rules)
         def spare(rule: Rule) -> Rule | None:
-            # A rule for this host's traffic, in or out, must not end the sessions that carry it.
-            is_for_this_host = overlaps(rule.dst or rule.prefixes["src"], self.own)
-            return rule.sparing([*spared, *peers] if is_for_this_host else spared)
+            far_ends = self._far_ends(rule.dst or rule.prefixes["src"])
+            return rule.sparing([*spared, *(each for each in far_ends if not reserved(each))])
 
         return spare
+
+    def _far_ends(self, prefix: Prefix) -> Iterator[Prefix]:
+        """The other ends of the prefix's sessions. A rule must not end the one that carries it."""
+        if overlaps(prefix, self.own):
+            yield from self._peers
+        for peer in self.settings.peers:
+            if prefix.covers(_host(peer.address)):
+                yield from [_host(peer.local_address)] if peer.local_address else self.own
 
     def on_detector(self, mitigation: Mitigation) -> Cause | None:
         """A rule that a person added has no detector."""
@@ -222,6 +228,10 @@ class Guards:
         if max(shares.service_share, shares.new_connections) > self.settings.max_service_collateral:
             return Cause("collateral", f"the rules would take {describe_service_loss(shares)}")
         return None
+
+
+def _host(address: Address) -> Prefix:
+    return Prefix.parse(str(address))
 
 
 def shortest_blackhole(settings: MitigationSettings, version: int) -> int:

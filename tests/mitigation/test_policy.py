@@ -398,6 +398,43 @@ def test_a_rule_for_this_host_spares_its_peers_in_either_direction(side):
     assert world.latest[0].subject.rule.spared == prefixes("192.0.2.254")
 
 
+@pytest.mark.parametrize("side", ["dst", "src"])
+@pytest.mark.parametrize(
+    ("victim", "local_address", "spared"),
+    [
+        ("198.18.8.0/24", None, ["192.0.2.7", HOST]),
+        ("198.18.8.0/24", ip_address("192.0.2.7"), ["192.0.2.7"]),
+        ("198.18.0.0/20", None, ["192.0.2.7", HOST, "198.18.8.254"]),
+        ("198.18.9.0/24", None, []),
+    ],
+)
+def test_a_rule_for_a_peer_spares_this_host(side, victim, local_address, spared):
+    peer = PeerSettings(ip_address("198.18.8.254"), 65000, local_address=local_address)
+    own = [HOST, "192.0.2.7", "127.0.0.1", "2001:db8::7"]
+    world = Simulation(own, outgoing=True, bgp=replace(settings().bgp, peers=(peer,)))
+    rules = signature(**{"dst": None, side: victim})
+    assert world.run(incident(victim, detector=side, signature=rules)) == [ANNOUNCED]
+    assert world.policy.statuses()[0].mitigation.rule.spared == prefixes(*spared)
+
+
+@pytest.mark.parametrize(
+    "request_",
+    [
+        {"rule": {"dst": "198.18.8.254", "src": "192.0.2.0/24", "protocol": "tcp"}},
+        {"rule": {"dst": HOST, "src": "198.18.8.0/24", "protocol": "tcp"}},
+        {"rule": {"src": "198.18.8.254", "dst": "192.0.2.0/24"}, "outgoing": True},
+        {"rule": {"src": HOST, "dst": "198.18.8.0/24"}, "outgoing": True},
+        {"rule": {"dst": "198.18.8.254"}, "blackhole": True},
+        {"rule": {"dst": "198.18.8.0/24"}, "divert": True},
+    ],
+)
+def test_a_rule_that_cannot_spare_a_session_is_refused(request_):
+    bgp = settings().bgp
+    bgp = replace(bgp, peers=(replace(bgp.peers[0], address=ip_address("198.18.8.254")),))
+    with pytest.raises(InputError, match="this host or one of its peers"):
+        Simulation([HOST, "192.0.2.7"], outgoing=True, bgp=bgp).command("add", **request_)
+
+
 def test_a_rule_that_a_target_refuses_is_told_of_once():
     world = Simulation()
     world.target = "bgp", "refused"
