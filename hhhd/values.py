@@ -7,7 +7,7 @@ and a field with no default is required. Where the type does not say enough, the
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any, Generic, NamedTuple, TypeVar
+from typing import Annotated, Any, Generic, Literal, NamedTuple, TypeVar
 
 from hhhd import units
 from hhhd.counting import SECOND
@@ -109,3 +109,5 @@ Name = Annotated[str, Value(parse_name)]
 Endpoint = Annotated[tuple[str, int], Value(units.parse_endpoint, units.format_endpoint)]
 Networks = tuple[Prefix, ...]
 NetworksOrAll = Annotated[Networks, Key(empty_means_all=True)]
+RouteKind = Literal["flowspec", "blackhole", "divert"]
+"""A `flowspec` rule discards or limits, as a FlowSpec route and in nftables alike."""

@@ -14,9 +14,8 @@ from hhhd.prefix import Prefix
 from hhhd.signature import Rule
 from hhhd.signature.signature import Shares
 from hhhd.units import round_amount
+from hhhd.values import RouteKind
 
-RouteKind = Literal["flowspec", "blackhole", "divert"]
-"""A `flowspec` rule discards or limits, as a FlowSpec route and in nftables alike."""
 Kind = RouteKind | DefenceKind
 Key = tuple[Kind, Rule]
 """Two mitigations with one key are the same one, though its exceptions or limit have changed."""

@@ -5,12 +5,13 @@ from typing import Any
 
 from hhhd import units
 from hhhd.errors import InputError
-from hhhd.flood.mitigation import Key, Mitigation, RouteKind
+from hhhd.flood.mitigation import Key, Mitigation
 from hhhd.mitigation.guards import Cause
 from hhhd.mitigation.policy import Policy
 from hhhd.mitigation.settings import parse_rate
 from hhhd.prefix import Prefix, outermost
 from hhhd.signature import Rule
+from hhhd.values import RouteKind
 
 
 def execute(policy: Policy, request: Mapping[str, Any], user: str, now: int) -> None:

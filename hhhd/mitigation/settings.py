@@ -10,7 +10,19 @@ from hhhd import units
 from hhhd.counting import SECOND
 from hhhd.detect.settings import Threshold
 from hhhd.export.settings import Secret
-from hhhd.values import DAY, HOUR, Key, Length4, Length6, Networks, Value, count, duration, length
+from hhhd.values import (
+    DAY,
+    HOUR,
+    Key,
+    Length4,
+    Length6,
+    Networks,
+    RouteKind,
+    Value,
+    count,
+    duration,
+    length,
+)
 
 MAX_PEERS = 16
 """Each peer has an ExaBGP process of its own."""
@@ -18,7 +30,6 @@ MAX_PASSWORD_BYTES = 80
 """The kernel's limit for TCP MD5."""
 
 Mode = Literal["dry_run", "confirm", "auto"]
-RouteKind = Literal["flowspec", "blackhole", "divert"]
 Address = IPv4Address | IPv6Address
 Community = tuple[int, ...]
 """Two numbers, or the three of a large community."""
