@@ -159,6 +159,11 @@ class Floods:
         chosen = self._random.choices(sizes, k=self._count)
         return [self._tcp(port, flags, _TIMESTAMPS, size) for size in chosen]
 
+    def handshake(self, flags, sequence, acknowledged=0):
+        """A segment of one flow, whose source answers nothing by itself."""
+        header = struct.pack("!HHIIBBH4x", 40_000, WEB, sequence, acknowledged, 0x50, flags, 64240)
+        return self._frame(self._source(1), 6, header, 16)
+
     def forged(self, port=GAME, sizes=range(40, 120)):
         return [self._udp(self._source(self._size), port, sizes) for _ in range(self._count)]
 

@@ -1,21 +1,25 @@
 """Each defence in a real kernel, between real sockets. The table's clock is the test's own."""
 
 import contextlib
+import json
 import socket
+import struct
 import subprocess
 import threading
 import time
 from dataclasses import replace
+from typing import get_args
 
 import pytest
 
 from hhhd.counting import SECOND
+from hhhd.defence import DefenceKind
 from hhhd.detect.settings import Threshold
 from hhhd.ingest.live.links import LinkWatch
 from hhhd.mitigation.nftables import kernel
 from hhhd.mitigation.nftables.devices import choose_devices
 from hhhd.mitigation.nftables.ruleset import script
-from hhhd.mitigation.nftables.section import TABLE
+from hhhd.mitigation.nftables.section import TABLE, section_name
 from hhhd.mitigation.nftables.table import KernelTable
 from hhhd.prefix import Prefix
 from tests.defence.examples import defence, one_of_each_kind, stateless
@@ -25,6 +29,7 @@ from tests.defence.lab import (
     PSH,
     REMOTE,
     SERVER,
+    SYN,
     WEB,
     Floods,
     Lab,
@@ -42,6 +47,7 @@ FAMILY = {4: socket.AF_INET, 6: socket.AF_INET6}
 FLOOD = 6000
 PROBES = 5
 """On a slow machine, a proxy lets a SYN through now and then to see that replies still pass."""
+SOL_PACKET, PACKET_VNET_HDR = 263, 15
 everywhere = pytest.mark.parametrize(
     "scene", [(4, True), (6, True), (4, False), (6, False)], indirect=True, ids=str
 )
@@ -205,6 +211,77 @@ def test_a_proxy_takes_no_segment_of_a_spared_network(scene):
     assert scene.flood(Floods(scene.version, 100).acks()) == 100
 
 
+def withdraw(scene, proxy):
+    scene.want(*(each for each in scene.wanted if each != proxy))
+
+
+def let_lapse(scene, proxy):
+    nft(scene.lab.guard, f"flush set {TABLE} {section_name(proxy.id)}_lease")
+
+
+@pytest.mark.parametrize("end", [withdraw, let_lapse])
+@pytest.mark.parametrize("is_trusted", [False, True])
+def test_a_proxy_that_has_ended_takes_no_segment(scene, end, is_trusted):
+    proxy = defence("syn_proxy")
+    scene.arm(replace(proxy, rule=proxy.rule.sparing([Prefix.parse(REMOTE[4])] * is_trusted)))
+    floods = Floods(4, 100)
+    assert scene.flood(floods.acks()) == 100 * is_trusted
+    end(scene, *scene.wanted)
+    assert scene.flood(floods.acks()) == 100
+
+
+@pytest.mark.parametrize("end", [withdraw, let_lapse])
+def test_forged_acks_do_not_slip_through_when_only_the_proxy_ends(scene, end):
+    scene.arm(proxy := defence("syn_proxy"), defence("drop_invalid"))
+    end(scene, proxy)
+    assert scene.flood(scene.floods.acks()) < FLOOD / 2
+
+
+@everywhere
+@pytest.mark.parametrize("end", [withdraw, let_lapse])
+def test_a_handshake_that_a_proxy_began_is_completed_after_its_end(scene, end):
+    at = 14 + {4: 20, 6: 40}[scene.version]
+    # Some kernels' proxy drops any IPv6 segment whose checksum is not left to the link.
+    offloaded = struct.pack("=BB4H", 1, 0, 0, 0, at, 16)
+
+    def next_segment(flags):
+        while True:
+            segment = link.recv(2000)[len(offloaded) + at :].ljust(16)
+            ports, sequence, _, _, found, window = struct.unpack_from("!4sIIBBH", segment)
+            if (ports, found) == (struct.pack("!HH", WEB, 40_000), flags):
+                return sequence, window
+
+    scene.arm(proxy := defence("syn_proxy", scene.version), defence("drop_invalid", scene.version))
+    with scene.lab.outside.entered(), socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as link:
+        link.setsockopt(SOL_PACKET, PACKET_VNET_HDR, 1)
+        link.bind((LINK, {4: 0x0800, 6: 0x86DD}[scene.version]))
+        link.settimeout(DEADLINE)
+        link.send(offloaded + scene.floods.handshake(SYN, 1))
+        cookie, window = next_segment(SYN | ACK)
+        assert window == 0
+        end(scene, proxy)
+        link.send(offloaded + scene.floods.handshake(ACK, 2, cookie + 1))
+        assert next_segment(ACK)[1] > 0
+
+
+def test_the_last_check_of_a_cookie_is_within_the_documented_bound(scene):
+    scene.arm(proxy := defence("syn_proxy"))
+    listing = json.loads(
+        subprocess.check_output(scene.lab.guard.command("nft", "-j", "list", "sets"))
+    )
+    sets = {each["set"]["name"]: each["set"] for each in listing["nftables"] if "set" in each}
+    (lease,) = sets[f"{section_name(proxy.id)}_lease"]["elem"]
+    assert lease["elem"]["timeout"] + sets["cookies_answered4"]["timeout"] <= 30
+
+
+def test_proxies_that_overlap_both_see_each_handshake(scene):
+    scene.arm(defence("syn_proxy"), defence("syn_proxy", address="198.18.0.0/24"))
+    for _ in range(3):
+        assert all(echoes(scene.connect(number)) for number in range(12))
+        scene.update(after=1)
+    assert [each.state for each in scene.outcomes] == ["installed"] * 2
+
+
 def test_a_proxied_connection_outlasts_a_restart(scene):
     scene.arm(defence("syn_proxy"))
     proxied = scene.connect()
@@ -248,10 +325,11 @@ def test_no_mix_of_flags_or_bad_checksum_slips_between_the_tcp_defences(scene):
     assert scene.flood(frames) < len(frames) / 20
 
 
+@pytest.mark.parametrize("scene", [(4, True), (6, True)], indirect=True, ids=str)
 def test_nft_can_list_the_sets_that_floods_have_filled(scene):
-    limits = defence("limit_sources", pps=20), defence("limit_new_sources", pps=20)
-    scene.arm(defence("syn_proxy"), defence("drop_invalid"), *limits)
-    floods = Floods(4, 500)
+    scene.arm(*(defence(kind, scene.version, pps=20) for kind in get_args(DefenceKind)))
+    floods = Floods(scene.version, 500)
+    scene.flood(floods.syns())
     scene.flood(floods.acks() + floods.acks(flags=ACK | PSH, sizes=range(9)) * 5 + floods.bots(5))
     for flags in [], ["--json"]:
         assert subprocess.check_output(scene.lab.guard.command("nft", *flags, "list", "ruleset"))

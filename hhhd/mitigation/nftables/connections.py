@@ -7,15 +7,22 @@ Neither changes a sysctl. Loose tracking stays on, so that a connection from bef
 picked up as soon as one of its segments has passed.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 from hhhd.defence.defence import OPENINGS
 from hhhd.flood import Mitigation
 from hhhd.match import Ranges, Term
-from hhhd.mitigation.nftables.section import IP, ChainEntry, LeasedSection, Stage, TableSection
+from hhhd.mitigation.nftables.section import (
+    HANDSHAKE_SECONDS,
+    IP,
+    ChainEntry,
+    LeasedSection,
+    Stage,
+    TableSection,
+)
 from hhhd.signature import Rule
-from hhhd.signature.precedence import Clause
 
 REPLY_SECONDS = 10
 """How long one reply shows that a server's replies pass this host."""
@@ -39,6 +46,8 @@ _MOST_LENGTHS = 4096
 _ONE_LENGTH = "over 50/second burst 1000 packets"
 _STRAYS = "100/second burst 2000 packets"
 """Each segment of no known connection that passes may hold a tracking entry for five minutes."""
+_ANSWERS = "10000/second burst 1000 packets"
+"""So many answered SYNs are remembered. That bounds a flood's cost, and they fit in one set."""
 
 
 class TcpOptions(NamedTuple):
@@ -79,8 +88,10 @@ def syn_proxy(mitigation: Mitigation, options: TcpOptions | None) -> TableSectio
     # A SYN is answered only after the host's own firewall has accepted it, so the proxy opens no
     # port to anyone. Its tracking entry is never confirmed, and so takes no room.
     is_proxied = f"{section.ip} daddr . tcp dport {proxied}"
+    note = f"update {_answered(section, rule.version)} {{ {_flow(rule.version)} }}"
     syns = section.chain(
         "syns",
+        f"{is_proxied} ct status ! dnat {section.limit('answers', _ANSWERS)} {note}",
         f"{is_proxied} ct status ! dnat {section.counter('syns')} synproxy {options}",
         f"{is_proxied} ct state invalid {section.counter('syns')} drop",
         section.counter("passed"),
@@ -94,19 +105,18 @@ def syn_proxy(mitigation: Mitigation, options: TcpOptions | None) -> TableSectio
     for stage, purpose in (Stage.TRACKED, "acks"), (Stage.BEFORE_FIREWALL, "checked"):
         chain = section.chain(purpose, *_unless_tracked(section.counter(purpose)))
         section.enter(stage, _with_flags(rule, None), f"{_BARE_ACK} {is_proxied} jump {chain}")
-    if rule.spared:
-        # The shared check of cookies comes next, and it knows nothing of this rule's exceptions.
-        spared = Clause(_with_flags(rule, None), rule.spared).nftables
-        section.entries += section.entries_for(Stage.BEFORE_FIREWALL, spared, "accept")
     return section
 
 
-def cookies() -> TableSection:
+def cookies(proxies: Iterable[Mitigation]) -> TableSection:
     """Checks the last ACK of each proxied handshake.
 
     That is done ahead of the host's firewall, which may drop an ACK of no known connection. A valid
     cookie proves that the firewall accepted the SYN. The kernel translates the sequence numbers of
     proxied connections only while some rule names `synproxy`, so this section must outlive them.
+
+    The check drops an ACK that has no cookie. So beyond what the armed `proxies` take under their
+    leases, it sees only the flows that a proxy has just answered, which would otherwise be reset.
     """
     section = TableSection(COOKIES)
     tried = section.dynamic_set("tried", "tcp sequence", _KEEPALIVE_SECONDS)
@@ -115,14 +125,23 @@ def cookies() -> TableSection:
         *_unless_tracked(
             # An ACK that comes again had no valid cookie, so it may be of an older connection.
             f"tcp sequence {tried} {section.limit('strays', _STRAYS)} "
-            f"{section.counter('passed')} return",
+            f"{section.counter('passed')} accept",
             f"add {tried} {{ tcp sequence }}",
             "synproxy",
         ),
     )
-    for version, ip in IP.items():
-        rule = f"{_BARE_ACK} {ip} daddr . tcp dport {_proxied(section, version)} jump {check}"
-        section.entries.append(ChainEntry(Stage.BEFORE_FIREWALL, None, rule))
+    # What is to be checked skips `drop_invalid`, to which it is a segment of no connection.
+    skip = section.chain("skip", *_unless_tracked("accept"))
+    jumps = {Stage.TRACKED: f"jump {skip}", Stage.BEFORE_FIREWALL: f"jump {check}"}
+    for proxy in proxies:
+        leased, rule = LeasedSection(proxy), _with_flags(proxy.rule, None)
+        is_proxied = f"{leased.ip} daddr . tcp dport {_proxied(section, rule.version)}"
+        for stage, jump in jumps.items():
+            leased.enter(stage, rule, f"{_BARE_ACK} {is_proxied} {jump}")
+        section.entries += leased.entries
+    for version in IP:
+        is_answered = f"{_BARE_ACK} {_flow(version)} {_answered(section, version)}"
+        section.entries += (ChainEntry(s, None, f"{is_answered} {j}") for s, j in jumps.items())
     return section
 
 
@@ -148,13 +167,10 @@ def drop_invalid(mitigation: Mitigation, *, is_armed: bool) -> TableSection:
     # The flags cannot be part of this key, since nft 1.0.6 then crashes when it lists the set.
     lengths = section.dynamic_set("lengths", "meta length", REPLY_SECONDS, _MOST_LENGTHS)
     recent = section.dynamic_set("recent", "tcp sequence", 1)
-    to_cookies = section.chain("to_cookies", *_unless_tracked("accept"))
-    is_proxied = f"{section.ip} daddr . tcp dport {_proxied(section, rule.version)}"
     segments = section.chain(
         "segments",
         f"ct state established,related,untracked {passes}",
         f"{section.ip} daddr != {replying} {passes}",
-        f"{_BARE_ACK} {is_proxied} jump {to_cookies}",
         f"update {lengths} {{ meta length limit rate {_ONE_LENGTH} }} {drop}",
         f"{section.limit('strays', _STRAYS)} {passes}",
         f"tcp sequence {recent} {section.limit('repeats', _STRAYS)} {passes}",
@@ -169,6 +185,16 @@ def _proxied(section: TableSection, version: int) -> str:
     """Declares the shared set of the addresses and ports for which a proxy answers."""
     shared = TableSection(COOKIES, section.objects)
     return shared.dynamic_set(f"ipv{version}", f"{IP[version]} daddr . tcp dport", REPLY_SECONDS)
+
+
+def _answered(section: TableSection, version: int) -> str:
+    """Declares the shared set of the flows whose SYNs a proxy has just answered."""
+    shared = TableSection(COOKIES, section.objects)
+    return shared.dynamic_set(f"answered{version}", _flow(version), HANDSHAKE_SECONDS)
+
+
+def _flow(version: int) -> str:
+    return f"{IP[version]} saddr . tcp sport . {IP[version]} daddr . tcp dport"
 
 
 def _unless_tracked(*rules: str) -> list[str]:

@@ -61,19 +61,20 @@ def commands(mitigation: Mitigation, now: int) -> list[str]:
 
 def _sections(forms: Sequence[Form], keeps_cookies: bool) -> Iterator[TableSection]:
     yield from limits.stateless(m for m, _ in forms if m.kind == "flowspec")
+    proxies = [form for form in forms if form.mitigation.kind == "syn_proxy"]
+    yield from (connections.syn_proxy(*form) for form in proxies)
+    armed = [mitigation for mitigation, options in proxies if options is not None]
+    if armed or keeps_cookies:
+        # Every proxy must count an ACK before this takes it, and `drop_invalid` must come after.
+        yield connections.cookies(armed)
     for mitigation, options in sorted(forms, key=lambda form: KINDS.index(form.mitigation.kind)):
         match mitigation.kind, mitigation.defence:
-            case "syn_proxy", _:
-                keeps_cookies |= options is not None
-                yield connections.syn_proxy(mitigation, options)
             case "drop_invalid", _:
                 yield connections.drop_invalid(mitigation, is_armed=options is not None)
             case "limit_sources", Defence() as defence:
                 yield limits.limit_sources(mitigation, defence)
             case "limit_new_sources", Defence() as defence:
                 yield limits.limit_new_sources(mitigation, defence)
-    if keeps_cookies:
-        yield connections.cookies()
 
 
 @dataclass(slots=True)

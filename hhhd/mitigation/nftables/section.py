@@ -16,6 +16,8 @@ TABLE_NAME = "hhhd_mitigation"
 TABLE = f"inet {TABLE_NAME}"
 SET_SIZE = 65_535
 """The most elements in a set that packets fill. When it is full, nothing is added to it."""
+HANDSHAKE_SECONDS = 5
+"""For so long after a SYN proxy has answered, the handshake can be completed without it."""
 IP = {4: "ip", 6: "ip6"}
 ADDRESS: dict[Side, str] = {"src": "saddr", "dst": "daddr"}
 
@@ -114,8 +116,13 @@ def as_element(prefix: Prefix) -> str:
     return str(prefix).partition("/")[0] if prefix.is_host else str(prefix)
 
 
+def longest_lease(mitigation: Mitigation) -> int:
+    """In seconds. A proxy's is shorter, so that its last handshakes too are over in time."""
+    return LEASE_SECONDS - (HANDSHAKE_SECONDS if mitigation.kind == "syn_proxy" else 0)
+
+
 def lease_seconds(mitigation: Mitigation, now: int) -> int:
-    return max(1, min(LEASE_SECONDS, math.ceil((mitigation.expires - now) / SECOND)))
+    return max(1, min(longest_lease(mitigation), math.ceil((mitigation.expires - now) / SECOND)))
 
 
 def renewal(mitigation: Mitigation, now: int) -> list[str]:

@@ -10,11 +10,18 @@ from hhhd.counting import SECOND
 from hhhd.flood import Mitigation
 from hhhd.mitigation.nftables import kernel
 from hhhd.mitigation.nftables.arming import Arming, Counts, Offers
-from hhhd.mitigation.nftables.connections import COOKIES, REPLY_SECONDS
+from hhhd.mitigation.nftables.connections import COOKIES
 from hhhd.mitigation.nftables.devices import NO_DEVICES, Devices
 from hhhd.mitigation.nftables.kernel import NftError
 from hhhd.mitigation.nftables.ruleset import REMOVAL, Form, Ruleset
-from hhhd.mitigation.nftables.section import TABLE, lease_seconds, renewal, section_name
+from hhhd.mitigation.nftables.section import (
+    HANDSHAKE_SECONDS,
+    TABLE,
+    lease_seconds,
+    longest_lease,
+    renewal,
+    section_name,
+)
 from hhhd.mitigation.target import LEASE_SECONDS
 
 RENEW_AFTER = LEASE_SECONDS * SECOND // 6
@@ -80,7 +87,7 @@ class KernelTable:
         accepted = (form for key, form in forms.items() if key not in self._refusals)
         if any(mitigation.kind == "syn_proxy" and options for mitigation, options in accepted):
             # Handshakes that are under way when the proxy ends still need their cookies checked.
-            self._cookies_until = now + (REPLY_SECONDS + 1) * SECOND
+            self._cookies_until = now + (HANDSHAKE_SECONDS + 1) * SECOND
         return {
             key: self._outcome(key, mitigation, counts.get(section_name(key), Counter()))
             for key, mitigation in wanted.items()
@@ -159,7 +166,7 @@ class KernelTable:
         return [*ruleset.commands_from(self._loaded[1])]
 
     def _needs_renewal(self, key: str, mitigation: Mitigation, now: int) -> bool:
-        due = min(mitigation.expires, now + LEASE_SECONDS * SECOND - RENEW_AFTER)
+        due = min(mitigation.expires, now + longest_lease(mitigation) * SECOND - RENEW_AFTER)
         return self._lapses_at[key] < due
 
     def _find_refusals(self, forms: dict[str, Form]) -> None:
