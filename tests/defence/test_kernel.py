@@ -1,6 +1,8 @@
 """Each defence in a real kernel, between real sockets. The table's clock is the test's own."""
 
+import array
 import contextlib
+import fcntl
 import json
 import socket
 import struct
@@ -48,6 +50,7 @@ FLOOD = 6000
 PROBES = 5
 """On a slow machine, a proxy lets a SYN through now and then to see that replies still pass."""
 SOL_PACKET, PACKET_VNET_HDR = 263, 15
+SIOCETHTOOL, ETHTOOL_SET_TX_CHECKSUM = 0x8946, 0x17
 everywhere = pytest.mark.parametrize(
     "scene", [(4, True), (6, True), (4, False), (6, False)], indirect=True, ids=str
 )
@@ -374,6 +377,43 @@ def test_a_proxy_gives_way_to_a_firewall_that_drops_its_handshakes(scene):
         outcome = scene.update(after=1)
     assert (outcome.state, "firewall drops" in outcome.detail) == ("refused", True)
     assert echoes(scene.connect())
+
+
+def _after_two_windows_of_syns(scene):
+    for _ in range(3):
+        scene.flood(scene.floods.syns()[:50])
+        outcome = scene.update(after=1)
+    return outcome
+
+
+@everywhere
+def test_a_proxy_whose_answers_do_not_leave_stops(scene):
+    hook = "type filter hook output priority 0; tcp flags == syn | ack tcp window 0 drop"
+    nft(scene.lab.guard, f"table inet own {{ chain output {{ {hook}; }}; }}")
+    scene.arm(defence("syn_proxy", scene.version))
+    outcome = _after_two_windows_of_syns(scene)
+    assert (outcome.state, "none of the proxy's answers" in outcome.detail) == ("refused", True)
+    assert echoes(scene.connect(1))
+
+
+@everywhere
+def test_a_client_is_served_though_no_network_card_has_verified_its_checksums(scene):
+    """Some kernels' proxies then drop every IPv6 SYN."""
+    with scene.lab.outside.entered(), socket.socket() as handle:
+        request = array.array("I", [ETHTOOL_SET_TX_CHECKSUM, 0])
+        where = struct.pack("16sP16x", LINK.encode(), request.buffer_info()[0])
+        fcntl.ioctl(handle, SIOCETHTOOL, where)
+    scene.arm(defence("syn_proxy", scene.version))
+    outcome = _after_two_windows_of_syns(scene)
+    assert outcome.state == "installed" or scene.version == 6
+    assert echoes(scene.connect(1))
+
+
+@everywhere
+def test_a_proxy_that_has_served_a_client_stays_through_a_flood(scene):
+    scene.arm(defence("syn_proxy", scene.version))
+    assert echoes(scene.connect(1))
+    assert _after_two_windows_of_syns(scene).state == "installed"
 
 
 def test_behind_nat_only_the_proxy_is_refused(scene):

@@ -15,8 +15,8 @@ _WAIT_FOR_OPTIONS = SECOND // 2
 _WAIT_FOR_REPLIES = 2 * SECOND
 _WINDOW, _FEWEST = SECOND, 10
 """A window lasts at least this long, and until it has this many handshakes."""
-_LEAST_SHARE, _BAD_WINDOWS = 0.75, 2
-"""A defence stops when under this share of them gets through in so many windows in a row."""
+_BAD_WINDOWS = 2
+"""A defence stops when too few of them get through in so many windows in a row."""
 
 _NO_REPLIES = {
     "syn_proxy": "the server's replies do not pass this host as they are, "
@@ -24,12 +24,37 @@ _NO_REPLIES = {
     "drop_invalid": "the server's replies do not pass this host, "
     "as happens with asymmetric routing or behind a bridge",
 }
-_CHECKPOINTS = {
-    ("asked", "answered"): "many of the server's handshakes do not come back through this host, "
-    "as happens with asymmetric routing",
-    ("acks", "checked"): "this host's firewall drops the last ACK of a handshake before routing",
-}
-"""Pairs of counters that the same handshakes pass in turn, and what a loss between them means."""
+
+
+class _Checkpoint(NamedTuple):
+    """Two counters that the same handshakes pass in turn, and what a loss between them means."""
+
+    entered: str
+    left: str
+    problem: str
+    least_share: float = 0.75
+    """This share must get through in a window. Even with zero, one must have since the start."""
+
+
+_CHECKPOINTS = (
+    _Checkpoint(
+        "asked",
+        "answered",
+        "many of the server's handshakes do not come back through this host, "
+        "as happens with asymmetric routing",
+    ),
+    _Checkpoint(
+        "acks", "checked", "this host's firewall drops the last ACK of a handshake before routing"
+    ),
+    # Forged sources may have no route, so a single answer will do.
+    _Checkpoint(
+        "valid",
+        "cookies",
+        "none of the proxy's answers leaves this host, as happens when its firewall drops them, "
+        "or when its kernel misreads the checksums of IPv6",
+        least_share=0,
+    ),
+)
 
 
 class Offers(NamedTuple):
@@ -47,8 +72,8 @@ class Arming:
         self.problem = ""
         self._kind, self._began = kind, now
         self._window_began = now
-        self._windows: dict[tuple[str, str], Counts] = {}
-        self._bad_windows = Counter[tuple[str, str]]()
+        self._windows: dict[_Checkpoint, Counts] = {}
+        self._bad_windows = Counter[_Checkpoint]()
 
     @property
     def is_armed(self) -> bool:
@@ -79,12 +104,12 @@ class Arming:
         if now < self._window_began + _WINDOW:
             return
         self._window_began = now
-        for pair, before in self._windows.items():
-            entered, left = (counts[name] - before[name] for name in pair)
+        for point, before in self._windows.items():
+            entered, left = (counts[name] - before[name] for name in (point.entered, point.left))
             if entered >= _FEWEST:
-                is_bad = left < _LEAST_SHARE * entered
-                self._bad_windows[pair] = self._bad_windows[pair] + 1 if is_bad else 0
+                is_bad = left < point.least_share * entered or not counts[point.left]
+                self._bad_windows[point] = self._bad_windows[point] + 1 if is_bad else 0
             if not 0 <= entered < _FEWEST:
-                self._windows[pair] = counts
-        failed = (pair for pair, bad in self._bad_windows.items() if bad >= _BAD_WINDOWS)
-        self.problem = next((_CHECKPOINTS[pair] for pair in failed), "")
+                self._windows[point] = counts
+        failed = (point for point, bad in self._bad_windows.items() if bad >= _BAD_WINDOWS)
+        self.problem = next((point.problem for point in failed), "")

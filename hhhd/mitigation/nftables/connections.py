@@ -81,7 +81,7 @@ def syn_proxy(mitigation: Mitigation, options: TcpOptions | None) -> TableSectio
         f"tcp option timestamp exists {section.counter('timestamps')} add {scales} {{ {scale} }} "
         f"tcp option sack-perm exists {section.counter('sack')}",
     )
-    _watch_replies(section, Stage.BEFORE_NAT, rule, replies)
+    _watch_replies(section, Stage.BEFORE_NAT, rule, f"jump {replies}")
     if options is None:
         return section
 
@@ -91,12 +91,14 @@ def syn_proxy(mitigation: Mitigation, options: TcpOptions | None) -> TableSectio
     note = f"update {_answered(section, rule.version)} {{ {_flow(rule.version)} }}"
     syns = section.chain(
         "syns",
-        f"{is_proxied} ct status ! dnat {section.limit('answers', _ANSWERS)} {note}",
+        f"{is_proxied} ct status ! dnat ct state new {section.counter('valid')} "
+        f"{section.limit('answers', _ANSWERS)} {note}",
         f"{is_proxied} ct status ! dnat {section.counter('syns')} synproxy {options}",
         f"{is_proxied} ct state invalid {section.counter('syns')} drop",
         section.counter("passed"),
     )
     section.enter(Stage.AFTER_FIREWALL, rule, f"jump {syns}")
+    _watch_replies(section, Stage.DEPARTURE, rule, f"{_PROXY_SYN_ACK} {section.counter('cookies')}")
     is_relayed = "fib saddr type != local"
     section.enter(Stage.FROM_THIS_HOST, rule, f"{is_relayed} {section.counter('asked')}")
     # The proxy's ACK to the server echoes a wrong timestamp, which a recent Linux rejects.
@@ -154,7 +156,7 @@ def drop_invalid(mitigation: Mitigation, *, is_armed: bool) -> TableSection:
         f"{section.counter('replies')} update {replying} {{ {section.ip} saddr }}",
         f"{_SYN_ACK} {section.counter('answered')}",
     )
-    _watch_replies(section, Stage.DEPARTURE, rule, replies)
+    _watch_replies(section, Stage.DEPARTURE, rule, f"jump {replies}")
     section.enter(
         Stage.AFTER_FIREWALL, _with_flags(rule, OPENINGS.tcp_flags), section.counter("asked")
     )
@@ -205,6 +207,6 @@ def _with_flags(rule: Rule, flags: Ranges | None) -> Rule:
     return replace(rule, term=rule.term._replace(tcp_flags=flags))
 
 
-def _watch_replies(section: LeasedSection, stage: Stage, rule: Rule, chain: str) -> None:
+def _watch_replies(section: LeasedSection, stage: Stage, rule: Rule, statement: str) -> None:
     replies = Rule(src=rule.dst, term=Term(rule.term.protocol, src_port=rule.term.dst_port))
-    section.enter(stage, replies, f"jump {chain}")
+    section.enter(stage, replies, statement)
