@@ -11,8 +11,13 @@ from hhhd.detect.settings import DetectorSettings
 from hhhd.ingest.source import SourceHealth
 from hhhd.native.census import Census
 from hhhd.prefix import Prefix
+from hhhd.units import round_duration
 
 _NO_FLOWS = "There is no sFlow, NetFlow or IPFIX in the input: leave out --flows."
+_STILL_LEARNING = (
+    "The input ends within the first {}, in which hhhd learns what is normal and makes no rule. "
+    "A flood may have passed for normal: capture for longer."
+)
 _FLOW_ADVICE = {
     "no_template": "Some records came without their template: capture for longer.",
 }
@@ -80,6 +85,9 @@ class Summary:
             cause = f"lack a field that the class {answer.settings.match} needs, and are left out."
             if answer.unjudged:
                 notes[f"{answer.unjudged:,} packets {cause}"] = True
+            baseline = answer.settings.baseline
+            if baseline and counted and not self.exact and self.span < baseline.learn:
+                notes[_STILL_LEARNING.format(round_duration(baseline.learn))] = True
         if self.estimated:
             skipped = self.health.skipped
             notes |= {advice: skipped[reason] > 0 for reason, advice in _FLOW_ADVICE.items()}

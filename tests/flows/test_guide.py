@@ -48,6 +48,7 @@ def test_the_rehearsal_shows_a_rule_once_it_has_learned(tmp_path, flood_from, ru
     shown = hhhd(*shlex.split(command)).stdout
     assert f"{VICTIM}/32" in shown
     assert f"{rules} announced" in shown
+    assert ("The input ends within the first 10 min" in shown) == (not rules)
 
 
 def test_the_config_is_valid_with_its_routers(tmp_path):
