@@ -20,6 +20,7 @@ _STILL_LEARNING = (
 )
 _FLOW_ADVICE = {
     "no_template": "Some records came without their template: capture for longer.",
+    "not_allowed": "Datagrams from outside `flows.allow` are left out: list your routers there.",
 }
 
 

@@ -57,3 +57,12 @@ def test_the_config_is_valid_with_its_routers(tmp_path):
     config = tmp_path / "hhhd.yaml"
     config.write_text(config.read_text().replace("mitigation:\n", f"mitigation:\n{routers}"))
     assert "router_id: 192.0.2.10" in hhhd("check-config", config).stdout
+
+
+def test_a_rehearsal_says_when_the_routers_are_not_allowed(tmp_path):
+    write_files(tmp_path)
+    config = tmp_path / "hhhd.yaml"
+    config.write_text(config.read_text().replace("192.0.2.0/24", "198.51.100.0/24"))
+    recording = capture(tmp_path / "export.pcap", export(5, 5))
+    shown = hhhd("replay", "--config", config, "--flows", "--dry-run", recording).stdout
+    assert "outside `flows.allow`" in shown
