@@ -69,6 +69,7 @@ class Summary:
         """What a reader must know before trusting it."""
         counted = any(answer.packets for answer in self.answers)
         has_rates = any(answer.settings.threshold.unit != "share" for answer in self.answers)
+        is_replay = self.too_short or not self.exact
         notes = {
             "Interrupted: this covers only what was read so far.": self.interrupted,
             "The input is too short for the walks to reach a verdict, so this is the exact "
@@ -87,7 +88,7 @@ class Summary:
             if answer.unjudged:
                 notes[f"{answer.unjudged:,} packets {cause}"] = True
             baseline = answer.settings.baseline
-            if baseline and counted and not self.exact and self.span < baseline.learn:
+            if baseline and counted and is_replay and self.span < baseline.learn:
                 notes[_STILL_LEARNING.format(round_duration(baseline.learn))] = True
         if self.estimated:
             skipped = self.health.skipped
