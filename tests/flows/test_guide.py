@@ -5,6 +5,7 @@ import shlex
 import subprocess
 
 import pytest
+import yaml
 
 from tests.support import flow_wire as w
 from tests.support.command import hhhd
@@ -66,3 +67,10 @@ def test_a_rehearsal_says_when_the_routers_are_not_allowed(tmp_path):
     recording = capture(tmp_path / "export.pcap", export(5, 5))
     shown = hhhd("replay", "--config", config, "--flows", "--dry-run", recording).stdout
     assert "outside `flows.allow`" in shown
+
+
+def test_no_detector_inherits_what_a_shipped_one_learned_from_the_collector_s_own_link(tmp_path):
+    write_files(tmp_path)
+    configs = tmp_path / "hhhd.yaml", PROJECT / "config/hhhd.yaml"
+    ours, shipped = (yaml.safe_load(path.read_text())["detectors"] for path in configs)
+    assert not ours.keys() & shipped.keys()
