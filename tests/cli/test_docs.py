@@ -3,6 +3,7 @@
 import re
 import shlex
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -14,6 +15,7 @@ SHOWN = re.findall(
     (PROJECT / "docs/replay.md").read_text(),
     re.DOTALL,
 )
+GUIDES = [PROJECT / "README.md", PROJECT / "docs/operate.md", *sorted(PROJECT.glob("docs/guide-*"))]
 
 
 @pytest.mark.parametrize(("command", "output"), SHOWN, ids=["replay", "exact"])
@@ -35,3 +37,20 @@ def test_the_capture_guide_s_commands_find_its_flood(tmp_path):
         assert line.startswith("echo") or re.search(
             r"198\.18\.8\.0/22|^[1-9]\d{4} packets", output
         ), line
+
+
+@pytest.mark.parametrize("page", GUIDES, ids=lambda page: page.name)
+def test_each_link_leads_to_a_page_and_a_heading(page: Path) -> None:
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / (name or page.name)
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+
+
+def test_a_glimpse_of_a_server_s_traffic_is_no_rehearsal(tmp_path: Path) -> None:
+    capture, config = tmp_path / "busy.pcap", PROJECT / "config/hhhd.yaml"
+    hhhd("synth", "--duration", "2s", "--background", "100pps", "-o", capture)
+    assert "first 10 min" in hhhd("replay", "--config", config, capture).stdout
+    assert "first 10 min" not in hhhd("exact", "--config", config, capture).stdout
