@@ -4,12 +4,15 @@ import json
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 from bench import previous
+from bench.switch import reflection_frames, web_frames
 from tests.mitigation.daemons import section
 from tests.mitigation.routers import Bird
+from tests.package import guides
 from tests.package.debian import Debian
 from tests.support.needs import PROJECT
 from tests.support.network import LINK, Network, udp_frames
@@ -49,24 +52,32 @@ def add_to_unit(debian, *lines):
 
 
 def test_the_first_guide_then_upgrade_remove_and_purge(debian, network):
-    guide = (PROJECT / "docs/guide-server.md").read_text()
-    steps = re.findall(r"```sh\n(.*?)```", guide.replace("SERVER", SERVER), re.DOTALL)
-    install, _record, rehearse, get_told, flood, list_alerts, mitigate = steps
-    debian.fetch("prometheus-alertmanager", "nftables")
+    steps = [step.replace("SERVER", SERVER) for step in guides.blocks("server", "sh")]
+    install, record, rehearse, get_told, flood, list_alerts, mitigate = steps
+    debian.fetch("prometheus-alertmanager", "nftables", "tcpdump")
     with debian:
         assert "ebpf" in debian.run(f"cd /root\n{install}")
         assert not debian.succeeds("command -v cc gcc pip")
-        # The guide records for half an hour, so a made-up capture stands in for that step.
-        debian.run("hhhd synth --lab --duration 5s --background 5kpps -o /root/busy.pcap")
-        print(debian.run(f"cd /root\n{rehearse}"))
+        usual = network.send(udp_frames(SERVER, CLIENT), rate=100)
+        debian.run(f"cd /root\n{guides.briefly(record, 5)}")
+        usual.stop()
+        rehearsal = debian.run(f"cd /root\n{rehearse}")
+        assert "first 10 min" in rehearsal
+        assert "0 announced" in rehearsal
         debian.run(get_told)
+        guides.add_route(debian, "server")
 
         with subprocess.Popen(network.sender.command(*flood.split())):
             wait_until(lambda: SERVER in debian.run(list_alerts), debian.journal)
             print(debian.run(list_alerts))
         wait_until(lambda: SERVER not in debian.run(list_alerts), debian.journal)
 
-        print(debian.run(mitigate))
+        assert "nftables is up" in debian.run(mitigate)
+        debian.run(f"sed -i 's/mode: dry_run/mode: auto/' {CONFIG}; systemctl reload hhhd")
+        debian.run(f"hhhd mitigate add {SERVER} --protocol udp --src-port 123")
+        wait_until(lambda: SERVER in debian.run("nft list ruleset"), debian.journal)
+        debian.run("hhhd mitigate withdraw --all; hhhd mitigate resume")
+        wait_until(lambda: not debian.run("nft list ruleset"), debian.journal)
 
         assert "replay" in debian.run("zcat /usr/share/man/man1/hhhd.1.gz")
         assert "check-config" in debian.run(
@@ -83,6 +94,60 @@ def test_the_first_guide_then_upgrade_remove_and_purge(debian, network):
         debian.run(f"{INSTALL} /root/*.deb; grep pager {CONFIG}; hhhd status")
         debian.run("apt-get purge -y hhhd; rm -r /etc/systemd/system/hhhd.service.d")
         assert debian.run("find /etc /usr /var/lib -name '*hhhd*'") == ""
+
+
+def test_the_network_guide_from_a_recording_to_a_rule_on_the_router(
+    debian: Debian, network: Network, tmp_path: Path
+) -> None:
+    collector, victim = "192.0.2.10", "198.18.8.7/32"
+    network.receiver.ip(f"address add {collector}/24 dev {LINK}")
+    network.sender.ip(f"address add 192.0.2.254/24 dev {LINK}")
+    record, list_networks, configure, rehearse, get_told = guides.blocks("network", "sh")
+    (bgp,) = guides.blocks("network", "yaml")
+    streams = [(web_frames(victim), 30_000)]
+
+    def wait_for(text: str, command: str) -> None:
+        wait_until(lambda: text in debian.run(command), debian.journal, pause=0.5)
+
+    def change(old: str, new: str) -> None:
+        debian.run(f"sed -i 's/{old}/{new}/' {CONFIG}; systemctl reload hhhd")
+
+    debian.fetch("prometheus-alertmanager", "tcpdump")
+    with (
+        debian,
+        guides.sflow_export(network.sender, collector, streams),
+        guides.GuideBird(tmp_path, network.sender) as router,
+    ):
+        debian.run(f"cd /root\n{guides.blocks('server', 'sh')[0]}")
+        debian.run(f"cd /root\n{guides.briefly(record, 5)}")
+        rehearsal = debian.run(f"cd /root\n{list_networks}{configure}{rehearse}")
+        assert "Counts are estimates" in rehearsal
+        assert "0 announced" in rehearsal
+        debian.run(get_told)
+        wait_for("1:1,000", "hhhd status")
+        guides.add_route(debian, "network")
+        guides.insert_under(debian, CONFIG, "mitigation:", bgp)
+        debian.run("systemctl reload hhhd")
+        wait_for("192.0.2.254:179 is up", "hhhd mitigate list")
+
+        change("baseline: true", "baseline: {learn: 15s}")  # In place of ten minutes.
+        wait_until(lambda: "learning" not in debian.run("hhhd status"), debian.journal, pause=1)
+        streams.append((reflection_frames(victim), 200_000))
+        wait_for(f"discard dst {victim} udp from port 123", "hhhd mitigate list")
+        wait_for(victim, "amtool --alertmanager.url=http://127.0.0.1:9093 alert")
+        assert not router.routes()
+
+        change("mode: dry_run", "mode: confirm")
+        wait_for("waits for approval", "hhhd mitigate list")
+        debian.run(f"hhhd mitigate approve {victim}")
+        # One route discards, and the other spares the senders in `never_touch`.
+        assert all(victim in route for route in router.wait_for(2))
+
+        change("mode: confirm", "mode: auto")
+        debian.run("hhhd mitigate withdraw --all")
+        router.wait_for(0)
+        debian.run("hhhd mitigate resume")
+        router.wait_for(2)
 
 
 def test_it_takes_over_from_the_previous_release_s_installer(debian, network):
