@@ -35,7 +35,8 @@ class Floods:
         self._export_delay = export_delay
         self._sides: Mapping[str, Side] = {}
         self._flood_of: dict[str, str] = {}
-        """The id of the flood that each incident belongs to, or did while it was open."""
+        """The id of each incident's flood, for as long as a sighting or a rule of it names one."""
+        self._incidents_of: dict[str, set[str]] = {}
         self._nearby: defaultdict[Hashable, set[str]] = defaultdict(set)
         self._latest: dict[str, Interval] = {}
         self._gauges: dict[str, Gauge] = {}
@@ -125,7 +126,7 @@ class Floods:
                 continue
             flood = replace(before, rules=rules, refusal=refusal)
             if _gist(flood) == _gist(before):
-                self.open[flood.id] = flood
+                self._put(flood)
                 continue
             if _has_hiding_rule(flood):
                 flood = replace(flood, probe_began_at=None)
@@ -168,8 +169,7 @@ class Floods:
     def _absorb(self, heir: Flood, other: Flood, time: int) -> Flood:
         """Hand a flood's incidents and rules to its heir. It ends without having subsided."""
         if other.id in self.open:
-            for key in [key for key, home in self._flood_of.items() if home == other.id]:
-                self._flood_of[key] = heir.id
+            self._incidents_of[heir.id] |= self._incidents_of.pop(other.id)
             self._end(other, "merged", time)
         rules = {each.mitigation.key: each for each in (*heir.rules, *other.rules)}
         return replace(heir, rules=tuple(rules.values()))
@@ -214,7 +214,11 @@ class Floods:
     def _put(self, flood: Flood) -> None:
         self._unindex(flood.id)
         self.open[flood.id] = flood
-        self._flood_of |= {each.incident.id: flood.id for each in flood.sightings}
+        known = self._forget_incidents(flood.id)
+        incidents = known & {rule.mitigation.incident for rule in flood.rules}
+        incidents |= {each.incident.id for each in flood.sightings}
+        self._incidents_of[flood.id] = incidents
+        self._flood_of |= dict.fromkeys(incidents, flood.id)
         for key in _index_keys(flood):
             self._nearby[key].add(flood.id)
 
@@ -222,10 +226,15 @@ class Floods:
         self._unindex(flood.id)
         self.open.pop(flood.id, None)
         self._probe_left.pop(flood.id, None)
-        if len(self._flood_of) > 4 * len(self.open):
-            self._flood_of = {k: home for k, home in self._flood_of.items() if home in self.open}
+        self._forget_incidents(flood.id)
         ended = replace(flood, ended_at=time, end_reason=reason)
         self._changes.append(FloodChange("ended", time, ended))
+
+    def _forget_incidents(self, flood_id: str) -> set[str]:
+        incidents = self._incidents_of.pop(flood_id, set())
+        for key in incidents:
+            self._flood_of.pop(key, None)
+        return incidents
 
     def _unindex(self, flood_id: str) -> None:
         for key in _index_keys(self.open[flood_id]) if flood_id in self.open else ():

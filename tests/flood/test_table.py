@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from hhhd.counting import SECOND
+from hhhd.counting import SECOND, Coverage, Interval
 from hhhd.detect.incidents.events import IncidentEvent
-from hhhd.flood import Floods
+from hhhd.flood import Floods, Mitigation, MitigationReport, RuleStatus, Standing
+from hhhd.signature import Rule
 from tests.mitigation.floods import SIDES, START, Simulation, incident
 
 HOST = "198.18.3.7/32"
@@ -120,3 +121,31 @@ def test_a_rule_added_by_hand_hides_a_flood_too():
     assert world.flood.visibility == "hidden"
     world.floods.configure({"syn": "dst"}, world.now)
     assert world.floods.take_changes()[-1].flood.end_reason == "reconfigured"
+
+
+def router_rule(owner):
+    rule = Rule.from_json({"dst": str(owner.prefix), "protocol": "udp"})
+    mitigation = Mitigation("flowspec", rule, START, START, incident=owner.id)
+    return RuleStatus(mitigation, "active", "", (Standing("router", "bgp", "installed"),))
+
+
+def close(floods, closed, reason="below_threshold"):
+    floods.observe([IncidentEvent("incident_closed", START, closed, None, reason)])
+
+
+def watch(floods, seconds, detectors=("dst", "syn")):
+    floods.count(Interval(START, START + seconds * SECOND, (), Coverage.WHOLE), detectors)
+
+
+def ends(floods):
+    return [change.flood.end_reason for change in floods.take_changes() if change.kind == "ended"]
+
+
+def test_a_lasting_flood_remembers_only_the_incidents_that_it_shows_or_has_rules_for():
+    floods = table(seen("dst", HOST))
+    passing = [replace(seen("syn", HOST, pps=1000 + n), id=str(n)) for n in range(20)]
+    for each in passing:
+        floods.observe([IncidentEvent("incident_opened", START, each)])
+        floods.set_rules(MitigationReport([router_rule(passing[0])]), START)
+        close(floods, each)
+    assert [each.id for each in passing if floods.of_incident(each.id)] == ["0", "19"]
