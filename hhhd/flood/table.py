@@ -55,7 +55,7 @@ class Floods:
         """Name the detectors. A flood that only a removed one could probe ends."""
         self._sides = sides
         for flood in list(self.open.values()):
-            if not flood.open_incidents and flood.lead.detector not in sides:
+            if not (flood.open_incidents or self._can_probe(flood)):
                 self._end(flood, "reconfigured", now)
 
     def restore(self, saved: Iterable[Flood], incidents: Iterable[Incident], now: int) -> None:
@@ -195,9 +195,11 @@ class Floods:
     ) -> None:
         """Record a new version of a flood, which may be its last."""
         flood = _summarised(flood, sightings)
-        if not (flood.open_incidents or (reason in _SUBSIDED and _could_be_hidden(flood))):
-            self._end(flood, reason, time)
-            return
+        if not flood.open_incidents:
+            needs_probe = reason in _SUBSIDED and _could_be_hidden(flood)
+            if not (needs_probe and self._can_probe(flood)):
+                self._end(flood, "reconfigured" if needs_probe else reason, time)
+                return
         kind: Literal["began", "changed"] = "changed" if flood.id in self.open else "began"
         self._put(flood)
         if flood.probe_began_at is None:
@@ -205,6 +207,10 @@ class Floods:
         elif flood.id not in self._probe_left:
             self._probe_left[flood.id] = self._probe_length(flood.lead)
         self._changes.append(FloodChange(kind, time, flood))
+
+    def _can_probe(self, flood: Flood) -> bool:
+        """A probe counts the intervals of its lead's detector, which a reload may have changed."""
+        return self._sides.get(flood.lead.detector) == flood.side
 
     def _probe_length(self, incident: Incident) -> int:
         proof = incident.opened_at - incident.first_seen

@@ -149,3 +149,25 @@ def test_a_lasting_flood_remembers_only_the_incidents_that_it_shows_or_has_rules
         floods.set_rules(MitigationReport([router_rule(passing[0])]), START)
         close(floods, each)
     assert [each.id for each in passing if floods.of_incident(each.id)] == ["0", "19"]
+
+
+def test_a_flood_that_was_led_by_a_removed_detector_does_not_wait_for_its_probe():
+    heavier, lighter = seen("dst", HOST), seen("syn", HOST, pps=1000)
+    floods = table(heavier, lighter)
+    floods.set_rules(MitigationReport([router_rule(lighter)]), START)
+    floods.configure({"syn": "dst"}, START)
+    close(floods, heavier, "reconfigured")
+    close(floods, lighter)
+    floods.set_rules(MitigationReport(), START)
+    watch(floods, 3600, ["syn"])
+    assert ends(floods) == ["reconfigured"]
+
+
+def test_a_detector_that_now_counts_the_other_side_proves_no_end():
+    floods = table(hidden := seen("dst", HOST))
+    floods.set_rules(MitigationReport([router_rule(hidden)]), START)
+    close(floods, hidden)
+    floods.configure({"dst": "src"}, START)
+    floods.set_rules(MitigationReport(), START)
+    watch(floods, 3600)
+    assert ends(floods) == ["reconfigured"]
