@@ -128,9 +128,7 @@ class Floods:
             if _gist(flood) == _gist(before):
                 self._put(flood)
                 continue
-            if _has_hiding_rule(flood):
-                flood = replace(flood, probe_began_at=None)
-            elif _has_hiding_rule(before):
+            if _has_hiding_rule(before):
                 flood = replace(flood, probe_began_at=now)
             self._settle(flood, flood.sightings, now)
 
@@ -167,10 +165,14 @@ class Floods:
         self._settle(oldest, [each for part in parts for each in part.sightings], time)
 
     def _absorb(self, heir: Flood, other: Flood, time: int) -> Flood:
-        """Hand a flood's incidents and rules to its heir. It ends without having subsided."""
+        """Hand a flood's incidents, rules and probe to its heir. It ends without having subsided."""
         if other.id in self.open:
             self._incidents_of[heir.id] |= self._incidents_of.pop(other.id)
             self._end(other, "merged", time)
+        if other.probe_began_at is not None:
+            # The probe begins anew, since either flood may have had longer to go.
+            self._probe_left.pop(heir.id, None)
+            heir = replace(heir, probe_began_at=time)
         rules = {each.mitigation.key: each for each in (*heir.rules, *other.rules)}
         return replace(heir, rules=tuple(rules.values()))
 
@@ -194,6 +196,8 @@ class Floods:
         reason: CloseReason = "below_threshold",
     ) -> None:
         """Record a new version of a flood, which may be its last."""
+        if _has_hiding_rule(flood):
+            flood = replace(flood, probe_began_at=None)
         flood = _summarised(flood, sightings)
         if not flood.open_incidents:
             needs_probe = reason in _SUBSIDED and _could_be_hidden(flood)

@@ -171,3 +171,32 @@ def test_a_detector_that_now_counts_the_other_side_proves_no_end():
     floods.set_rules(MitigationReport(), START)
     watch(floods, 3600)
     assert ends(floods) == ["reconfigured"]
+
+
+def test_a_flood_that_takes_over_one_that_is_probed_finishes_the_probe():
+    older, probed = seen("dst", "198.18.3.0/26"), seen("dst", "198.18.3.192/26", 1, pps=1000)
+    floods = table(older, probed)
+    floods.set_rules(MitigationReport([router_rule(probed)]), START)
+    close(floods, probed)
+    floods.set_rules(MitigationReport(), START)
+    grown = replace(older, prefix=older.prefix.ancestor(24))
+    floods.observe([IncidentEvent("incident_updated", START, grown)])
+    close(floods, grown)
+    assert ends(floods) == ["merged"]
+    watch(floods, 15)
+    assert ends(floods) == ["below_threshold"]
+
+
+def test_a_probe_begins_anew_when_its_flood_takes_over_a_rule():
+    probed, ruled = seen("dst", "198.18.3.0/26"), seen("dst", "198.18.3.192/26", 1)
+    floods = table(probed, ruled)
+    floods.set_rules(MitigationReport([router_rule(probed), router_rule(ruled)]), START)
+    close(floods, probed)
+    floods.set_rules(MitigationReport([router_rule(ruled)]), START)
+    grown = replace(ruled, prefix=ruled.prefix.ancestor(24))
+    floods.observe([IncidentEvent("incident_updated", START, grown)])
+    close(floods, grown)
+    watch(floods, 14)
+    floods.set_rules(MitigationReport(), START)
+    watch(floods, 14)
+    assert ends(floods) == ["merged"]
