@@ -283,10 +283,11 @@ def _could_be_hidden(flood: Flood) -> bool:
 
 def _gist(flood: Flood) -> list[object]:
     """What a person would be told of its rules, without the times and counts that always move."""
-    return [flood.refusal] + [
-        (rule.mitigation.key, rule.mitigation.limit, rule.state, [s[:4] for s in rule.standings])
-        for rule in flood.rules
-    ]
+    gist: list[object] = [flood.refusal]
+    for rule in flood.rules:
+        decided, standings = rule.mitigation, [each[:4] for each in rule.standings]
+        gist.append((decided.key, decided.limit, decided.dry_run, rule.state, standings))
+    return gist
 
 
 def _with_incident(flood: Flood, incident: Incident, **changes: object) -> list[Sighting]:

@@ -39,6 +39,7 @@ from tests.support.outputs import (
     incident,
     site,
 )
+from tests.support.scene import Scene
 from tests.support.servers import (
     Alertmanager,
     Mosquitto,
@@ -150,6 +151,12 @@ def test_it_says_once_that_a_router_has_gained_or_lost_the_rule(tmp_path):
     said = [re.search(r"\. ([\w ]+\w)", body["text"])[1] for body in chat.taken]
     lacks = "No router has the rule"
     assert said == ["No mitigation so far", lacks, "Announced", lacks]
+
+
+def test_it_says_when_a_rehearsed_proposal_becomes_a_real_one():
+    chat = Chat()
+    assert chat(incident("opened", NET), rules=[rule(state="proposed", dry_run=True)])
+    assert "Waits for approval" in str(chat(rules=[rule(state="proposed")]))
 
 
 def test_a_flood_that_a_router_hides_gets_no_all_clear():
