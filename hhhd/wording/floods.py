@@ -12,8 +12,9 @@ from hhhd.wording.rules import describe_cost, describe_standing
 from hhhd.wording.shares import describe_shares, describe_verdict
 
 _LISTED = 3
-# For any other reason the traffic was seen to fall.
+# For any other reason the traffic was seen to be under the threshold.
 _UNPROVEN_ENDS = {
+    "refined": "narrower prefixes took its place",
     "displaced": "heavier prefixes took its place",
     "reconfigured": "the settings changed",
     "filtered": "it left this hook's filter",

@@ -205,6 +205,15 @@ def test_an_end_that_proves_nothing_is_no_all_clear():
     assert "Already over" in chat(incident("opened", NET), incident("closed", NET))
 
 
+def test_a_flood_that_narrows_to_a_part_gets_no_all_clear():
+    subnet, part = "198.18.3.0/24", "198.18.3.7/32"
+    chat, scene = Chat(), Scene(subnet)
+    assert chat(*scene.play(8, {subnet: 1.5}))
+    text = chat(*scene.play(8, {part: 30}))
+    assert f"Heavy traffic to {part}" in text
+    assert f"No longer followed, as narrower prefixes took its place: traffic to {subnet}" in text
+
+
 def test_a_damaged_record_does_not_hold_back_the_next(caplog):
     floods, alerts = Floods(), OpenAlerts(Store())
     floods.observe([incident("opened", host, host) for host in hosts(2)])
