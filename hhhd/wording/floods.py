@@ -69,8 +69,13 @@ def describe_place(flood: Flood, names: Names) -> str:
 def describe_peak(flood: Flood) -> str:
     """As in "about 48 kpps and 180 Mbps"."""
     rates = f"{round_amount(flood.peak_pps, 'pps')} and {round_amount(flood.peak_bps, 'bps')}"
-    traffic_class = f" of {flood.lead.match}" if flood.lead.match else ""
-    return f"{'about ' if flood.lead.estimated else ''}{rates}{traffic_class}"
+    # Detectors of other classes may have measured either peak.
+    lead = flood.lead
+    alike = [each.incident for each in flood.sightings if each.incident.match == lead.match]
+    has_pps = any(each.peak_pps >= flood.peak_pps for each in alike)
+    has_bps = any(each.peak_bps >= flood.peak_bps for each in alike)
+    traffic_class = f" of {lead.match}" if lead.match and has_pps and has_bps else ""
+    return f"{'about ' if lead.estimated else ''}{rates}{traffic_class}"
 
 
 def describe_threshold(incident: Incident) -> str:
@@ -99,12 +104,13 @@ def describe_traffic(profile: Mapping[str, Any] | None) -> str:
     if not profile or "label" in profile:
         return str(profile["label"]) if profile else ""
     forms = {
-        "protocols": "Mostly {protocol}",
+        "protocols": "{protocol}",
         "src_ports": "from port {port}",
         "dst_ports": "to port {port}",
     }
     tops = ((form, top) for facet, form in forms.items() for top in profile.get(facet, ())[:1])
-    return " ".join(form.format_map(top) for form, top in tops if top["share"] > 0.5)
+    majorities = [form.format_map(top) for form, top in tops if top["share"] > 0.5]
+    return " ".join(["Mostly", *majorities]) if majorities else ""
 
 
 def describe_ingress(incident: Incident) -> str:

@@ -214,6 +214,28 @@ def test_a_flood_that_narrows_to_a_part_gets_no_all_clear():
     assert f"No longer followed, as narrower prefixes took its place: traffic to {subnet}" in text
 
 
+def test_a_peak_is_said_to_be_of_a_class_only_if_it_is():
+    syn = {"name": "syn", "detector": "syn", "match": "syn", "peak_pps": 9e4, "peak_bps": 4e7}
+    assert "90 kpps and 40 Mbps of syn" in Chat()(incident("opened", NET, **syn))
+    chat = Chat()
+    began = chat(incident("opened", NET, **syn), incident("opened", NET, peak_bps=6e8))
+    ended = chat(incident("closed", NET, **syn), incident("closed", NET, peak_bps=6e8))
+    assert "90 kpps and 600 Mbps. " in began
+    assert "90 kpps and 600 Mbps, and" in ended
+
+
+@pytest.mark.parametrize(
+    ("share", "words"), [(0.9, "Mostly udp from port 53."), (0.5, "Mostly from port 53.")]
+)
+def test_traffic_without_a_label_is_described_by_its_majorities(share, words):
+    profile = {
+        "protocols": [{"protocol": "udp", "share": share}],
+        "src_ports": [{"port": 53, "share": 0.9}],
+        "dst_ports": [{"port": 443, "share": 0.1}],
+    }
+    assert words in Chat()(incident("opened", NET, profile=profile))
+
+
 def test_a_damaged_record_does_not_hold_back_the_next(caplog):
     floods, alerts = Floods(), OpenAlerts(Store())
     floods.observe([incident("opened", host, host) for host in hosts(2)])
