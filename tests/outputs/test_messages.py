@@ -252,6 +252,15 @@ def test_a_later_action_is_told_to_those_who_ask():
     assert "(customer-a): withdrawn" in chat(action._replace(text="withdrawn"))
 
 
+def test_an_action_is_not_lost_beside_the_end_of_its_flood():
+    action = Mitigation(Prefix.parse(NET), id=rule().mitigation.id)
+    chat = Chat(hook(mitigations=True))
+    chat(incident("opened", NET), rules=[rule(KERNEL)])
+    text = chat(action, incident("closed", NET))
+    assert "All clear" in text
+    assert action.text in text
+
+
 def test_a_filter_passes_a_flood_that_any_of_its_detectors_sees():
     with Receiver() as chat, Running(hook(url=chat.url, detectors=("syn",))) as outputs:
         outputs.publish(incident("opened", "198.18.99.0/24", "other"), incident("opened", NET))

@@ -70,12 +70,14 @@ def chat_body(
     news: News, open_floods: Mapping[str, Flood], hook: WebhookSettings, site: Site
 ) -> str:
     lines = []
+    told: set[str] = set()
     for turn, event in news.turns:
         if turn != "merged":
             present = at_present(event, open_floods)
             lines.append(_Line(turn, _describe(turn, present, site), _link(event, site)))
-    # A line about a flood already says how its rules stand.
-    told = {rule.mitigation.id for _, event in news.turns for rule in event.flood.rules}
+            # A line about a flood already says how its rules stand, unless it tells of the end.
+            if not event.reason:
+                told |= {rule.mitigation.id for rule in present.flood.rules}
     for action in news.actions:
         if action.id not in told:
             lines.append(_Line("acted", _describe_action(action, site), site.page))
