@@ -236,6 +236,16 @@ def test_traffic_without_a_label_is_described_by_its_majorities(share, words):
     assert words in Chat()(incident("opened", NET, profile=profile))
 
 
+def test_a_chat_that_a_reload_removes_hears_the_peak_so_far():
+    with Receiver() as chat, Running(hook(url=chat.url)) as outputs:
+        outputs.publish(incident("opened", NET))
+        outputs.wait_until_delivered("chat")
+        outputs.publish(incident("updated", NET, peak_pps=9e5))
+        outputs.reconfigure()
+        wait_until(lambda: chat.taken[1:], "the end")
+    assert "peaked at 900 kpps" in chat.taken[1]["text"]
+
+
 def test_a_damaged_record_does_not_hold_back_the_next(caplog):
     floods, alerts = Floods(), OpenAlerts(Store())
     floods.observe([incident("opened", host, host) for host in hosts(2)])

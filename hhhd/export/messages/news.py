@@ -40,7 +40,14 @@ def find_news(notices: Sequence[Notice], known_concerns: Mapping[str, list[str]]
 
 def at_present(event: FloodEvent, open_floods: Mapping[str, Flood]) -> FloodEvent:
     """The journal has no entry for a change of rate, so a flood that is open is read anew."""
-    return event if event.reason else replace(event, flood=open_floods.get(event.id, event.flood))
+    flood = open_floods.get(event.id, event.flood)
+    if not event.reason:
+        return replace(event, flood=flood)
+    if flood.side != event.flood.side:
+        return event
+    # It ends for this reader alone, whose filter may forbid the prefix that it has now.
+    peaks = replace(event.flood, peak_pps=flood.peak_pps, peak_bps=flood.peak_bps)
+    return replace(event, flood=peaks)
 
 
 def _turn(event: FloodEvent, is_new: bool, known_concerns: list[str]) -> Turn | None:
