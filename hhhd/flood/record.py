@@ -57,6 +57,8 @@ class Flood:
     ended_at: int | None = None
     end_reason: CloseReason | None = None
     """`merged` means that another flood took it over, so it has not ended for a person."""
+    merged_into: str | None = None
+    """The id of that flood."""
 
     @property
     def lead(self) -> Incident:

@@ -168,7 +168,7 @@ class Floods:
         """Hand a flood's incidents, rules and probe to its heir. It ends without having subsided."""
         if other.id in self.open:
             self._incidents_of[heir.id] |= self._incidents_of.pop(other.id)
-            self._end(other, "merged", time)
+            self._end(replace(other, merged_into=heir.id), "merged", time)
         if other.probe_began_at is not None:
             # The probe begins anew, since either flood may have had longer to go.
             self._probe_left.pop(heir.id, None)

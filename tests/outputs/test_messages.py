@@ -236,6 +236,21 @@ def test_traffic_without_a_label_is_described_by_its_majorities(share, words):
     assert words in Chat()(incident("opened", NET, profile=profile))
 
 
+@pytest.mark.parametrize("hears_of_heir", [True, False])
+def test_a_flood_that_merges_ends_for_a_chat_that_does_not_hear_of_its_heir(hears_of_heir):
+    older, newer = "198.18.8.0/24", "198.18.11.0/24"
+    networks = (Prefix.parse(NET if hears_of_heir else newer),)
+    with Receiver() as chat, Running(hook(url=chat.url, networks=networks)) as outputs:
+        outputs.publish(incident("opened", older, "a"), incident("opened", newer, "b"))
+        outputs.wait_until_delivered("chat")
+        merged = incident("closed", newer, "b", reason="merged", into="a")
+        outputs.publish(incident("updated", NET, "a", previous=older), merged)
+        outputs.wait_until_delivered("chat")
+    later = [body["text"].split(": ")[1] for body in chat.taken[1:]]
+    end = "No longer followed, as it became part of another flood"
+    assert later == ([] if hears_of_heir else [end])
+
+
 def test_a_chat_that_a_reload_removes_hears_the_peak_so_far():
     with Receiver() as chat, Running(hook(url=chat.url)) as outputs:
         outputs.publish(incident("opened", NET))

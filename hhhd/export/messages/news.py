@@ -1,6 +1,6 @@
 """What a batch of the journal's entries holds that a person has not heard yet."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -21,8 +21,15 @@ class News(NamedTuple):
     actions: list[Notice]
 
 
-def find_news(notices: Sequence[Notice], known_concerns: Mapping[str, list[str]]) -> News:
-    """`known_concerns` has what the reader was last told of each flood's rules, if it was bad."""
+def find_news(
+    notices: Sequence[Notice],
+    known_concerns: Mapping[str, list[str]],
+    followed: Collection[str] = (),
+) -> News:
+    """`known_concerns` has what the reader was last told of each flood's rules, if it was bad.
+
+    `followed` has the ids of the floods whose ends the reader is owed after this batch.
+    """
     first: dict[str, Notice] = {}
     last: dict[str, Notice] = {}
     for notice in notices:
@@ -31,9 +38,13 @@ def find_news(notices: Sequence[Notice], known_concerns: Mapping[str, list[str]]
             last[notice.id] = notice
     floods = sorted(read_flood_events(last.values()), key=lambda e: -e.flood.peak_pps)
     news = News(floods, [], [notice for notice in notices if notice.topic == "mitigation"])
+    new = {key for key, notice in first.items() if notice.phase is Phase.BEGIN}
+    unheard = {event.id for event in floods if event.id in new and event.reason == "merged"}
+    heard = {*followed, *last} - unheard
     for event in floods:
-        is_new = first[event.id].phase is Phase.BEGIN
-        if turn := _turn(event, is_new, known_concerns.get(event.id, [])):
+        if event.id in unheard:
+            continue
+        if turn := _turn(event, event.id in new, heard, known_concerns.get(event.id, [])):
             news.turns.append((turn, event))
     return news
 
@@ -50,9 +61,13 @@ def at_present(event: FloodEvent, open_floods: Mapping[str, Flood]) -> FloodEven
     return replace(event, flood=peaks)
 
 
-def _turn(event: FloodEvent, is_new: bool, known_concerns: list[str]) -> Turn | None:
-    if event.reason == "merged":
-        return None if is_new else "merged"
+def _turn(
+    event: FloodEvent, is_new: bool, heard: Collection[str], known_concerns: list[str]
+) -> Turn | None:
+    # A merger needs no words, unless the reader would never hear the end of the heir.
+    heir = event.flood.merged_into
+    if event.reason == "merged" and (heir is None or heir in heard):
+        return "merged"
     if event.reason:
         return "passed" if is_new else "ended"
     if is_new:

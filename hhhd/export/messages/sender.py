@@ -65,8 +65,8 @@ class MessageSender(HookSender):
         while True:
             entries = await self._entries_or_renewal()
             # In a storm, reading and wording take long enough to delay detection.
-            notices = [entry.notice for entry in entries]
-            self._news = await in_own_thread(find_news, notices, self._concerns)
+            notices, followed = [entry.notice for entry in entries], set(self._channel.gate.told)
+            self._news = await in_own_thread(find_news, notices, self._concerns, followed)
             if not self._has_something_to_say(entries):
                 self._channel.settle(entries)
                 self._remember()
