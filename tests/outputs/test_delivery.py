@@ -190,6 +190,12 @@ def test_an_end_always_fits_and_a_beginning_waits_for_room():
     assert outline(heard) == outline([detected(B), cleared(A), detected(C)])
 
 
+def test_a_cover_that_moves_while_the_outbox_is_full_is_told_once_there_is_room():
+    line = Line(Filter(events="incidents"), capacity=1).offer(incident("opened", A))
+    moved = incident("updated", "198.18.0.0/24", previous=A)
+    assert line.offer(moved).drain() == [incident("opened", A).as_json(), moved.as_json()]
+
+
 def test_followers_share_an_entry_until_the_last_has_passed_it():
     journal = Journal(store := kept_store())
     quick, dead, gone = map(journal.backlog, ["quick", "dead", "gone"])

@@ -24,6 +24,8 @@ class Gate:
         self._spared = spared
         self._waiting: dict[str, Notice] = {}
         """The latest news of what only `max_active` or a full outbox holds back."""
+        self._moves: dict[str, Notice] = {}
+        """The latest news of what it knows by an old prefix, because the outbox was full."""
         self._reported: set[str] = set()
         """The ids that have already been counted as spared."""
 
@@ -33,16 +35,22 @@ class Gate:
 
     def refilter(self, rules: NoticeFilter | None, active: Iterable[Notice], now: int) -> None:
         """Change the filter, where None passes nothing, and apply it to what is active."""
-        self._filter, self._waiting = rules, {}
+        self._filter, self._waiting, self._moves = rules, {}, {}
         self.end_where(self._obstacle, "reconfigured", now)
+        self.catch_up(active, now)
+
+    def catch_up(self, active: Iterable[Notice], now: int) -> None:
+        """Offer what the output does not know, or knows by another prefix, the heaviest first."""
         for notice in sorted(active, key=attrgetter("pps"), reverse=True):
-            if notice.id not in self.told:
-                self._consider(notice)
+            told = self.told.get(notice.id)
+            if told is None or told.prefix != notice.prefix:
+                self.offer(notice, now)
 
     def offer(self, notice: Notice, now: int) -> None:
         if not (self._filter and notice.topic in self._filter.topics):
             return
         told = self.told.get(notice.id)
+        self._moves.pop(notice.id, None)
         if notice.phase is Phase.SINGLE:
             if not self._obstacle(notice):
                 self._outbox.add(notice)
@@ -57,12 +65,15 @@ class Gate:
             self._end(notice.as_end(now, "filtered"))
             self._consider(notice)
         elif notice.prefix != told.prefix:
-            self._tell(notice.as_update(told.prefix))
+            if not self._tell(move := notice.as_update(told.prefix)):
+                self._moves[notice.id] = move
         elif self._filter.wants_updates:
             self._outbox.add(notice.as_update(told.prefix))
 
     def admit_waiting(self) -> None:
-        """Give any free places to the heaviest that wait for one."""
+        """Give any room to the prefixes that have moved, and then to the heaviest that wait."""
+        while self._moves and self._outbox.room > 0:
+            self._tell(self._moves.pop(next(iter(self._moves))))
         if self._waiting and (places := min(self._free_places(), self._outbox.room)) > 0:
             for notice in heapq.nlargest(places, self._waiting.values(), attrgetter("pps")):
                 self._consider(notice)
