@@ -125,6 +125,18 @@ class OpenAlerts:
                 if self._store.outlives_process:
                     self._store.put(*place, codec.encode(alert._asdict()))
 
+    def confirm_groups(self, events: Iterable[Event]) -> list[Notice]:
+        """Confirm the restored incidents and floods that hold these prefixes, and give them.
+
+        A restored prefix is confirmed by an event of its own, but a steady incident has none.
+        """
+        seen = {(e.detector, e.prefix) for e in events if e.event in ("detected", "updated")}
+        if not seen:
+            return []
+        found = [key for key in self._unconfirmed if seen & _members(self._open[key].latest)]
+        self._unconfirmed.difference_update(found)
+        return [Notice.of(self._open[key].latest) for key in sorted(found)]
+
     def is_open(self, notice: Notice) -> bool:
         return (notice.topic, notice.id) in self._open
 
@@ -154,3 +166,11 @@ class OpenAlerts:
     def confirmed(self, topics: Collection[Topic]) -> Iterator[Notice]:
         """What has been seen since the restart. No output is asked to act on the rest."""
         return (n for n in self.notices(topics) if (n.topic, n.id) not in self._unconfirmed)
+
+
+def _members(event: Event) -> set[tuple[str, Prefix]]:
+    """The prefixes that an incident or a flood lists, each with its detector."""
+    incidents = event.flood.open_incidents if isinstance(event, FloodEvent) else ()
+    if isinstance(event, IncidentEvent):
+        incidents = (event.incident,)
+    return {(each.detector, prefix) for each in incidents for prefix in each.prefixes}

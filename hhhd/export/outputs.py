@@ -101,9 +101,11 @@ class Outputs:
 
     def publish(self, events: Sequence[Event]) -> None:
         """The table of open alerts must have recorded them already."""
-        if notices := [Notice.of(e) for e in events if kind_of(e.event)[0] in self._topics]:
+        notices = [Notice.of(e) for e in events if kind_of(e.event)[0] in self._topics]
+        confirmed = self._alerts.confirm_groups(events)
+        if notices or confirmed:
             for output in self._outputs.values():
-                output.channel.offer(notices)
+                output.channel.offer(notices, confirmed)
         if self._mqtt:
             self._mqtt.observe(events)
 

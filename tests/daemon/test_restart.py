@@ -16,6 +16,7 @@ from tests.support.alerts import (
 )
 from tests.support.daemon import Daemon, small_disk
 from tests.support.needs import needs_root
+from tests.support.outputs import Receiver
 
 CONFIG = {"detectors": {"dst": DETECTOR}}
 
@@ -84,3 +85,22 @@ def test_a_full_disk_does_not_stop_detection(tmp_path):
         assert daemon.stop() == 0
     assert not open_alerts(daemon.events()), "what cannot be saved is cleared"
     assert daemon.log.count("disk is full") == 1
+
+
+def test_outputs_that_a_restart_adds_hear_of_a_flood_that_goes_on(tmp_path):
+    capture = flood_capture(tmp_path / "flood.pcap", HOST)
+    config = CONFIG | {"sampling": {"packets": 0}}
+    flags = ("--play", capture, "--state-dir", tmp_path)
+    with Receiver() as chat, Receiver() as web, Daemon(tmp_path, *flags, config=config) as daemon:
+        opened = daemon.wait_for_event("incident_opened")
+        assert daemon.stop() == 0
+        hooks = {
+            "chat": {"url": chat.url, "format": "slack"},
+            "web": {"url": web.url, "filter": {"events": "incidents"}},
+        }
+        daemon.configure(config | {"outputs": {"hooks": hooks}})
+        daemon.start().wait_until(lambda: chat.taken and web.taken, "the flood")
+    assert f"Heavy traffic to {HEAVY}" in chat.taken[0]["text"]
+    assert [(body["event"], body["id"]) for body in web.taken] == [
+        ("incident_opened", opened["id"])
+    ]

@@ -80,10 +80,12 @@ class Channel:
         self.gate.refilter(None, (), time.time_ns())
         self._filled.set()
 
-    def offer(self, notices: Sequence[Notice]) -> None:
+    def offer(self, notices: Sequence[Notice], confirmed: Sequence[Notice]) -> None:
+        """What is `confirmed` after a restart is news only if the output has not heard of it."""
         now = time.time_ns()
         for notice in notices:
             self.gate.offer(notice, now)
+        self.gate.catch_up(confirmed, now)
         self.gate.admit_waiting()
         if self._backlog:
             self._filled.set()
