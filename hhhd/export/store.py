@@ -159,7 +159,8 @@ class Store:
             self._writer = asyncio.get_running_loop().create_task(self._write(self._file))
 
     async def _write(self, file: StateFile) -> None:
-        while self._changes or self._problem:
+        # Once the store is closing, `close` makes the one last try.
+        while self._changes or (self._problem and self._file):
             if self._problem:
                 await asyncio.sleep(RETRY_SECONDS)
             await self._commit(file)

@@ -177,6 +177,20 @@ def test_a_full_disk_is_waited_out(tmp_path, monkeypatch, full_from_the_start):
         assert set(saved(disk.path, "a")) == {"big", "meanwhile", "after"}
 
 
+def test_a_disk_that_fails_at_the_last_commit_does_not_hold_up_the_stop(tmp_path, monkeypatch):
+    def fail(*_):
+        raise HhhdError("the disk is full")
+
+    async def stop():
+        store = Store(tmp_path)
+        store.open()
+        store.put("a", "key", "text")
+        await asyncio.wait_for(store.close(), 10)
+
+    monkeypatch.setattr(StateFile, "write", fail)
+    asyncio.run(stop())
+
+
 def test_a_stuck_disk_holds_an_event_back_only_briefly(tmp_path, monkeypatch):
     moving, write = threading.Event(), StateFile.write
     monkeypatch.setattr(StateFile, "write", lambda *args: moving.wait(60) and write(*args))
