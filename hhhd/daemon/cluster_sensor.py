@@ -7,7 +7,7 @@ import logging
 import secrets
 import signal
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
 from typing import Protocol, cast
@@ -44,8 +44,8 @@ log = logging.getLogger(__name__)
 def run(config: Config, name: str, listen: tuple[str, int] | None) -> None:
     """Serve until SIGTERM or SIGINT."""
     notifier = Notifier.claim()
-    with Log():
-        uvloop.run(SensorProcess(config, name).serve(notifier, listen))
+    with Log() as logs:
+        uvloop.run(SensorProcess(config, name, lambda: logs.unwritten).serve(notifier, listen))
 
 
 class _Aligned(LiveSource, Protocol):
@@ -98,8 +98,8 @@ class Feed:
 
 
 class SensorProcess:
-    def __init__(self, config: Config, name: str) -> None:
-        self._config, self._name = config, name
+    def __init__(self, config: Config, name: str, unlogged: Callable[[], int]) -> None:
+        self._config, self._name, self._unlogged = config, name, unlogged
         self._subjects = Subjects(config.cluster.name)
         self._connection = NatsConnection(config.cluster, f"hhhd sensor {name}")
         self._store = Store(config.state_dir)
@@ -213,6 +213,7 @@ class SensorProcess:
             not self._why_unready(),
             sources=tuple(source_row(health) for s in sensors for health in s.health()),
             exporters=tuple(row for s in sensors if s.source for row in exporter_rows(s.source)),
+            unwritten_lines=self._unlogged(),
             store=self._store.health(),
             cluster=status,
         )

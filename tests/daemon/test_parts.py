@@ -1,8 +1,12 @@
 """The daemon's rules that are too slow or too rare to reach through the command."""
 
 import asyncio
+import contextlib
+import json
 import logging
 import os
+import socket
+import subprocess
 from dataclasses import replace
 
 import pytest
@@ -19,6 +23,8 @@ from hhhd.ingest.flows.settings import FlowSettings
 from hhhd.ingest.live.settings import CaptureSettings
 from hhhd.ingest.paced import PacedCapture
 from tests.support.alerts import flood_capture
+from tests.support.command import HHHD
+from tests.support.servers import fetch, free_port, wait_until
 
 BOTH = Config(capture=CaptureSettings(("eth0",)), flows=FlowSettings((("127.0.0.1", 6343),)))
 
@@ -91,3 +97,19 @@ def test_lines_past_the_limit_of_a_stuck_log_are_counted(monkeypatch):
     for line in range(5):
         stuck.emit(logging.makeLogRecord({"lineno": line, "levelname": "INFO"}))
     assert stuck.unwritten == 2
+
+
+def test_a_sensor_counts_the_lines_that_it_could_not_log(tmp_path):
+    def lost():
+        with contextlib.suppress(OSError):
+            return json.loads(fetch(address, "/api/v1/status")[1])["unwritten_lines"]
+
+    address = f"127.0.0.1:{free_port()}"
+    with socket.create_server(("127.0.0.1", 0)) as nats, open("/dev/full", "w") as full:
+        flags = ["--nats", f"nats://127.0.0.1:{nats.getsockname()[1]}", "--name", "north"]
+        flags += ["--play", flood_capture(tmp_path / "quiet.pcap"), "--listen", address]
+        with subprocess.Popen([*HHHD, "sensor", *flags], stderr=full) as sensor:
+            try:
+                wait_until(lost, "the count")
+            finally:
+                sensor.kill()
