@@ -44,14 +44,15 @@ OUTPUTS = Table[OutputHealth](
         Metric(
             "counter",
             "hhhd_output_dropped_events_total",
-            "Events lost to a full outbox (overflow), or that a hook would not take (refused).",
+            "Events that a full outbox dropped or held back (overflow), or that the output would "
+            "not take (refused).",
             lambda o: {reason: o.dropped[reason] for reason in DROP_REASONS},
             by="reason",
         ),
         Metric(
             "counter",
             "hhhd_output_spared_detections_total",
-            "Detections that were kept from a hook by its min_prefix, never_touch or max_active.",
+            "Detections that a guard of the hook's filter kept from it.",
             lambda o: {guard: o.spared[guard] for guard in GUARDS},
             by="guard",
         ),
