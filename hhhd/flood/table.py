@@ -165,7 +165,7 @@ class Floods:
         self._settle(oldest, [each for part in parts for each in part.sightings], time)
 
     def _absorb(self, heir: Flood, other: Flood, time: int) -> Flood:
-        """Hand a flood's incidents, rules and probe to its heir. It ends without having subsided."""
+        """Hand a flood's incidents, rules and probe to its heir. It ends, but has not subsided."""
         if other.id in self.open:
             self._incidents_of[heir.id] |= self._incidents_of.pop(other.id)
             self._end(replace(other, merged_into=heir.id), "merged", time)
