@@ -378,6 +378,16 @@ def test_a_reload_may_change_the_format():
     assert [body.get("event") for body in web.taken[2:]] == ["incident_opened", "incident_closed"]
 
 
+def test_an_alertmanager_that_takes_a_chat_s_name_hears_of_the_open_floods(monkeypatch):
+    monkeypatch.setattr(sender, "RENEW_SECONDS", 0.1)
+    with Receiver() as chat, Receiver() as pager, Running(hook(url=chat.url)) as outputs:
+        outputs.publish(incident("opened", NET))
+        outputs.wait_until_delivered("chat")
+        outputs.reconfigure(hook("alertmanager", pager.url))
+        [alert], *_ = wait_until(lambda: pager.taken, "the alert")
+    assert alert["labels"]["prefix"] == NET
+
+
 def configured(tmp_path, **settings):
     path = tmp_path / "hhhd.yaml"
     path.write_text(yaml.safe_dump({"outputs": {"hooks": {"h": {"url": "http://h"} | settings}}}))

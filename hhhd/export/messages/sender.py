@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import ssl
 import time
 from contextlib import suppress
 
@@ -14,7 +15,8 @@ from hhhd.export.journal import JournalEntry
 from hhhd.export.messages import old_standby
 from hhhd.export.messages.formats import alertmanager_body, chat_body
 from hhhd.export.messages.news import News, at_present, find_news
-from hhhd.export.settings import WebhookSettings
+from hhhd.export.settings import HookSettings, WebhookSettings
+from hhhd.export.site import Site
 from hhhd.wording.floods import concerns
 
 GATHER_SECONDS = 2.0
@@ -56,6 +58,13 @@ class MessageSender(HookSender):
         self._sent_at = -math.inf
         self._gap = GATHER_SECONDS
         self._has_waited = False
+        self._idle: asyncio.Timeout | None = None
+
+    def configure(self, settings: HookSettings, tls: ssl.SSLContext | None, site: Site) -> None:
+        """The receiver may now be an Alertmanager that knows of no flood, so a wait ends."""
+        super().configure(settings, tls, site)
+        if self._idle and not self._idle.expired():
+            self._idle.reschedule(0)
 
     @property
     def _is_chat(self) -> bool:
@@ -81,9 +90,12 @@ class MessageSender(HookSender):
         renew_in = None
         if not self._is_chat and self._channel.gate.told:
             renew_in = max(self._sent_at + RENEW_SECONDS - time.monotonic(), 0)
-        with suppress(TimeoutError):
-            async with asyncio.timeout(renew_in):
-                await self._channel.filled()
+        try:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(renew_in) as self._idle:
+                    await self._channel.filled()
+        finally:
+            self._idle = None
         return await self._channel.take(_BATCH) if self._channel.health().queued else []
 
     def _has_something_to_say(self, entries: list[JournalEntry]) -> bool:
