@@ -159,7 +159,7 @@ def _listing(reply: control.Message) -> Iterator[str]:
     for rule in reply["rules"]:
         state = "waits for approval" if rule["state"] == "proposed" else "active"
         yield ""
-        yield f"{rule['id']}  {state}: {rule['summary']}"
+        yield f"{rule['id']}  {state}{' in the dry run' * rule['dry_run']}: {rule['summary']}"
         if rule["incident"]:
             remarks = "; ".join(filter(None, [rule["why"], rule["cost"]]))
             yield f"  incident {rule['incident']}: {remarks}"

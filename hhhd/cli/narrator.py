@@ -82,14 +82,19 @@ class Narrator:
 
     def _end(self, key: tuple[str, Side], change: FloodChange) -> Iterator[str]:
         story, reason = self._stories.pop(key), change.flood.end_reason
-        if reason == "merged":
+        if heir_id := change.flood.merged_into:
+            # Its traffic has not cleared, so the story goes on under the heir's name.
             self._waiting.pop(key, None)
-        elif story.told or key in self._waiting:
+            if story.told:
+                heir = self._stories.setdefault((heir_id, key[1]), _Story(story.latest))
+                heir.told = heir.told or story.told
+            return
+        if story.told or key in self._waiting:
             yield from self._news(change.time)
         if story.told:
             line = flood_line("cleared", story.latest, self._names, reason)
             yield from self._dated(change.time, line)
-        elif reason != "merged" and not self._is_thin(story.latest):
+        elif not self._is_thin(story.latest):
             self._floods_passed_over += 1
 
     def _is_news(self, story: _Story) -> bool:

@@ -329,3 +329,12 @@ def test_packets_that_a_class_cannot_judge_are_counted_and_said(command, tmp_pat
     arguments = [command, tmp_path / "a.pcap", "--by=dst", "--match=syn"]
     assert json_lines(*arguments)[-1]["unjudged"] == {"dst": packets.rows}
     assert f"{packets.rows:,} packets lack a field" in hhhd(*arguments).stdout
+
+
+@pytest.mark.parametrize("name", ["host-flood", "carpet-bombing"])
+def test_floods_are_told_in_order_of_time_and_a_merger_is_not_told_as_an_end(name):
+    text = hhhd("replay", PROJECT / f"pcaps/{name}.pcap.xz").stdout
+    times = re.findall(r"^\d\d:\d\d:\d\d\.\d{3}", text, re.MULTILINE)
+    assert len(times) > 3
+    assert times == sorted(times)
+    assert "merged" not in text

@@ -27,7 +27,7 @@ def test_each_action_is_an_event_with_its_reason(daemon):
     assert "dry run, would announce: discard dst 198.18.8.0/22 udp from port 53,123" in added
     name = added.split()[0]
     daemon.wait_until(lambda: name in json.dumps(daemon.status()["mitigation"]), "the rule")
-    assert f"{name}  active" in daemon.mitigate("").stdout
+    assert f"{name}  active in the dry run" in daemon.mitigate("").stdout
     daemon.mitigate("withdraw", name)
     assert daemon.rules() == []
     daemon.wait_for_event("mitigation_withdrawn", id=name, reason="command", dry_run=True)
