@@ -193,6 +193,16 @@ def sflow_delays() -> Iterator[Row]:
         yield _delay_row(f"sFlow at 1:1,000 and 100 kpps: a {name} at {load}x", delays, within)
 
 
+def carpet_delays() -> Iterator[Row]:
+    """At so low a threshold, no interval has a sample for each part of the range."""
+    subnet, delays = "198.18.8.0/24", []
+    streams = [Flood(Prefix.parse("0.0.0.0/1"), 5), Flood(Prefix.parse(subnet), 60, start=3)]
+    for seed in range(SEEDS):
+        watch = Watch(sflow_agent(streams, 24, 1000, seed)).run(23, stop_at=subnet)
+        delays.append(min(watch.detected.values(), default=math.inf) - 3)
+    yield _delay_row("sFlow at 1:1,000 and 10 kpps: a /24 at 6x, to its incident", delays, 5)
+
+
 def timeout_delays() -> Iterator[Row]:
     """The delays run from the arrival of a flood's first record. Rates are of sampled packets."""
     long = long_flow(VICTIM, 300, 25, 145)
@@ -218,6 +228,7 @@ def timeout_delays() -> Iterator[Row]:
 
 def rows(folder: Path) -> Iterator[Row]:
     yield from sflow_delays()
+    yield from carpet_delays()
     yield from timeout_delays()
     for name, version in ("NetFlow v5", 5), ("NetFlow v9", 9), ("IPFIX", 10), ("sFlow", None):
         ours, counted = hhhd_speed(folder, FlowRouter(version) if version else SflowAgent())

@@ -45,15 +45,23 @@ def _totals(output: str) -> Counter[str]:
     totals: Counter[str] = Counter()
     for name, number in re.findall(r" ([a-z]+) (\d+) ", output):
         totals[name] += int(number)
-    totals["seconds"] = sum(map(float, re.findall(r"([\d.]+) s$", output, re.MULTILINE)))
     return totals
+
+
+def _replay_seconds(programs: Sequence[str], trace: str, threshold: str) -> list[float]:
+    """The median for each program. They take turns, since the machine's speed wanders."""
+    rounds = [
+        [float(_tool("score", program, trace, threshold).split()[-2]) for program in programs]
+        for _ in range(ROUNDS)
+    ]
+    return np.median(rounds, axis=0).tolist()
 
 
 def score() -> Iterator[Row]:
     """Every row of `tools/score`."""
-    ours, theirs = (
-        _totals(_tool("score", program)) for program in (HHHD, previous.program(previous.LATEST))
-    )
+    programs = HHHD, previous.program(previous.LATEST)
+    outputs = [_tool("score", program) for program in programs]
+    ours, theirs = map(_totals, outputs)
     for figure, name, whole, most in [
         ("Episodes missed", "missed", "episodes", 0),
         ("Stale detections", "stale", "detections", 0),
@@ -62,7 +70,8 @@ def score() -> Iterator[Row]:
     ]:
         measured = " against ".join(f"{each[name]:,} of {each[whole]:,}" for each in (ours, theirs))
         yield Row(f"`score`: {figure}", measured, f"at most {most}", ours[name] <= most)
-    yield _no_slower("`score`: All its replays", ours["seconds"], theirs["seconds"])
+    seconds = [_replay_seconds(programs, *row.split()[:2]) for row in outputs[0].splitlines()]
+    yield _no_slower("`score`: All its replays", *np.sum(seconds, axis=0).tolist())
 
 
 def samples() -> Iterator[Row]:
@@ -125,14 +134,16 @@ def idle() -> Iterator[Row]:
 
 def normal() -> Iterator[Row]:
     """`tools/score-normal` with a baseline."""
-    pattern = re.compile(r"found (\d+) of 24 .* (\d+) incidents; (\d+) s")
+    pattern = re.compile(r"found (\d+) of 24 .* (\d+) detections, (\d+) incidents; (\d+) s")
     programs = HHHD, previous.program(previous.LATEST)
     outputs = [_tool("score-normal", program, "--baseline") for program in programs]
-    found, incidents, seconds = zip(
+    found, detections, incidents, seconds = zip(
         *(map(int, pattern.findall(output)[0]) for output in outputs), strict=True
     )
     measured = "{} against {}".format
     yield Row("`score-normal`: Floods found, of 24", measured(*found), "22", found[0] >= 22)
+    figure = "`score-normal`: Other detections a day"
+    yield Row(figure, measured(*detections), "no more", detections[0] <= detections[1])
     yield Row("`score-normal`: Other incidents a day", measured(*incidents), "5", incidents[0] <= 5)
     yield _no_slower("`score-normal`: Its replay", *seconds)
 

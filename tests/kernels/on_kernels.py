@@ -19,6 +19,7 @@ RULES = [
     for name in (
         "the_kernel_takes_every_kind_of_rule",
         "a_proxy_stops_forged_syns_and_connections_outlast_its_start_and_end",
+        "a_client_is_served_though_no_network_card_has_verified_its_checksums",
         "segments_of_no_connection_are_dropped_and_an_idle_connection_goes_on",
         "bots_are_banned_and_clients_are_not",
         "known_clients_pass_a_flood_of_forged_sources",
