@@ -2,10 +2,11 @@
 
 from itertools import pairwise
 
+import numpy as np
 import pytest
 
 from hhhd.counting import SECOND, Coverage
-from tests.support.flow_routers import Watch, crowd, flow_router, long_flow
+from tests.support.flow_routers import Watch, at, crowd, flow_router, long_flow
 
 VICTIM, STEADY = "198.18.0.1", "198.18.99.1"
 HOST = f"{VICTIM}/32"
@@ -89,3 +90,13 @@ def test_a_shift_that_is_no_longer_needed_shrinks_without_a_spike():
     watch = Watch(flow_router(records), (100, "pps"), False, 2 * SECOND).run(1010, step=1)
     assert max(packets for _, _, packets, _ in watch.intervals) < 2 * 5700
     assert max(end for _, end, packets, _ in watch.intervals if packets) <= 1005
+
+
+def test_datagrams_that_two_sockets_hand_over_out_of_order_leave_a_host_guarded():
+    records = long_flow(VICTIM, 7000, 0, 100, active=25) + short_flows(VICTIM, 7000, 100, 130)
+    watch = Watch(flow_router(long_flow(STEADY, 1, -60, 240) + records), detect=False).run(100)
+    ((time, payload, sender),) = flow_router([(101.9, STEADY, VICTIM, 500, 101.8, 101.9)], 10)
+    place = sum(arrival <= at(102.1) for arrival, *_ in watch.wire.datagrams)
+    watch.wire.datagrams.insert(place, (time, sender, 4739, payload))
+    rates = watch.run(135).rates()
+    assert sum(rates[second] for second in range(105, 125)) < 20 * 8000

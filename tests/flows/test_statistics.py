@@ -8,7 +8,7 @@ from hhhd.counting import SECOND, Coverage
 from hhhd.prefix import Prefix
 from hhhd.synth.flood import Flood
 from tests.support import flow_wire as w
-from tests.support.flow_routers import Watch, at, crowd, flow_router, long_flow, sflow_agent
+from tests.support.flow_routers import ROUTER, Watch, at, crowd, flow_router, long_flow, sflow_agent
 
 VICTIM, STEADY = "198.18.0.1", "198.18.99.1"
 HOST, SUBNET = f"{VICTIM}/32", "198.18.8.0/22"

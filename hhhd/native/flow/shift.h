@@ -46,9 +46,10 @@ struct shifter {
     struct host hosts[2][HOST_BUCKETS];
 };
 
+/* Time may go back a little, since each socket is emptied in its turn. */
 INLINE struct host *age_loads(struct host *host, uint32_t now)
 {
-    if (host->now != now) {
+    if (now > host->now) {
         float kept = fmaxf(1 - (now - host->now) / (4 * LOAD_MEMORY), 0);
         kept *= kept, kept *= kept; /* This is nearly an exponential, but it reaches zero. */
         host->usual_load = kept * (host->usual_load + host->short_load / LOAD_MEMORY);
