@@ -92,6 +92,21 @@ def test_a_shift_that_is_no_longer_needed_shrinks_without_a_spike():
     assert max(end for _, end, packets, _ in watch.intervals if packets) <= 1005
 
 
+@pytest.mark.parametrize(("load", "rate"), [(0.9, 1), (0.9, 100), (0.8, 100)])
+def test_a_host_that_passes_the_threshold_by_chance_does_not_count_twice(load, rate):
+    """Its records come at once, while those of other short flows take 15 s."""
+    times = np.random.default_rng(1).uniform(0, 110, round(load * 11_000)).tolist()
+    records = [(t + 0.3, "203.0.113.2", VICTIM, 100 // rate, t, t + 0.2) for t in times]
+    records += short_flows(STEADY, 500 / rate, -15, 110, 15)
+    assert Watch(flow_router(records, rate=rate)).run(110).events == []
+
+
+def test_a_slight_flood_on_a_busy_host_does_not_wait_for_the_slow_flows():
+    records = short_flows(VICTIM, 7000, 0, 40) + short_flows(VICTIM, 15_000, 40, 60)
+    watch = Watch(flow_router(records + short_flows(STEADY, 100, -15, 60, 15))).run(48)
+    assert list(watch.detected) == [HOST]
+
+
 def test_datagrams_that_two_sockets_hand_over_out_of_order_leave_a_host_guarded():
     records = long_flow(VICTIM, 7000, 0, 100, active=25) + short_flows(VICTIM, 7000, 100, 130)
     watch = Watch(flow_router(long_flow(STEADY, 1, -60, 240) + records), detect=False).run(100)

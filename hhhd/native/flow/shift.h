@@ -7,7 +7,7 @@
  * That adds the present short flows to the long ones of a minute ago, which would count a host
  * twice when it goes over from long flows to short. So while a host has long flows still to be
  * counted, a rise in its short flows is shifted with them, unless the short flows alone are over
- * the threshold.
+ * the threshold. Such a heavy host's prompt records also overtake the other short flows.
  */
 #ifndef HHHD_FLOW_SHIFT_H
 #define HHHD_FLOW_SHIFT_H
@@ -23,6 +23,7 @@
 #define LOAD_MEMORY 30.0f    /* This is half the usual active timeout, in seconds. */
 #define SLIGHT_LOAD 0.0625f  /* Lighter long flows cannot tip a host over the threshold. */
 #define LEAST_LOAD 0.015625f /* Lighter records are sampled, so most skip the table. */
+#define PROOF_SECONDS 2.0f   /* A heavy host's surplus is worth this long of its waiting load. */
 
 enum { SHORT_FLOWS, LONG_FLOWS, FLOW_KINDS };
 
@@ -33,7 +34,8 @@ struct host {
     float short_load;            /* in the second `now` */
     uint32_t newest, heavy_until;
     uint32_t late_until; /* While its heavy records come late, its prompt ones are shifted too. */
-    float newest_load; /* of short flows that ended in the second `newest` */
+    /* The load of short flows that ended in the second `newest`, and the surplus from before. */
+    float newest_load;
 };
 
 struct shifter {
@@ -65,15 +67,21 @@ INLINE bool is_still_heavy(const struct host *host)
     return host->heavy_until - host->now <= PROMPT_DELAY / SECOND;
 }
 
-/* This goes by the flows' own times, because an exporter may send many seconds of them at once. */
+/* This goes by the flows' own times, because an exporter may send many seconds of them at once.
+ *
+ * A heavy host's records are counted on top of those that still wait. So the more of them wait, the
+ * larger a surplus over the threshold it takes, or else one busy second would read as a flood. */
 INLINE bool is_heavy_with(struct host *host, float load, struct period period, bool is_late)
 {
     uint32_t second = period.end / SECOND;
-    if ((int32_t)(second - host->newest) > 0 || host->newest - second > MAX_LEARNT_DELAY / SECOND)
-        host->newest = second, host->newest_load = 0;
+    float needed = PROOF_SECONDS * fminf(host->usual_load + host->long_load, 1);
+    if ((int32_t)(second - host->newest) > 0 || host->newest - second > MAX_LEARNT_DELAY / SECOND) {
+        host->newest_load = fminf(fmaxf(host->newest_load - (second - host->newest), 0), needed);
+        host->newest = second;
+    }
     if (second == host->newest)
         host->newest_load += load * SECOND / most(period.end - period.start, SECOND);
-    if (host->newest_load > 1 && second == host->newest) {
+    if (host->newest_load > 1 + needed && second == host->newest) {
         host->heavy_until = host->now + PROMPT_DELAY / SECOND;
         host->late_until = is_late ? host->heavy_until : host->late_until;
     }
