@@ -134,6 +134,16 @@ def test_a_step_of_the_exporter_s_clock_is_no_spike(step):
     assert watch.rates().total() == 750_000
 
 
+@pytest.mark.parametrize("step", [-20, 20, 100])
+def test_a_step_of_the_exporter_s_clock_ends_no_flood_and_delays_none(step):
+    records = long_flow(STEADY, 30_000, 0, 35, active=0.2)
+    records += long_flow(VICTIM, 30_000, 25, 35, active=0.2)
+    datagrams = [each for each in flow_router(records, 10) if each[0] < at(10)]
+    datagrams += [each for each in flow_router(records, 10, clock_error=step) if each[0] >= at(10)]
+    watch = Watch(datagrams).run(28)
+    assert (list(watch.detected), watch.cleared) == ([HOST, f"{STEADY}/32"], {})
+
+
 def test_a_backlog_that_is_sent_at_once_is_not_squeezed():
     datagrams = flow_router(long_flow(STEADY, 5000, 0, 30, active=1))
     watch = counting([(at(1), payload) for _, payload, _ in datagrams]).run(40)

@@ -26,6 +26,8 @@ struct clock {
     int64_t ahead;      /* how much of the offset is still to be slewed away */
     int64_t read;       /* when the last record arrived */
     int64_t fitted;     /* when the last one arrived that was not stale */
+    int64_t lead;       /* how far ahead of our time the last header was */
+    int64_t upset;      /* when it was last set, or last ran further ahead */
 };
 
 /* A flow's times as its exporter states them. */
@@ -50,7 +52,7 @@ INLINE int64_t unwrap_near(int64_t present, uint32_t uptime)
 
 static inline void set_clock(struct clock *clock, int64_t present, int64_t now)
 {
-    *clock = (struct clock){true, now - present, 0, now, now};
+    *clock = (struct clock){true, now - present, 0, now, now, 0, now};
 }
 
 static inline void follow_clock(struct clock *clock, int64_t end, int64_t sent, int64_t now)
@@ -62,6 +64,7 @@ static inline void follow_clock(struct clock *clock, int64_t end, int64_t sent, 
     if (!clock->is_set)
         set_clock(clock, present, now);
 
+    bool has_kept_pace = clock->read - clock->upset > CLOCK_JITTER;
     int64_t elapsed = most(now - clock->read, 0);
     int64_t slewed = least(clock->ahead, elapsed / CLOCK_SLEW);
     if (slewed || elapsed >= CLOCK_CREEP) {
@@ -74,10 +77,16 @@ static inline void follow_clock(struct clock *clock, int64_t end, int64_t sent, 
     if (lead >= -CLOCK_JUMP)
         clock->fitted = now;
     bool fell_back = has_header ? lead < -CLOCK_JITTER : now - clock->fitted > CLOCK_JUMP;
-    if (fell_back || lead > clock->ahead + CLOCK_JUMP)
+    /* A backlog also runs ahead, but only of an offset that was taken from its own first record.
+     * A clock that leaps after it has kept pace with ours was stepped. */
+    bool has_leapt = has_header && lead > most(clock->lead, clock->ahead) + CLOCK_JITTER;
+    clock->lead = has_header ? lead : clock->lead;
+    if (fell_back || (has_leapt && has_kept_pace) || lead > clock->ahead + CLOCK_JUMP) {
         set_clock(clock, present, now);
-    else if (lead > CLOCK_JITTER)
-        clock->ahead = most(clock->ahead, lead);
+    } else if (lead > most(clock->ahead, CLOCK_JITTER)) {
+        clock->ahead = lead;
+        clock->upset = now;
+    }
 }
 
 /* Returns a flow's period on our own clock. */
