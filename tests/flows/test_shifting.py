@@ -115,3 +115,10 @@ def test_datagrams_that_two_sockets_hand_over_out_of_order_leave_a_host_guarded(
     watch.wire.datagrams.insert(place, (time, sender, 4739, payload))
     rates = watch.run(135).rates()
     assert sum(rates[second] for second in range(105, 125)) < 20 * 8000
+
+
+def test_silence_is_no_fall_while_an_old_shift_is_shrinking():
+    records = long_flow(STEADY, 1, -59, 1) + short_flows(STEADY, 100, 0, 650)
+    watch = Watch(flow_router(records), detect=False, interval=SECOND).run(700, step=1)
+    assert watch.coverages(630, 648) == {Coverage.WHOLE}
+    assert Coverage.WHOLE not in watch.coverages(653, 700)

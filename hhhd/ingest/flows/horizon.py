@@ -138,7 +138,8 @@ class Horizon:
         if self.now > overdue and since < overdue + _OUTAGE_GRACE:
             shift = exporter.shift if self._may_shift else 0
             end = min(self.now, overdue + _OUTAGE_GRACE)
-            self._add_hole(exporter.heard - exporter.delay + shift, end + shift)
+            # Shifted records that came promptly are missed at once, however long the others wait.
+            self._add_hole(exporter.heard - (0 if self.shifts else exporter.delay), end + shift)
 
     def _add_hole(self, start: int, end: int) -> None:
         while self._holes and self._holes[-1][1] >= start:
