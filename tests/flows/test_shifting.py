@@ -117,6 +117,18 @@ def test_datagrams_that_two_sockets_hand_over_out_of_order_leave_a_host_guarded(
     assert sum(rates[second] for second in range(105, 125)) < 20 * 8000
 
 
+@pytest.mark.parametrize("sender", ["192.0.2.1", "192.0.2.2"])
+def test_a_leap_that_stays_under_the_longest_shift_is_no_fall(sender):
+    """One record that is 15 s late moves all of its exporter's short flows."""
+    records = [*short_flows(VICTIM, 6000, 0, 110), (85, STEADY, STEADY, 1, 69.8, 70)]
+    slow = long_flow(STEADY, 100, -59, 121) + short_flows(STEADY, 100, 0, 110)
+    datagrams = flow_router(records) + flow_router(slow, 10, sender=sender)
+    watch = Watch(datagrams, detect=False, interval=SECOND // 2).run(110)
+    assert sum(watch.rates()[second] for second in range(87, 99)) < 6000
+    assert watch.coverages(65, 84) == watch.coverages(102, 109) == {Coverage.WHOLE}
+    assert watch.coverages(86, 100) == {Coverage.LOSSY}
+
+
 def test_silence_is_no_fall_while_an_old_shift_is_shrinking():
     records = long_flow(STEADY, 1, -59, 1) + short_flows(STEADY, 100, 0, 650)
     watch = Watch(flow_router(records), detect=False, interval=SECOND).run(700, step=1)

@@ -54,6 +54,10 @@ class Exporter:
         """Whether it sums packets up in a flow cache, rather than sending each sample."""
         self.shift = 0
         """Live, its slowest flows are counted this much later than their own time."""
+        self.leap = 0
+        """A shift that has just more than doubled, or 0. The shifts of quiet exporters make
+        smaller leaps so often that heeding them all would put off every clear."""
+        self._shifts = 0, 0
         self._ages = _Peak(), _Peak()
         """The age on arrival of its oldest short flows, and of its oldest long flows."""
         self._pause = _Peak()
@@ -82,7 +86,11 @@ class Exporter:
             self.keeps_flows |= keeps_flows
             for peak, age in zip(self._ages, ages, strict=True):
                 peak.note(age, now)
-        self.shift = max(shifts)
+        self.shift, self.leap = max(shifts), 0
+        for old, new in zip(self._shifts, shifts, strict=True):
+            if new - old > max(old, PROMPT_DELAY):
+                self.leap = max(self.leap, new)
+        self._shifts = shifts
         if self.shift:
             self._shrink(shifts, (now - self._reviewed) // _SLEW)
         self._reviewed = now

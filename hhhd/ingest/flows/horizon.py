@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from hhhd.counting import SECOND
 from hhhd.ingest.flows.exporter import MEMORY, Exporter
@@ -55,7 +55,7 @@ class Horizon:
             self.shifts = self._may_shift
             self.delay = 0 if self.shifts else max(each.delay for each in heard) + _MARGIN
         if self._may_shift:
-            self._note_shift(max((exporter.shift for exporter in heard), default=0))
+            self._note_shifts(heard)
         for exporter in heard:
             self._note_silence(exporter, now - elapsed)
         if self.shifts:
@@ -79,10 +79,7 @@ class Horizon:
 
     def add_loss(self, time: int) -> None:
         """Records that arrived at `time` were lost."""
-        if self.shifts:
-            self._add_hole(self.time, time + self._shift + _MARGIN)
-        else:
-            self._add_hole(time - self.delay, time + self._shift)
+        self._add_gap(time, self._shift)
 
     def is_complete(self, start: int, end: int) -> bool:
         """Whether all the traffic of this time was reported. `start` must never go back."""
@@ -127,11 +124,21 @@ class Horizon:
                 # Whatever was exported before the first record never reached this collector.
                 self._add_hole(-_FOREVER, self.now)
 
-    def _note_shift(self, shift: int) -> None:
-        """When the shift grows by a leap, no record will fill the time that it skips."""
+    def _note_shifts(self, exporters: Sequence[Exporter]) -> None:
+        """When a shift grows by a leap, no record will fill the time that it skips."""
+        shift = max((exporter.shift for exporter in exporters), default=0)
         has_leapt, self._shift = shift > self._shift + PROMPT_DELAY, shift
         if has_leapt:
-            self.add_loss(self.now)
+            self._add_gap(self.now, shift)
+        elif leap := max((exporter.leap for exporter in exporters), default=0):
+            self._add_gap(self.now, leap)
+
+    def _add_gap(self, time: int, shift: int) -> None:
+        """Traffic is missing that would have arrived at `time`, and been moved by up to `shift`."""
+        if self.shifts:
+            self._add_hole(self.time, time + shift + _MARGIN)
+        else:
+            self._add_hole(time - self.delay, time + shift)
 
     def _note_silence(self, exporter: Exporter, since: int) -> None:
         overdue = exporter.heard + exporter.longest_silence
