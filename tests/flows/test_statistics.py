@@ -174,6 +174,25 @@ def test_a_silent_exporter_is_no_fall_until_the_grace_is_over(others):
     assert 70 <= watch.run(85).cleared[HOST] <= 80
 
 
+@pytest.mark.parametrize("cause", ["network", "restart", "restart on a new port"])
+def test_one_outage_does_not_make_the_next_a_fall(cause):
+    agent = sflow_agent([sampled(HOST, 60)], 40, 5000)
+    before = [each for each in agent if each[0] < at(4)]
+    after = [each for each in agent if each[0] > at(30)]
+    if cause != "network":
+        after = sflow_agent([sampled(HOST, 60, start=30)], 40, 5000)
+    port = 2056 if "port" in cause else 2055
+    watch = Watch(before + [(*each, ROUTER, port) for each in after], AT_100_KPPS).run(65)
+    assert (list(watch.detected), watch.cleared) == ([HOST], {})
+
+
+@pytest.mark.parametrize(("stride", "learnt_by"), [(0, 11), (1, 11), (7, 41), (-1, 41)])
+def test_an_exporter_s_usual_pause_is_learnt_however_it_numbers_its_datagrams(stride, learnt_by):
+    sample = w.flow_sample(w.sampled_ip(STEADY, VICTIM, 100))
+    datagrams = [(at(5 * n), w.sflow(sample, sequence=100 + n * stride)) for n in range(1, 13)]
+    assert Coverage.LOSSY not in counting(datagrams).run(60).coverages(learnt_by + 2, 60)
+
+
 def test_the_first_minute_does_not_inflate_shares():
     """Of the time before the start, only the few flows that were still in the cache are told."""
     watch = Watch(flow_router(crowd(600, 100_000, 80)), (0.05, "share")).run(80)

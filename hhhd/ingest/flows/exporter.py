@@ -77,9 +77,12 @@ class Exporter:
         return max(2 * self._pause.value, _SHORTEST_OUTAGE)
 
     def review(self, now: int) -> None:
-        heard, pause, ages, shifts, records, keeps_flows = self.decoder.review(now)
+        heard, pause, outage, ages, shifts, records, keeps_flows = self.decoder.review(now)
         if heard > self.heard:
             self.heard = heard
+            # An outage is no habit, and must not excuse the next. But some exporters always
+            # misnumber their datagrams, so their pauses are learned by doubling.
+            pause = max(pause, min(outage, self.longest_silence))
             self._pause.note(min(pause, MAX_LEARNT_DELAY), now)
         if records != self.records:
             self.records = records

@@ -205,9 +205,10 @@ static PyObject *decoder_review(PyObject *self, PyObject *now_object)
     adopt_orphans_in_time(exporter, bounded_arrival(now));
     abandon_orphans(exporter, now);
     PyObject *review = Py_BuildValue(
-        "LL(LL)(LL)KN", exporter->heard, exporter->longest_pause, ages[0], ages[1], shifts[0],
-        shifts[1], exporter->totals.records, PyBool_FromLong(exporter->formats & ~(1 << SFLOW)));
-    exporter->longest_pause = ages[0] = ages[1] = 0;
+        "LLL(LL)(LL)KN", exporter->heard, exporter->longest_pause, exporter->longest_break, ages[0],
+        ages[1], shifts[0], shifts[1], exporter->totals.records,
+        PyBool_FromLong(exporter->formats & ~(1 << SFLOW)));
+    exporter->longest_pause = exporter->longest_break = ages[0] = ages[1] = 0;
     return review;
 }
 

@@ -60,12 +60,13 @@ class Decoder:
     def decode(self, port: int, datagram: bytes, arrival: int) -> int:
         """Returns the length of the backlog."""
 
-    def review(self, now: int) -> tuple[int, int, tuple[int, int], tuple[int, int], int, bool]:
+    def review(self, now: int) -> tuple[int, int, int, tuple[int, int], tuple[int, int], int, bool]:
         """Give up on sets that have waited too long for their templates.
 
-        Returns the last arrival; the longest pause since the last call; for short and for long
-        flows, the greatest age since then and the shift; the number of records ever; and
-        whether any datagram was NetFlow or IPFIX.
+        Returns the last arrival; the longest pause since the last call over which the sequence went
+        on, and the longest over which it broke; for short and for long flows, the greatest age
+        since then and the shift; the number of records ever; and whether any datagram was NetFlow
+        or IPFIX.
         """
 
     def set_shifts(self, short: int, long: int) -> None: ...

@@ -74,6 +74,7 @@ static inline void decode(struct exporter *exporter, uint16_t port, struct span 
         return;
     }
     uint64_t revision = exporter->revision;
+    exporter->is_resumed = false;
     bool is_sound = format == SFLOW      ? read_sflow(exporter, port, datagram, arrival)
                     : format == NETFLOW5 ? read_netflow5(exporter, port, datagram, arrival)
                                          : read_messages(exporter, format, port, datagram, arrival);
@@ -85,8 +86,9 @@ static inline void decode(struct exporter *exporter, uint16_t port, struct span 
         drop(exporter, DROP_BAD_DATAGRAM, 1);
         return;
     }
+    int64_t *longest = exporter->is_resumed ? &exporter->longest_break : &exporter->longest_pause;
     if (exporter->formats)
-        exporter->longest_pause = most(exporter->longest_pause, arrival - exporter->heard);
+        *longest = most(*longest, arrival - exporter->heard);
     exporter->heard = arrival;
     exporter->formats |= 1 << format;
 }

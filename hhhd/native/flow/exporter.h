@@ -106,7 +106,9 @@ struct exporter {
     bool has_ingress, has_egress;
     int64_t heard;
     int64_t shifts[FLOW_KINDS];
-    int64_t longest_pause, longest_ages[FLOW_KINDS]; /* since Python last asked */
+    bool is_resumed; /* The datagram that is being read follows a loss or a restart. */
+    /* These are since Python last asked. A break is a pause that such a datagram ended. */
+    int64_t longest_pause, longest_break, longest_ages[FLOW_KINDS];
 };
 
 /* What a datagram's header says of where it belongs. */
@@ -217,9 +219,10 @@ static inline void follow_sequence(struct exporter *exporter, struct domain *dom
                                    uint32_t sequence, uint32_t step, uint32_t early_step)
 {
     uint32_t advance = sequence - domain->sequence;
-    if (domain->has_sequence && advance > domain->step && advance <= INT32_MAX &&
-        advance != early_step)
+    bool has_skipped = advance > domain->step && advance != early_step;
+    if (domain->has_sequence && has_skipped && advance <= INT32_MAX)
         exporter->totals.sequence_gaps++, domain->gaps++;
+    exporter->is_resumed |= !domain->has_sequence || has_skipped || advance > INT32_MAX;
     domain->has_sequence = true;
     domain->sequence = sequence;
     domain->step = step;
