@@ -12,6 +12,7 @@ from tests.support.flow_routers import Watch, at, crowd, flow_router, sflow_agen
 VICTIM, STEADY = "198.18.0.1", "198.18.99.1"
 HOST = f"{VICTIM}/32"
 SPRAY = Prefix.parse("0.0.0.0/1")
+NEIGHBOUR = Prefix.parse("198.18.0.9/32")
 RATE = 100
 """At the default threshold of 10 kpps, this gives 100 samples a second."""
 
@@ -85,3 +86,20 @@ def test_steady_traffic_is_taken_in_long_intervals_until_a_flood_begins(load, wi
     assert list(watch.detected) == [HOST]
     assert sum(5 < start < 8 for start, *_ in watch.intervals) <= 12
     assert sum(start > 8 for start, *_ in watch.intervals) >= 5
+
+
+@pytest.mark.parametrize(
+    "streams",
+    [
+        [Flood(NEIGHBOUR, 300, stop=15.1), Flood(Prefix.parse(HOST), 300, start=15.1)],
+        [Flood(Prefix.parse(HOST), 70), Flood(Prefix.parse(HOST), 80, start=15.1)],
+        [Flood(Prefix.parse(HOST), 130, start=15.1)],
+    ],
+    ids=["moves", "rises", "slight"],
+)
+def test_a_flood_that_hardly_changes_the_total_is_not_late(streams):
+    for seed in range(2):
+        agent = sflow_agent([Flood(SPRAY, 10), *streams], 25, RATE, seed, flush=0.05)
+        watch = Watch(agent).run(25, stop_at=HOST)
+        assert HOST in watch.detected
+        assert sum(start > 15.1 and end - start > 0.2 for start, end, *_ in watch.intervals) <= 2

@@ -77,7 +77,7 @@ class Collector(FlowSource):
 
     def place(self, placements: Sequence[Placement]) -> None:
         if tuple(placements) != self._placements:
-            self._steadiness.disturb()
+            self._steadiness.note_move()
             super().place(placements)
 
     def read(self, now: int) -> Interval | None:
@@ -88,7 +88,10 @@ class Collector(FlowSource):
                 return None
         start = self._closed
         self._latest_length = min(end - start, self._resolution.interval)
-        return self._close(start, self._release(end), self._epoch)
+        interval = self._close(start, self._release(end), self._epoch)
+        if not self._is_fixed and interval.counts:
+            self._steadiness.note_interval(interval)
+        return interval
 
     def health(self) -> list[SourceHealth]:
         endpoints = self.listener.bound or self._settings.collect
