@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from operator import attrgetter
+from operator import attrgetter, is_not
 
 from hhhd.counting import Counts, Focus, Placement, SampledPacket, SampleRequest, Scope
 from hhhd.native.records import Batch
@@ -16,17 +16,15 @@ class RecordSource:
 
     def __init__(self, scopes: Sequence[Scope]) -> None:
         self._tallies = [Tally(scope) for scope in scopes]
-        self._placements: Sequence[Placement] = ()
+        self._placements = [tally.placement for tally in self._tallies]
         self._focus: Focus | None = None
         self._requests: Sequence[SampleRequest] = ()
         self._sampled: dict[str, int] = {}
         self._samples: defaultdict[str, list[SampledPacket]] = defaultdict(list)
 
     def place(self, placements: Sequence[Placement]) -> None:
-        if placements != self._placements:
-            self._placements = tuple(placements)
-            for tally, placement in zip(self._tallies, placements, strict=True):
-                tally.place(placement)
+        if any(map(is_not, placements, self._placements)):
+            self._move(placements)
 
     def focus(self, focus: Focus | None) -> None:
         if focus is not self._focus:
@@ -47,6 +45,11 @@ class RecordSource:
         for key in sorted(self._samples):
             samples += sorted(self._samples.pop(key), key=time_of)
         return samples
+
+    def _move(self, placements: Sequence[Placement]) -> None:
+        self._placements = list(placements)
+        for tally, placement in zip(self._tallies, placements, strict=True):
+            tally.place(placement)
 
     def _add(self, batch: Batch) -> None:
         """Count a batch and, if it has headers, sample it."""

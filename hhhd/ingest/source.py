@@ -39,7 +39,8 @@ class Source(Protocol):
         """Move the counters, from the first interval that has not begun to be counted.
 
         It is called before the first interval and after each one, so it must be cheap when a
-        placement is the same object as before.
+        placement is the same object as before. Counts carry the very object that they were taken
+        under, even if it equals the one before.
         """
 
     def focus(self, focus: Focus | None) -> None:

@@ -11,6 +11,7 @@ from hhhd.detect.settings import DetectorSettings, Threshold
 from hhhd.ingest.files.captures import Captures
 from hhhd.ingest.files.pacing import Pacing
 from hhhd.ingest.files.replay import SHORT_INPUT_ADDRESSES, ReplaySource
+from hhhd.ingest.record_source import RecordSource
 from hhhd.prefix import Prefix
 from tests.support.captures import FRAME, START, saved, stamped
 from tests.support.needs import CAPTURES, needs_captures
@@ -207,3 +208,11 @@ def test_the_walks_name_the_victim_of_each_public_flood():
     paths = sorted(CAPTURES.glob("traffic/flood-*"))
     found = [detected([path], BY_SHARE, Threshold(0.05, "share")) for path in paths]
     assert [{str(h.prefix) for h in hitters} for hitters in found] == [{"10.10.10.10/32"}] * 5
+
+
+def test_counts_carry_the_very_placement_that_was_given():
+    """A sensor tells by it which plan they belong to, and a new leader's may equal the last."""
+    source = RecordSource([Scope("dst")])
+    for _ in range(2):
+        source.place([placement := Placement((), 0, 1)])
+        assert source._take_counts()[0].placement is placement

@@ -75,11 +75,6 @@ class Collector(FlowSource):
     def close(self) -> None:
         self.listener.close()
 
-    def place(self, placements: Sequence[Placement]) -> None:
-        if tuple(placements) != self._placements:
-            self._steadiness.note_move()
-            super().place(placements)
-
     def read(self, now: int) -> Interval | None:
         if now != self._fetched and not self._waiting:
             self._fetch(now)
@@ -109,6 +104,10 @@ class Collector(FlowSource):
     def restore_templates(self, data: bytes) -> None:
         """Call it before `open`. Raises InputError for bytes that `save_templates` did not give."""
         load_templates(self._exporters, data, time.monotonic_ns())
+
+    def _move(self, placements: Sequence[Placement]) -> None:
+        self._steadiness.note_move()
+        super()._move(placements)
 
     def _fetch(self, now: int) -> None:
         if self._fetched is None:
